@@ -1,0 +1,69 @@
+"""Decides who is calling."""
+
+import hmac
+import os
+from dataclasses import dataclass
+
+from appliance.access.keys import OWNER_NAME, Key, KeyStore, canonical_address, hash_secret
+from appliance.access.tokens import TokenSigner, looks_like_token
+from appliance.errors import Forbidden, Unauthenticated
+
+ENVIRONMENT_KEY = "APPLIANCE_API_KEY"
+
+
+@dataclass(frozen=True)
+class Caller:
+    key: Key
+    by_token: bool = False
+    # Known by its address alone. A web page open on that machine could be the real sender.
+    by_address: bool = False
+
+    @property
+    def is_owner(self) -> bool:
+        return self.key.owner and not self.by_token
+
+    def may_use(self, model_id: str) -> bool:
+        return self.key.models is None or model_id in self.key.models
+
+    def require_model(self, model_id: str) -> None:
+        if not self.may_use(model_id):
+            allowed = ", ".join(self.key.models or ())
+            raise Forbidden(f"This key may not use {model_id}, only {allowed}.", param="model")
+
+
+def environment_key() -> str | None:
+    return os.environ.get(ENVIRONMENT_KEY, "").strip() or None
+
+
+class Authenticator:
+    def __init__(self, keys: KeyStore, signer: TokenSigner, supplied_key: str | None, no_auth: bool) -> None:
+        """`supplied_key` is a further owner key, which is never stored."""
+        self._keys = keys
+        self._signer = signer
+        self._no_auth = no_auth
+        self._supplied_hash = hash_secret(supplied_key) if supplied_key else None
+        self._supplied = Key(id="environment", name=OWNER_NAME, owner=True)
+
+    def identify(self, credential: str | None, address: str) -> Caller:
+        if credential:
+            if self._supplied_hash and hmac.compare_digest(self._supplied_hash, hash_secret(credential)):
+                return Caller(self._supplied)
+            if key := self._keys.by_secret(credential):
+                return Caller(key.require_valid())
+            if looks_like_token(credential):
+                return Caller(self._token_key(credential).require_valid(), by_token=True)
+        elif key := self._keys.bound_to(canonical_address(address)):
+            return Caller(key.require_valid(), by_address=True)
+        if self._no_auth:  # SDKs insist on sending some key, so a made-up one is fine too
+            return Caller(Key(id="anonymous", name="anonymous"), by_address=True)
+        if credential:
+            raise Unauthenticated("This is not a valid API key.")
+        raise Unauthenticated("No API key was sent. Use the header `Authorization: Bearer KEY`.")
+
+    def _token_key(self, token: str) -> Key:
+        key_id = self._signer.key_id(token)
+        if self._supplied_hash and key_id == self._supplied.id:
+            return self._supplied
+        if key := self._keys.by_id(key_id):
+            return key
+        raise Unauthenticated("The key behind this token no longer exists.")

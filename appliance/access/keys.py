@@ -1,0 +1,146 @@
+"""API keys. Only a hash of each is stored, and every check reads the database, so changes apply at once."""
+
+import hashlib
+import hmac
+import ipaddress
+import json
+import secrets
+import sqlite3
+import time
+
+import msgspec
+
+from appliance.errors import InvalidRequest, NotFound, Unauthenticated
+from appliance.store.database import Database
+from appliance.store.home import Home, write_private
+
+OWNER_NAME = "owner"
+LONGEST_NAME = 64
+
+
+class Key(msgspec.Struct, kw_only=True, frozen=True):
+    """What is known about a key; never the key itself."""
+
+    id: str
+    name: str
+    owner: bool = False
+    created: float = 0
+    expires: float | None = None
+    revoked: float | None = None
+    models: list[str] | None = None  # None allows all
+    rate_limit: int | None = None  # None follows the server's
+    address: str | None = None
+
+    @property
+    def expired(self) -> bool:
+        return self.expires is not None and self.expires <= time.time()
+
+    def require_valid(self) -> "Key":
+        if self.revoked:
+            raise Unauthenticated("This key has been revoked.")
+        if self.expired:
+            raise Unauthenticated("This key has expired.")
+        return self
+
+
+def hash_secret(secret: str) -> bytes:
+    # Keys are 192 random bits, so a slow password hash would add delay but no safety.
+    return hashlib.sha256(secret.encode(errors="replace")).digest()
+
+
+def canonical_address(address: str) -> str:
+    parsed = ipaddress.ip_address(address)
+    return str(getattr(parsed, "ipv4_mapped", None) or parsed)
+
+
+def _key_from(row: sqlite3.Row) -> Key:
+    models = json.loads(row["models"] or "null")
+    return msgspec.convert(dict(row) | {"owner": bool(row["owner"]), "models": models}, Key)
+
+
+class KeyStore:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def add(
+        self,
+        name: str,
+        *,
+        owner: bool = False,
+        expires: float | None = None,
+        models: list[str] | None = None,
+        rate_limit: int | None = None,
+        address: str | None = None,
+    ) -> str:
+        """Create a key and return it. This is the only time that it can be seen."""
+        if not name.strip() or len(name) > LONGEST_NAME or not name.isprintable():
+            raise InvalidRequest(
+                f"A key's name needs 1 to {LONGEST_NAME} printable characters.", param="name"
+            )
+        if rate_limit is not None and not 0 <= rate_limit < 2**31:
+            raise InvalidRequest("A rate limit is requests per minute, or 0 for none.", param="rate_limit")
+        try:
+            address = address and canonical_address(address)
+        except ValueError as error:
+            raise InvalidRequest(f"{address!r} is not an IP address.", param="address") from error
+        key_id = secrets.token_hex(4)
+        secret = f"ak-{key_id}-{secrets.token_hex(24)}"
+        with self._database.transaction():
+            if self._first("name = ? AND revoked IS NULL", name):
+                raise InvalidRequest(f"There is already a key named {name!r}.", param="name")
+            if address and (other := self.bound_to(address)):
+                raise InvalidRequest(f"{address} is already bound to {other.name!r}.", param="address")
+            self._database.execute(
+                "INSERT INTO keys"
+                " (id, name, secret_hash, owner, created, expires, models, rate_limit, address)"
+                " VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                *(key_id, name, hash_secret(secret), owner, time.time(), expires),
+                *(json.dumps(models) if models else None, rate_limit, address),
+            )
+        return secret
+
+    def _first(self, condition: str, *values: object) -> Key | None:
+        rows = self._database.execute(f"SELECT * FROM keys WHERE {condition}", *values)
+        return _key_from(rows[0]) if rows else None
+
+    def all(self) -> list[Key]:
+        return [_key_from(row) for row in self._database.execute("SELECT * FROM keys ORDER BY created")]
+
+    def by_id(self, key_id: str) -> Key | None:
+        return self._first("id = ?", key_id)
+
+    def bound_to(self, address: str) -> Key | None:
+        return self._first("address = ? AND revoked IS NULL", address)
+
+    def by_secret(self, secret: str) -> Key | None:
+        # The id in a key is public; only the comparison of the hashes must not leak through timing.
+        key_id = secret.removeprefix("ak-")[:8]
+        for row in self._database.execute("SELECT * FROM keys WHERE id = ?", key_id):
+            if hmac.compare_digest(row["secret_hash"], hash_secret(secret)):
+                return _key_from(row)
+        return None
+
+    def named(self, name_or_id: str) -> Key:
+        key = self._first("name = ? AND revoked IS NULL", name_or_id) or self.by_id(name_or_id)
+        if not key:
+            raise NotFound(f"There is no key named {name_or_id!r}. `appliance keys list` shows them.")
+        return key
+
+    def revoke(self, name_or_id: str) -> Key:
+        key = self.named(name_or_id)
+        self._database.execute(
+            "UPDATE keys SET revoked = coalesce(revoked, ?) WHERE id = ?", time.time(), key.id
+        )
+        return key
+
+    def ensure_owner(self, home: Home) -> str:
+        """The owner's key, from its file. One that was lost or revoked is replaced."""
+        with self._database.transaction():
+            stored = home.owner_key.read_text("ascii", "replace").strip() if home.owner_key.exists() else ""
+            if (key := self.by_secret(stored)) and key.owner and not key.revoked:
+                return stored
+            if previous := self._first("name = ? AND revoked IS NULL", OWNER_NAME):
+                self.revoke(previous.id)
+            secret = self.add(OWNER_NAME, owner=True)
+            write_private(home.owner_key, secret + "\n")
+            return secret

@@ -1,0 +1,44 @@
+"""Short-lived JWTs that stand in for a key, for a browser or a guest."""
+
+import secrets
+import time
+
+from appliance.errors import InvalidRequest, Unauthenticated
+from appliance.store.database import Database
+
+LONGEST_LIFE = 24 * 3600
+_ALGORITHM = "HS256"
+_ISSUER = "appliance"
+
+
+def looks_like_token(credential: str) -> bool:
+    return credential.startswith("eyJ") and credential.count(".") == 2
+
+
+class TokenSigner:
+    def __init__(self, database: Database) -> None:
+        database.execute("INSERT OR IGNORE INTO secrets VALUES ('jwt', ?)", secrets.token_bytes(32))
+        self._secret: bytes = database.execute("SELECT value FROM secrets WHERE name = 'jwt'")[0][0]
+
+    def sign(self, key_id: str, seconds: int) -> tuple[str, int]:
+        """A token for this key, and when it expires."""
+        import jwt  # it loads OpenSSL, which most servers never need
+
+        if not 1 <= seconds <= LONGEST_LIFE:
+            raise InvalidRequest(f"A token lasts from 1 to {LONGEST_LIFE} seconds.", param="expires_in")
+        expires = int(time.time()) + seconds
+        claims = {"iss": _ISSUER, "sub": key_id, "exp": expires}
+        return jwt.encode(claims, self._secret, _ALGORITHM), expires
+
+    def key_id(self, token: str) -> str:
+        import jwt
+
+        try:
+            claims = jwt.decode(
+                token, self._secret, [_ALGORITHM], issuer=_ISSUER, options={"require": ["exp", "sub"]}
+            )
+        except jwt.ExpiredSignatureError as error:
+            raise Unauthenticated("This token has expired.") from error
+        except jwt.PyJWTError as error:
+            raise Unauthenticated("This token was not signed by this appliance.") from error
+        return str(claims["sub"])

@@ -1,0 +1,63 @@
+"""Puts the routes together."""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+
+from litestar import Litestar
+from litestar.config.cors import CORSConfig
+from litestar.datastructures import State
+
+from appliance.api import system
+from appliance.api.errors import error_response
+from appliance.api.gate import gate, stamp_response
+from appliance.api.openai import chat, models
+from appliance.api.openapi import openapi_document
+from appliance.api.services import Services
+
+ROUTES = [
+    chat.create_chat_completion,
+    models.list_models,
+    models.get_model,
+    system.health,
+    system.metrics,
+    system.create_token,
+    openapi_document,
+]
+_EXPOSED_HEADERS = [
+    "retry-after",
+    *(f"x-ratelimit-{name}-requests" for name in ("limit", "remaining", "reset")),
+]
+
+
+def create_app(services: Services, on_started: Callable[[Exception | None], None]) -> Litestar:
+    """`on_started` hears when the default model has loaded, or why it has not."""
+
+    async def start() -> None:
+        try:
+            await services.start()
+        except Exception as error:
+            on_started(error)
+        else:
+            on_started(None)
+
+    @asynccontextmanager
+    async def lifespan(_app: Litestar) -> AsyncIterator[None]:
+        starting = asyncio.create_task(start())  # meanwhile, /health says so
+        yield
+        starting.cancel()
+        await services.close()
+
+    origins = services.settings.cors_origins
+    return Litestar(
+        ROUTES,
+        middleware=[gate],
+        before_send=[stamp_response],
+        exception_handlers={Exception: error_response},
+        cors_config=CORSConfig(allow_origins=origins, expose_headers=_EXPOSED_HEADERS) if origins else None,
+        lifespan=[lifespan],
+        state=State({"services": services}),
+        request_max_body_size=None,  # read_body has the limit
+        openapi_config=None,
+        logging_config=None,
+    )

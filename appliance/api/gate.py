@@ -1,0 +1,89 @@
+"""The check before every route: who is calling, and have they any requests left?
+
+A route opts out through its `opt`: PUBLIC needs no key, and MONITORING is free for the owner.
+"""
+
+import asyncio
+import math
+from typing import Any, TypeAlias
+from urllib.parse import urlsplit
+
+from litestar import Request
+from litestar.datastructures import Headers, MutableScopeHeaders
+from litestar.types import ASGIApp, Message, Receive, Scope, Send
+
+from appliance.access.callers import Caller
+from appliance.access.rate_limit import WINDOW_SECONDS, Allowance
+from appliance.api.launch import is_loopback
+from appliance.api.services import Services, services_of
+from appliance.errors import Forbidden, RateLimited
+
+PUBLIC = "public"
+MONITORING = "monitoring"
+
+ApiRequest: TypeAlias = Request[Caller, Any, Any]
+
+
+def gate(app: ASGIApp) -> ASGIApp:
+    async def guarded(scope: Scope, receive: Receive, send: Send) -> None:
+        if not scope["route_handler"].opt.get(PUBLIC) and scope.get("method") != "OPTIONS":
+            await asyncio.to_thread(_admit, services_of(scope), scope)  # both stores may wait for the disk
+        await app(scope, receive, send)
+
+    return guarded
+
+
+def _admit(services: Services, scope: Scope) -> None:
+    headers = Headers.from_scope(scope)
+    address = (scope.get("client") or ("0.0.0.0", 0))[0]
+    scope["user"] = caller = services.authenticator.identify(_credential(headers), address)
+    if caller.by_address:
+        _refuse_web_pages(services, headers)
+    limit = services.settings.rate_limit if caller.key.rate_limit is None else caller.key.rate_limit
+    if not limit or (caller.is_owner and scope["route_handler"].opt.get(MONITORING)):
+        return
+    scope["state"]["allowance"] = allowance = services.limiter.spend(caller.key.id, limit)
+    if not allowance.granted:
+        wait = max(1, math.ceil(allowance.next_in))
+        message = f"This key may make {limit} requests in {WINDOW_SECONDS} seconds. Try again in {wait} s."
+        raise RateLimited(message, retry_after=wait)
+
+
+def _credential(headers: Headers) -> str | None:
+    scheme, _, value = headers.get("authorization", "").partition(" ")
+    bearer = value if scheme.lower() == "bearer" else ""
+    return (bearer or headers.get("api-key") or headers.get("x-api-key") or "").strip() or None
+
+
+def _host_of(url: str) -> str | None:
+    try:
+        return urlsplit(url).hostname
+    except ValueError:
+        return None
+
+
+def _refuse_web_pages(services: Services, headers: Headers) -> None:
+    """Where no key is needed, any site that the user visits could otherwise send requests."""
+    no_auth = services.launch.no_auth
+    if no_auth and not is_loopback(_host_of("//" + headers.get("host", "localhost"))):
+        raise Forbidden("Without authentication, the Host header must be localhost or a loopback address.")
+    origin = headers.get("origin")
+    if (
+        origin
+        and origin not in services.settings.cors_origins
+        and not (no_auth and is_loopback(_host_of(origin)))
+    ):
+        raise Forbidden("A web page needs a key, unless its origin is listed in cors_origins.")
+
+
+async def stamp_response(message: Message, scope: Scope) -> None:
+    """Count each response and add the rate-limit headers, errors included."""
+    if message["type"] != "http.response.start":
+        return
+    services_of(scope).metrics.responses.labels(scope.get("path_template", "none"), message["status"]).inc()
+    allowance: Allowance | None = scope["state"].get("allowance")
+    if allowance:
+        headers = MutableScopeHeaders.from_message(message)
+        headers["x-ratelimit-limit-requests"] = str(allowance.limit)
+        headers["x-ratelimit-remaining-requests"] = str(allowance.remaining)
+        headers["x-ratelimit-reset-requests"] = f"{math.ceil(allowance.reset_in)}s"

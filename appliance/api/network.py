@@ -1,0 +1,60 @@
+"""Addresses that the server listens on and is reached at."""
+
+import errno
+import ipaddress
+import socket
+import sys
+
+import psutil
+
+from appliance.errors import ApplianceError
+
+_EVERYWHERE = {"0.0.0.0": "127.0.0.1", "::": "::1"}
+
+
+def claim(host: str, port: int) -> tuple[str, int]:
+    """Check that we can listen here, and return the numeric address; port 0 picks a free one.
+
+    Granian sets SO_REUSEPORT, so by itself it would silently share a port with another Granian.
+    """
+    try:
+        candidates = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
+        family, kind, _, _, address = min(candidates, key=lambda found: found[0] != socket.AF_INET)
+        with socket.socket(family, kind) as probe:
+            if sys.platform != "win32":  # there, this option would steal the port instead
+                probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            probe.bind(address)
+            bound_host, bound_port = probe.getsockname()[:2]
+            return bound_host, bound_port
+    except (OSError, UnicodeError) as error:
+        if getattr(error, "errno", None) == errno.EADDRINUSE:
+            raise ApplianceError(f"Port {port} is already in use. Choose another with --port.") from error
+        cause = getattr(error, "strerror", None) or error
+        raise ApplianceError(f"Cannot listen on {host}, port {port}: {cause}.") from error
+
+
+def _url(host: str, port: int) -> str:
+    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+
+
+def local_url(host: str, port: int) -> str:
+    return _url(_EVERYWHERE.get(host, host), port)
+
+
+def lan_addresses() -> list[str]:
+    up = {name for name, status in psutil.net_if_stats().items() if status.isup}
+    found = [
+        ipaddress.ip_address(address.address)
+        for name, addresses in psutil.net_if_addrs().items()
+        for address in addresses
+        if name in up and address.family == socket.AF_INET
+    ]
+    usable = [str(address) for address in found if not (address.is_loopback or address.is_link_local)]
+    return sorted(usable, key=lambda address: not address.startswith("192.168."))  # home networks first
+
+
+def lan_urls(host: str, port: int) -> list[str]:
+    """Where other machines reach the server; nowhere if it listens on loopback."""
+    if host in _EVERYWHERE:
+        return [_url(address, port) for address in lan_addresses()]
+    return [] if ipaddress.ip_address(host).is_loopback else [_url(host, port)]

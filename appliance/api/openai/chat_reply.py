@@ -1,0 +1,148 @@
+"""Writes events as a chat completion."""
+
+import secrets
+import time
+from typing import Any
+
+from msgspec import UNSET, Struct, UnsetType
+
+from appliance.api.delivery import sse
+from appliance.api.errors import Problem
+from appliance.chat.events import Event, Finished, Reasoning, Started, Text, TokenOdds, Usage
+
+_IMPOSSIBLE = -9999.0  # JSON has no infinity
+
+
+class TopLogprob(Struct):
+    token: str
+    logprob: float
+    bytes: list[int]
+
+
+class Logprob(TopLogprob):
+    top_logprobs: list[TopLogprob]
+
+
+class Logprobs(Struct):
+    content: list[Logprob]
+    refusal: None = None
+
+
+class ReplyMessage(Struct):
+    role: str = "assistant"
+    content: str = ""
+    reasoning_content: str | UnsetType = UNSET
+
+
+class Choice(Struct):
+    index: int
+    message: ReplyMessage
+    logprobs: Logprobs | None
+    finish_reason: str
+
+
+class TokenUsage(Struct):
+    prompt_tokens: int
+    completion_tokens: int
+    total_tokens: int
+    prompt_tokens_details: dict[str, int]
+    completion_tokens_details: dict[str, int]
+
+
+class ChatCompletion(Struct, kw_only=True):
+    id: str
+    object: str = "chat.completion"
+    created: int
+    model: str
+    choices: list[Choice]
+    usage: TokenUsage
+
+
+def _spelled(piece: bytes, logprob: float) -> tuple[str, float, list[int]]:
+    return piece.decode(errors="replace"), min(max(logprob, _IMPOSSIBLE), 0.0), list(piece)
+
+
+def _logprobs(odds: list[TokenOdds]) -> Logprobs:
+    return Logprobs(
+        [Logprob(*_spelled(o.piece, o.logprob), [TopLogprob(*_spelled(*top)) for top in o.top]) for o in odds]
+    )
+
+
+def _usage(usage: Usage) -> TokenUsage:
+    return TokenUsage(
+        usage.prompt_tokens,
+        usage.completion_tokens,
+        usage.prompt_tokens + usage.completion_tokens,
+        {"cached_tokens": usage.cached_tokens},
+        {"reasoning_tokens": usage.reasoning_tokens},
+    )
+
+
+class ChatWriter:
+    def __init__(self, choices: int, logprobs: bool, include_usage: bool) -> None:
+        self._choices = range(choices)
+        self._logprobs = logprobs
+        self._include_usage = include_usage
+        self._id = f"chatcmpl-{secrets.token_hex(12)}"
+        self._created = int(time.time())
+        self._started = Started("", Usage())
+
+    def frames(self, event: Event) -> bytes:
+        match event:
+            case Text(text, odds, choice):
+                return self._delta(choice, {"content": text}, logprobs=_logprobs(odds) if odds else None)
+            case Reasoning(text, choice):
+                return self._delta(choice, {"reasoning_content": text})
+            case Finished(reason, choice):
+                return self._delta(choice, {}, finish_reason=reason)
+            case Started():
+                self._started = event
+                return b"".join(self._delta(choice, {"role": "assistant"}) for choice in self._choices)
+
+    def last_frames(self, problem: Problem | None) -> bytes:
+        last = b""
+        if problem:
+            last = sse(problem.body())
+        elif self._include_usage:
+            last = self._chunk([], _usage(self._started.usage))
+        return last + b"data: [DONE]\n\n"
+
+    def _delta(self, choice: int, delta: dict[str, Any], **fields: Any) -> bytes:
+        return self._chunk(
+            [{"index": choice, "delta": delta, "logprobs": None, "finish_reason": None} | fields]
+        )
+
+    def _chunk(self, choices: list[dict[str, Any]], usage: TokenUsage | None = None) -> bytes:
+        chunk = {
+            "id": self._id,
+            "object": "chat.completion.chunk",
+            "created": self._created,
+            "model": self._started.model,
+            "choices": choices,
+        }
+        return sse(chunk | {"usage": usage} if self._include_usage else chunk)
+
+    def whole(self, events: list[Event]) -> ChatCompletion:
+        by_choice: list[list[Event]] = [[] for _ in self._choices]
+        for event in events:
+            if isinstance(event, Started):
+                self._started = event
+            else:
+                by_choice[event.choice].append(event)
+        return ChatCompletion(
+            id=self._id,
+            created=self._created,
+            model=self._started.model,
+            choices=[self._choice(index, own) for index, own in enumerate(by_choice)],
+            usage=_usage(self._started.usage),
+        )
+
+    def _choice(self, index: int, events: list[Event]) -> Choice:
+        texts = [event for event in events if isinstance(event, Text)]
+        message = ReplyMessage(
+            content="".join(text.text for text in texts),
+            reasoning_content="".join(event.text for event in events if isinstance(event, Reasoning))
+            or UNSET,
+        )
+        logprobs = _logprobs([odds for text in texts for odds in text.odds or ()]) if self._logprobs else None
+        return Choice(index, message, logprobs, next(e.reason for e in events if isinstance(e, Finished)))

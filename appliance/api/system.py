@@ -1,0 +1,51 @@
+"""Routes about the server itself."""
+
+import asyncio
+
+from litestar import Response, get, post
+from msgspec import Struct
+from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
+
+from appliance.api.body import read_body
+from appliance.api.gate import MONITORING, PUBLIC, ApiRequest
+from appliance.api.services import services_of
+from appliance.errors import Forbidden
+
+
+class Health(Struct):
+    status: str
+
+
+class TokenRequest(Struct):
+    expires_in: int = 3600
+
+
+class IssuedToken(Struct, kw_only=True):
+    token: str
+    expires_at: int
+
+
+@get("/health", opt={PUBLIC: True, "reply": Health})
+async def health(request: ApiRequest) -> Response[Health]:
+    """200 once the default model can answer, and 503 until then. Needs no key."""
+    if services_of(request.scope).ready:
+        return Response(Health("ok"))
+    return Response(Health("loading"), status_code=503, headers={"retry-after": "1"})
+
+
+@get("/metrics", media_type="text/plain", opt={MONITORING: True})
+async def metrics(request: ApiRequest) -> Response[bytes]:
+    """Metrics in Prometheus's text format."""
+    text = generate_latest(services_of(request.scope).metrics.registry)
+    return Response(text, headers={"content-type": CONTENT_TYPE_LATEST})
+
+
+@post("/v1/auth/tokens", status_code=200, opt={"body": TokenRequest})
+async def create_token(request: ApiRequest) -> IssuedToken:
+    """Exchange a key for a short-lived JWT that shares its models and rate limit."""
+    body = await read_body(request, TokenRequest)
+    if request.user.by_token or request.user.by_address:
+        raise Forbidden("Only a request that carries an API key can create a token.")
+    signer = services_of(request.scope).signer
+    token, expires = await asyncio.to_thread(signer.sign, request.user.key.id, body.expires_in)
+    return IssuedToken(token=token, expires_at=expires)

@@ -1,0 +1,49 @@
+"""A timing client. It shares the CPU with what it measures, so it does as little as it can."""
+
+import http.client
+import json
+import time
+from dataclasses import dataclass
+from typing import Any
+from urllib.parse import urlsplit
+
+from appliance.errors import ApplianceError
+
+# Stated in full, so that no server's own defaults matter.
+SAMPLING = {"temperature": 0.7, "top_p": 0.8, "top_k": 20, "min_p": 0, "presence_penalty": 0}
+
+
+@dataclass(frozen=True)
+class Timing:
+    first_token: float  # seconds after sending
+    total: float
+    prompt_tokens: int
+    completion_tokens: int
+
+
+@dataclass(frozen=True)
+class Target:
+    url: str
+    key: str
+
+    def chat(self, system: str, user: str, **fields: Any) -> Timing:
+        messages = [{"role": "system", "content": system}, {"role": "user", "content": user}]
+        body = {"messages": messages, "stream": True, "stream_options": {"include_usage": True}}
+        headers = {"Authorization": f"Bearer {self.key}", "Content-Type": "application/json"}
+        connection = http.client.HTTPConnection(urlsplit(self.url).netloc, timeout=600)
+        try:
+            started = time.perf_counter()
+            connection.request("POST", "/v1/chat/completions", json.dumps(body | SAMPLING | fields), headers)
+            response = connection.getresponse()
+            first_token, last = None, b""
+            for line in response:
+                if first_token is None and b'"content":"' in line:
+                    first_token = time.perf_counter() - started
+                if b'"completion_tokens"' in line or b'{"error"' in line:
+                    last = line
+            total = time.perf_counter() - started
+        finally:
+            connection.close()
+        if not (usage := json.loads(last.removeprefix(b"data:") or b"{}").get("usage")):
+            raise ApplianceError(f"{self.url} answered {response.status}: {last.decode().strip()}")
+        return Timing(first_token or total, total, usage["prompt_tokens"], usage["completion_tokens"])

@@ -1,0 +1,54 @@
+"""What a reply is made of. Dialects write these out, or fold them into one message."""
+
+from dataclasses import dataclass
+from typing import Literal
+
+FinishReason = Literal["stop", "length"]
+
+
+@dataclass
+class Usage:
+    """Counted while a reply runs, so that it is right even when the client leaves."""
+
+    prompt_tokens: int = 0
+    cached_tokens: int = 0
+    completion_tokens: int = 0
+    reasoning_tokens: int = 0
+
+
+@dataclass(slots=True)
+class Started:
+    """The first event. Whatever could refuse the request has had its say."""
+
+    model: str
+    usage: Usage
+
+
+@dataclass(slots=True)
+class TokenOdds:
+    piece: bytes
+    logprob: float
+    top: list[tuple[bytes, float]]
+
+
+@dataclass(slots=True)
+class Text:
+    text: str
+    odds: list[TokenOdds] | None = None
+    choice: int = 0
+
+
+@dataclass(slots=True)
+class Reasoning:
+    text: str
+    choice: int = 0
+
+
+@dataclass(slots=True)
+class Finished:
+    reason: FinishReason
+    choice: int = 0
+
+
+ChoiceEvent = Text | Reasoning | Finished
+Event = Started | ChoiceEvent

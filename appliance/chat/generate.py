@@ -1,0 +1,102 @@
+"""Runs one choice of a turn: tokens in, events out."""
+
+import codecs
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
+
+from appliance.chat.events import ChoiceEvent, Finished, Reasoning, Text, TokenOdds, Usage
+from appliance.chat.formats.base import ReplyParser
+from appliance.chat.model import ChatModel, Turn
+from appliance.chat.scanner import Scan, Scanner
+from appliance.engine.job import End, Job, Odds, Token
+
+
+class StopFilter:
+    """Passes text on up to the first stop string, which may span tokens."""
+
+    def __init__(self, stops: tuple[str, ...]) -> None:
+        self.stopped = False
+        self._passed: list[str] = []
+        self._scanner = Scanner()
+        self._parser = self._watch(stops)
+
+    def _watch(self, stops: tuple[str, ...]) -> Scan[None]:
+        self.stopped = (yield from self._scanner.copy_until(stops, self._passed.append)) is not None
+
+    def feed(self, text: str, *, last: bool = False) -> str:
+        self._scanner.feed(text, self._parser, last=last)
+        passed = "".join(self._passed)
+        self._passed.clear()
+        return passed
+
+
+class _Reader:
+    """The state between one token and the next."""
+
+    def __init__(self, model: ChatModel, turn: Turn, usage: Usage) -> None:
+        self._model = model
+        self._usage = usage
+        self._shows_reasoning = turn.conversation.thinking
+        self._decoder = codecs.getincrementaldecoder("utf-8")("replace")
+        self._parser = ReplyParser(model.format, turn.starts_thinking)
+        self._stops = StopFilter(turn.conversation.stop)
+        self._odds: list[TokenOdds] = []
+
+    def read(self, output: Token | End) -> list[ChoiceEvent]:
+        last = isinstance(output, End)
+        piece = b""
+        if isinstance(output, Token) and output.id not in self._model.silent_tokens:
+            piece = self._model.vocabulary.pieces[output.id]
+        was_text = self._parser.output.in_text
+        parsed = self._parser.feed(self._decoder.decode(piece, last), last=last)
+        if isinstance(output, Token):
+            self._usage.completion_tokens += 1
+            if not (was_text and self._parser.output.in_text):
+                self._usage.reasoning_tokens += 1
+                self._odds.clear()
+            elif output.odds and piece:
+                self._odds.append(self._spell(piece, output.odds))
+
+        events: list[ChoiceEvent] = []
+        for event in parsed:
+            if isinstance(event, Text):
+                events += self._text(self._stops.feed(event.text))
+            elif self._shows_reasoning or not isinstance(event, Reasoning):
+                events.append(event)
+        if isinstance(output, End) and not self._stops.stopped:
+            events += self._text(self._stops.feed("", last=True))
+            events.append(Finished(output.reason))
+        elif self._stops.stopped:
+            events.append(Finished("stop"))
+        return events
+
+    def _text(self, text: str) -> list[Text]:
+        if not text:
+            return []
+        odds, self._odds = self._odds, []
+        return [Text(text, odds or None)]
+
+    def _spell(self, piece: bytes, odds: Odds) -> TokenOdds:
+        pieces = self._model.vocabulary.pieces
+        return TokenOdds(piece, odds.chosen, [(pieces[token], logprob) for token, logprob in odds.top])
+
+
+async def generate(
+    model: ChatModel, turn: Turn, key: str, usage: Usage, choice: int = 0
+) -> AsyncGenerator[ChoiceEvent]:
+    job = Job(prompt=turn.prompt, sampling=turn.sampling, key=key, choice=choice)
+    reader = _Reader(model, turn, usage)
+    counted = choice > 0  # choices share one prompt
+    async with aclosing(model.engine.generate(job)) as outputs:
+        async for output in outputs:
+            if not counted:
+                counted = True
+                usage.prompt_tokens += len(turn.prompt)
+                usage.cached_tokens += job.cached_tokens or 0
+            for event in reader.read(output):
+                event.choice = choice
+                if isinstance(event, Finished):
+                    job.cancelled = True
+                yield event
+            if job.cancelled:
+                return

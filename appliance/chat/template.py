@@ -1,0 +1,77 @@
+"""Runs a model's chat template. Templates come from strangers' files, so they run in a sandbox."""
+
+import json
+from datetime import datetime
+from typing import Any, NoReturn
+
+import jinja2
+import jinja2.ext
+import jinja2.nodes
+import jinja2.parser
+from jinja2.sandbox import ImmutableSandboxedEnvironment
+
+from appliance.errors import ApplianceError, InvalidRequest
+
+# For a base model, which has no template of its own.
+CHATML = (
+    "{% for message in messages %}<|im_start|>{{ message.role }}\n{{ message.content }}<|im_end|>\n"
+    "{% endfor %}{% if add_generation_prompt %}<|im_start|>assistant\n{% endif %}"
+)
+RESERVED_VARIABLES = frozenset({"messages", "tools", "add_generation_prompt", "bos_token", "eos_token"})
+
+
+class _GenerationTag(jinja2.ext.Extension):
+    """{% generation %} marks text for training, and means nothing here."""
+
+    tags = {"generation"}  # noqa: RUF012 - the base class declares it so
+
+    def parse(self, parser: jinja2.parser.Parser) -> list[jinja2.nodes.Node]:
+        next(parser.stream)
+        return parser.parse_statements(("name:endgeneration",), drop_needle=True)
+
+
+def _raise_exception(message: str) -> NoReturn:
+    raise jinja2.TemplateError(message)
+
+
+def _to_json(value: Any, indent: int | None = None, **options: Any) -> str:
+    # Jinja's own filter escapes HTML and sorts keys; models are trained on neither.
+    options["ensure_ascii"] = False
+    return json.dumps(value, indent=indent, **options)
+
+
+def _environment() -> jinja2.Environment:
+    environment = ImmutableSandboxedEnvironment(
+        trim_blocks=True, lstrip_blocks=True, extensions=[jinja2.ext.loopcontrols, _GenerationTag]
+    )
+    environment.filters |= {"tojson": _to_json, "from_json": json.loads}
+    environment.globals["raise_exception"] = _raise_exception
+    environment.globals["strftime_now"] = lambda pattern: datetime.now().strftime(pattern)
+    return environment
+
+
+class ChatTemplate:
+    def __init__(self, source: str, bos_token: str, eos_token: str) -> None:
+        self.source = source
+        self._tokens = {"bos_token": bos_token, "eos_token": eos_token}
+        try:
+            self._template = _environment().from_string(source)
+        except jinja2.TemplateSyntaxError as error:
+            raise ApplianceError(f"The chat template is broken at line {error.lineno}: {error}") from error
+
+    def render(self, messages: list[dict[str, Any]], variables: dict[str, Any]) -> str:
+        defaults = {"add_generation_prompt": True, **self._tokens}
+        try:
+            return self._template.render({**defaults, **variables, "messages": messages})
+        except Exception as error:  # a template can raise anything that Python can
+            cause = " ".join(str(error).split())[:300] or type(error).__name__
+            raise InvalidRequest(
+                f"The model's chat template refused this conversation: {cause}", param="messages"
+            ) from error
+
+    def shows(self, text: str, messages: list[dict[str, Any]], **variables: Any) -> bool:
+        """Whether rendering succeeds and includes the text: how a template's abilities are found."""
+        try:
+            return text in self.render(messages, variables)
+        except InvalidRequest:
+            return False

@@ -1,0 +1,140 @@
+"""appliance keys"""
+
+import re
+import sys
+import time
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from datetime import datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from cyclopts import App, Parameter
+
+from appliance.cli.options import Flag, HomeOption
+from appliance.errors import ApplianceError
+
+if TYPE_CHECKING:
+    from appliance.access.keys import Key, KeyStore
+
+app = App(name="keys", help="Create, list and revoke API keys. Changes apply at once.")
+
+_UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400, "w": 7 * 86400}
+
+
+@contextmanager
+def _store(home: Path | None) -> Iterator["KeyStore"]:
+    from appliance.access.keys import KeyStore
+    from appliance.store.database import Database
+    from appliance.store.home import Home
+
+    folder = Home.open(home)
+    with closing(Database(folder.database)) as database:
+        store = KeyStore(database)
+        store.ensure_owner(folder)
+        yield store
+
+
+def _moment(text: str) -> float:
+    if duration := re.fullmatch(r"(\d{1,5})([smhdw])", text):
+        return time.time() + int(duration[1]) * _UNITS[duration[2]]
+    try:
+        moment = datetime.fromisoformat(text).timestamp()
+    except (ValueError, OverflowError):
+        raise ApplianceError(
+            f"--expires takes a duration like 30d or a date like 2030-01-31, not {text!r}."
+        ) from None
+    if moment <= time.time():
+        raise ApplianceError(f"--expires {text} is in the past.")
+    return moment
+
+
+@app.command
+def add(
+    name: str,
+    /,
+    *,
+    expires: str | None = None,
+    model: Annotated[list[str] | None, Parameter(negative="")] = None,
+    rate_limit: int | None = None,
+    address: str | None = None,
+    home: HomeOption = None,
+) -> None:
+    """Create a key and print it. It cannot be shown again.
+
+    Parameters
+    ----------
+    name
+        Who or what the key is for.
+    expires
+        A duration (90m, 12h, 30d) or a date (2030-01-31).
+    model
+        Allow only this model. Repeat it for several.
+    rate_limit
+        Requests per minute, instead of the server's limit; 0 for none.
+    address
+        Treat requests from this IP address that carry no key as this key's.
+    """
+    from appliance.models.catalogue import Catalogue
+    from appliance.store.home import Home
+
+    models = model and Catalogue(Home.open(home)).canonical_ids(model)
+    until = _moment(expires) if expires else None
+    with _store(home) as store:
+        print(store.add(name, expires=until, models=models, rate_limit=rate_limit, address=address))
+
+
+def _status(key: "Key") -> str:
+    if key.revoked or key.expired:
+        return "revoked" if key.revoked else "expired"
+    return f"until {datetime.fromtimestamp(key.expires):%Y-%m-%d %H:%M}" if key.expires else "active"
+
+
+@app.command(name="list")
+def list_keys(*, json: Flag = False, home: HomeOption = None) -> None:
+    """Show each key's name, limits and status.
+
+    Parameters
+    ----------
+    json
+        Print JSON instead of a table.
+    """
+    from appliance.cli.output import print_json, print_table
+
+    with _store(home) as store:
+        keys = store.all()
+    if json:
+        print_json(keys)
+        return
+    limits = {None: "default", 0: "none"}
+    print_table(
+        ["Name", "Id", "Status", "Per minute", "Models", "Address"],
+        [
+            [
+                k.name,
+                k.id,
+                _status(k),
+                limits.get(k.rate_limit, k.rate_limit),
+                ", ".join(k.models or ["all"]),
+                k.address,
+            ]
+            for k in keys
+        ],
+    )
+
+
+@app.command
+def revoke(name: str, /, *, home: HomeOption = None) -> None:
+    """Stop a key, and its tokens, from working. Revoking the owner's key replaces it.
+
+    Parameters
+    ----------
+    name
+        The key's name or id.
+    """
+    from appliance.store.home import Home
+
+    with _store(home) as store:
+        key = store.revoke(name)
+        store.ensure_owner(Home.open(home))
+    print(f"Revoked {key.name}." + (" Its file now holds a new key." if key.owner else ""), file=sys.stderr)

@@ -1,0 +1,31 @@
+"""The `appliance` command."""
+
+import io
+import multiprocessing
+import sys
+
+from cyclopts import App
+
+from appliance import __version__
+from appliance.cli import ask, keys, serve
+from appliance.errors import ApplianceError
+
+app = App(name="appliance", help="A private, OpenAI-compatible AI server.", version=__version__)
+app.command(serve.serve)
+app.command(ask.ask)
+app.command(keys.app)
+
+
+def main() -> None:
+    multiprocessing.freeze_support()
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a pipe on Windows would otherwise use a legacy code page
+            stream.reconfigure(encoding="utf-8", errors="replace")
+    try:
+        app()
+    except BrokenPipeError:
+        sys.stderr.close()  # the reader has gone, as with `| head`; there is nothing to report
+    except (ApplianceError, OSError) as error:
+        raise SystemExit(f"Error: {error}") from None
+    except KeyboardInterrupt:
+        raise SystemExit(130) from None

@@ -1,0 +1,1 @@
+"""Turns prompts into tokens, many requests at a time."""

@@ -1,0 +1,69 @@
+"""One sequence to generate: what the engine is given, and what it gives back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+Logits = NDArray[np.float32]
+EndReason = Literal["stop", "length"]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sampling:
+    max_tokens: int
+    temperature: float = 0
+    top_p: float = 1
+    top_k: int = 0  # 0 keeps every token
+    min_p: float = 0
+    repetition_penalty: float = 1
+    frequency_penalty: float = 0
+    presence_penalty: float = 0
+    seed: int | None = None
+    logit_bias: dict[int, float] = field(default_factory=dict)
+    ignore_eos: bool = False
+    top_logprobs: int | None = None  # None reports no log probabilities at all
+
+
+class Constraint(Protocol):
+    """Limits which tokens may come next."""
+
+    def advance(self, token: int) -> bool:
+        """Take the token if it is allowed."""
+
+    def mask(self, logits: Logits) -> None:
+        """Set every forbidden token to minus infinity."""
+
+
+class Odds(NamedTuple):
+    """Log probabilities as the model gave them, before any sampling setting."""
+
+    chosen: float
+    top: list[tuple[int, float]]
+
+
+class Token(NamedTuple):
+    id: int
+    odds: Odds | None = None
+
+
+class End(NamedTuple):
+    reason: EndReason
+
+
+Output = Token | End | Exception
+
+
+@dataclass(eq=False, kw_only=True)
+class Job:
+    prompt: list[int]
+    sampling: Sampling
+    key: str  # the queue takes turns between keys
+    choice: int = 0
+    constraint: Constraint | None = None
+    # Set by the engine.
+    cached_tokens: int | None = None
+    cancelled: bool = False
+    deliver: Callable[[Output], None] = lambda _output: None

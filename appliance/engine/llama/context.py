@@ -1,0 +1,138 @@
+"""A llama.cpp context: one pool of memory, shared by several sequences."""
+
+import ctypes
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import llama_cpp
+import numpy as np
+
+from appliance.engine.job import Logits
+from appliance.engine.llama.library import default_threads, first_cause, native_errors
+from appliance.engine.llama.model import Model
+from appliance.engine.memory import Chunk
+from appliance.errors import ApplianceError
+
+_NO_ROOM = 1
+_PARTIAL = llama_cpp.LLAMA_STATE_SEQ_FLAGS_PARTIAL_ONLY
+_FLASH_ATTENTION = {
+    None: llama_cpp.LLAMA_FLASH_ATTN_TYPE_AUTO,
+    True: llama_cpp.LLAMA_FLASH_ATTN_TYPE_ENABLED,
+    False: llama_cpp.LLAMA_FLASH_ATTN_TYPE_DISABLED,
+}
+
+
+@dataclass(frozen=True)
+class ContextOptions:
+    size: int
+    sequences: int = 8
+    batch_size: int = 512
+    threads: int | None = None
+    flash_attention: bool | None = None
+
+
+class Context:
+    """Implements `Memory`. Only one thread may use it."""
+
+    def __init__(self, model: Model, options: ContextOptions) -> None:
+        self.size = options.size
+        self.sequences = options.sequences
+        self.batch_size = min(options.batch_size, options.size)
+        self.needs_checkpoints = model.is_recurrent or model.sliding_window > 0
+        self._model = model
+        self._window = max(model.sliding_window, 1)
+        self._row = ctypes.c_float * model.vocabulary.size
+
+        params = llama_cpp.llama_context_default_params()
+        params.n_ctx = options.size
+        params.n_batch = params.n_ubatch = self.batch_size
+        params.n_seq_max = params.n_outputs_max = options.sequences
+        params.n_threads = params.n_threads_batch = options.threads or default_threads()
+        params.flash_attn_type = _FLASH_ATTENTION[options.flash_attention]
+        params.kv_unified = True
+        params.swa_full = False
+        params.no_perf = True
+        with native_errors() as errors:
+            handle = llama_cpp.llama_init_from_model(model.handle, params)
+        if not handle:
+            raise ApplianceError(f"Cannot make a context of {options.size} tokens: {first_cause(errors)}.")
+        self._handle = handle
+        memory = llama_cpp.llama_get_memory(handle)
+        if not memory:
+            llama_cpp.llama_free(handle)
+            raise ApplianceError("This model does not generate text; it may be an embedding model.")
+        self._memory = memory
+        self._allocate_batch()
+
+    def _allocate_batch(self) -> None:
+        # Filled through numpy views: a ctypes call per token would cost more than a GPU's step.
+        size = self.batch_size
+        self._tokens, self._positions, self._owners = np.zeros((3, size), np.int32)
+        self._owner_counts = np.ones(size, np.int32)
+        self._owner_pointers = (self._owners.ctypes.data + 4 * np.arange(size)).astype(np.uintp)
+        self._wanted = np.zeros(size, np.int8)
+        integers = ctypes.POINTER(ctypes.c_int32)
+        self._batch = llama_cpp.llama_batch(
+            token=self._tokens.ctypes.data_as(integers),
+            pos=self._positions.ctypes.data_as(integers),
+            n_seq_id=self._owner_counts.ctypes.data_as(integers),
+            seq_id=self._owner_pointers.ctypes.data_as(ctypes.POINTER(integers)),
+            logits=self._wanted.ctypes.data_as(ctypes.POINTER(ctypes.c_int8)),
+        )
+
+    def decode(self, chunks: Sequence[Chunk]) -> Sequence[Logits] | None:
+        """The logits that the chunks ask for, in order and valid until the next call.
+
+        None means that the pool has no room, and nothing has changed.
+        """
+        tokens: list[int] = []
+        positions: list[int] = []
+        owners: list[int] = []
+        wanted: list[bool] = []
+        for chunk in chunks:
+            count = len(chunk.tokens)
+            tokens += chunk.tokens
+            positions += range(chunk.start, chunk.start + count)
+            owners += [chunk.sequence] * count
+            wanted += [False] * (count - chunk.outputs) + [True] * chunk.outputs
+        count = self._batch.n_tokens = len(tokens)
+        self._tokens[:count] = tokens
+        self._positions[:count] = positions
+        self._owners[:count] = owners
+        self._wanted[:count] = wanted
+        status = llama_cpp.llama_decode(self._handle, self._batch)
+        if status == _NO_ROOM:
+            return None
+        if status:
+            raise ApplianceError(f"llama.cpp failed to decode (status {status}); the server log has more.")
+        if not (outputs := sum(wanted)):
+            llama_cpp.llama_synchronize(self._handle)  # so that a step's duration is its real cost
+            return []
+        address = ctypes.cast(llama_cpp.llama_get_logits(self._handle), ctypes.c_void_p).value or 0
+        stride = ctypes.sizeof(self._row)
+        return [
+            np.frombuffer(self._row.from_address(address + i * stride), np.float32) for i in range(outputs)
+        ]
+
+    def earliest_cut(self, sequence: int) -> int:
+        oldest = llama_cpp.llama_memory_seq_pos_min(self._memory, sequence)
+        return oldest + self._window if oldest > 0 else 0
+
+    def cut(self, sequence: int, length: int) -> bool:
+        return llama_cpp.llama_memory_seq_rm(self._memory, sequence, length, -1)
+
+    def share(self, source: int, target: int) -> None:
+        llama_cpp.llama_memory_seq_cp(self._memory, source, target, -1, -1)
+
+    def checkpoint(self, sequence: int) -> bytearray:
+        state = bytearray(llama_cpp.llama_state_seq_get_size_ext(self._handle, sequence, _PARTIAL))
+        view = (ctypes.c_uint8 * len(state)).from_buffer(state)
+        llama_cpp.llama_state_seq_get_data_ext(self._handle, view, len(state), sequence, _PARTIAL)
+        return state
+
+    def rewind(self, sequence: int, state: bytearray) -> bool:
+        view = (ctypes.c_uint8 * len(state)).from_buffer(state)
+        return llama_cpp.llama_state_seq_set_data_ext(self._handle, view, len(state), sequence, _PARTIAL) > 0
+
+    def close(self) -> None:
+        llama_cpp.llama_free(self._handle)

@@ -1,0 +1,122 @@
+"""A model's weights and vocabulary."""
+
+import ctypes
+import threading
+from dataclasses import dataclass
+from pathlib import Path
+
+import llama_cpp
+
+from appliance.engine.llama.library import first_cause, native_errors, native_path
+from appliance.errors import ApplianceError, Unavailable
+
+_CONTROL = llama_cpp.LLAMA_TOKEN_ATTR_CONTROL | llama_cpp.LLAMA_TOKEN_ATTR_UNKNOWN
+_SPECIAL = _CONTROL | llama_cpp.LLAMA_TOKEN_ATTR_USER_DEFINED
+
+
+@dataclass(frozen=True, slots=True)
+class SpecialToken:
+    """A token that is matched by its spelling, before the rest of a text is split."""
+
+    id: int
+    control: bool  # otherwise llama.cpp matches it even in plain text
+    strips_left: bool
+    strips_right: bool
+
+
+class Model:
+    def __init__(self, path: Path, *, gpu_layers: int | None = None, vocabulary_only: bool = False) -> None:
+        with native_errors() as errors:
+            params = llama_cpp.llama_model_default_params()
+            params.n_gpu_layers = -1 if gpu_layers is None else gpu_layers
+            params.vocab_only = vocabulary_only
+            handle = llama_cpp.llama_model_load_from_file(native_path(path), params)
+        if not handle:
+            cause = first_cause(errors)
+            if "within the file bounds" in cause:
+                raise ApplianceError(f"{path} is truncated. Download it again.")
+            raise ApplianceError(f"Cannot load {path}: {cause}.")
+        self.handle = handle
+        self.vocabulary = Vocabulary(handle)
+
+    @property
+    def is_recurrent(self) -> bool:
+        return llama_cpp.llama_model_is_recurrent(self.handle) or llama_cpp.llama_model_is_hybrid(self.handle)
+
+    @property
+    def sliding_window(self) -> int:
+        return llama_cpp.llama_model_n_swa(self.handle)
+
+    def close(self) -> None:
+        self.vocabulary.close()
+        llama_cpp.llama_model_free(self.handle)
+
+
+class Vocabulary:
+    """Safe to use from any thread, even while the model is being freed."""
+
+    def __init__(self, model: llama_cpp.llama_model_p) -> None:
+        handle = llama_cpp.llama_model_get_vocab(model)
+        assert handle
+        self._handle = handle
+        self._lock = threading.Lock()
+        self._closed = False
+        self.size = llama_cpp.llama_vocab_n_tokens(handle)
+        self.pieces: list[bytes] = []
+        self.specials: dict[str, SpecialToken] = {}
+        self.end_tokens: set[int] = set()
+        self._read_tokens()
+        self.bos = llama_cpp.llama_vocab_bos(handle)
+        self.eos = llama_cpp.llama_vocab_eos(handle)
+        self.adds_bos = llama_cpp.llama_vocab_get_add_bos(handle) and self.bos >= 0
+        count = ctypes.c_int32()
+        suppressed = llama_cpp.llama_vocab_get_suppress_tokens(handle, ctypes.pointer(count))
+        self.suppressed = [int(suppressed[i]) for i in range(count.value)] if suppressed else []
+        self._adds_space = self.spell(self._tokenize(b"a")) == b" a"
+
+    def _read_tokens(self) -> None:
+        buffer = ctypes.create_string_buffer(1 << 16)
+        for token in range(self.size):
+            length = llama_cpp.llama_token_to_piece(self._handle, token, buffer, len(buffer), 0, True)
+            self.pieces.append(ctypes.string_at(buffer, max(length, 0)))
+            attributes = llama_cpp.llama_vocab_get_attr(self._handle, token)
+            if attributes & _SPECIAL and length > 0:
+                self.specials[self.pieces[token].decode(errors="replace")] = SpecialToken(
+                    token,
+                    control=bool(attributes & _CONTROL),
+                    strips_left=bool(attributes & llama_cpp.LLAMA_TOKEN_ATTR_LSTRIP),
+                    strips_right=bool(attributes & llama_cpp.LLAMA_TOKEN_ATTR_RSTRIP),
+                )
+            if llama_cpp.llama_vocab_is_eog(self._handle, token):
+                self.end_tokens.add(token)
+
+    def spell(self, tokens: list[int]) -> bytes:
+        return b"".join(self.pieces[token] for token in tokens)
+
+    def text_of(self, token: int) -> str:
+        return self.pieces[token].decode(errors="replace") if token >= 0 else ""
+
+    def tokenize(self, text: str, *, continues: bool = False) -> list[int]:
+        """Tokens for plain text: no control token comes out.
+
+        SentencePiece puts a space before a text, which is wrong for one that `continues` another.
+        """
+        if continues and self._adds_space:
+            lead = self._tokenize(b"\n")
+            tokens = self._tokenize(b"\n" + text.encode())
+            if tokens[: len(lead)] == lead:
+                return tokens[len(lead) :]
+        return self._tokenize(text.encode())
+
+    def _tokenize(self, data: bytes) -> list[int]:
+        room = 3 * len(data) + 8  # a space can become three byte tokens
+        tokens = (llama_cpp.llama_token * room)()
+        with self._lock:
+            if self._closed:
+                raise Unavailable("The model was unloaded.", retry_after=1)
+            count = llama_cpp.llama_tokenize(self._handle, data, len(data), tokens, room, False, False)
+        return tokens[:count]
+
+    def close(self) -> None:
+        with self._lock:
+            self._closed = True

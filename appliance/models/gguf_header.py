@@ -1,0 +1,125 @@
+"""Reads what a GGUF file says about itself, without the engine.
+
+The `gguf` package builds an array for each of a vocabulary's strings, which takes seconds and
+hundreds of megabytes. This skips them.
+"""
+
+import functools
+import mmap
+import struct
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from appliance.errors import ApplianceError
+
+_SCALARS = dict(zip((0, 1, 2, 3, 4, 5, 6, 7, 10, 11, 12), "BbHhIif?Qqd", strict=True))
+_STRING, _ARRAY = 8, 9
+_LONGEST_KEPT_ARRAY = 1024  # enough for one value per layer
+
+# llama.cpp's llama_ftype
+_QUANTIZATIONS = {
+    0: "F32", 1: "F16", 2: "Q4_0", 3: "Q4_1", 7: "Q8_0", 8: "Q5_0", 9: "Q5_1", 10: "Q2_K", 11: "Q3_K_S",
+    12: "Q3_K_M", 13: "Q3_K_L", 14: "Q4_K_S", 15: "Q4_K_M", 16: "Q5_K_S", 17: "Q5_K_M", 18: "Q6_K",
+    19: "IQ2_XXS", 20: "IQ2_XS", 21: "Q2_K_S", 22: "IQ3_XS", 23: "IQ3_XXS", 24: "IQ1_S", 25: "IQ4_NL",
+    26: "IQ3_S", 27: "IQ3_M", 28: "IQ2_S", 29: "IQ2_M", 30: "IQ4_XS", 31: "IQ1_M", 32: "BF16",
+    36: "TQ1_0", 37: "TQ2_0", 38: "MXFP4",
+}  # fmt: skip
+
+
+@dataclass(frozen=True)
+class GgufHeader:
+    metadata: dict[str, Any]
+    tensor_bytes: dict[str, int]
+
+    @property
+    def architecture(self) -> str:
+        return str(self.metadata.get("general.architecture", ""))
+
+    @property
+    def quantization(self) -> str | None:
+        return _QUANTIZATIONS.get(self.metadata.get("general.file_type", -1))
+
+    @property
+    def trained_context(self) -> int | None:
+        return self.hyperparameter("context_length") or None
+
+    def hyperparameter(self, name: str, default: Any = None) -> Any:
+        return self.metadata.get(f"{self.architecture}.{name}", default)
+
+
+class _Cursor:
+    def __init__(self, data: mmap.mmap) -> None:
+        self.data = data
+        self.offset = 0
+
+    def skip(self, size: int) -> None:
+        self.offset += size
+        if self.offset > len(self.data):
+            raise EOFError
+
+    def number(self, code: str) -> Any:
+        start = self.offset
+        self.skip(struct.calcsize(code))
+        return struct.unpack_from("<" + code, self.data, start)[0]
+
+    def string(self) -> str:
+        size = self.number("Q")
+        self.skip(size)
+        return self.data[self.offset - size : self.offset].decode(errors="replace")
+
+    def value(self, kind: int) -> Any:
+        if kind == _STRING:
+            return self.string()
+        if kind != _ARRAY:
+            return self.number(_SCALARS[kind])
+        kind, count = self.number("I"), self.number("Q")
+        if kind != _ARRAY and count <= _LONGEST_KEPT_ARRAY:
+            return [self.value(kind) for _ in range(count)]
+        if kind == _STRING:
+            for _ in range(count):
+                self.skip(self.number("Q"))
+        else:
+            self.skip(count * struct.calcsize(_SCALARS[kind]))
+        return range(count)  # only its length is of use
+
+
+def _parse(cursor: _Cursor) -> GgufHeader:
+    tensor_count, entry_count = cursor.number("Q"), cursor.number("Q")
+    metadata = {cursor.string(): cursor.value(cursor.number("I")) for _ in range(entry_count)}
+    starts = []
+    for _ in range(tensor_count):
+        name = cursor.string()
+        cursor.skip(8 * cursor.number("I") + 4)  # its shape and type
+        starts.append((cursor.number("Q"), name))
+    starts.sort()
+    data_size = len(cursor.data) - cursor.offset
+    if starts and starts[-1][0] >= data_size:
+        raise EOFError
+    ends = [start for start, _ in starts[1:]] + [data_size]
+    return GgufHeader(metadata, {name: end - start for (start, name), end in zip(starts, ends, strict=False)})
+
+
+@functools.lru_cache(maxsize=256)
+def _read(path: Path, _size: int, _modified: int) -> GgufHeader:
+    with path.open("rb") as file:
+        if file.read(4) != b"GGUF":
+            raise ApplianceError(f"{path} is not a GGUF model file.")
+        with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+            cursor = _Cursor(data)
+            cursor.skip(4)
+            if (version := cursor.number("I")) not in (2, 3):
+                raise ApplianceError(f"{path} has GGUF version {version}, which this engine cannot read.")
+            return _parse(cursor)
+
+
+def read_header(path: Path) -> GgufHeader:
+    try:
+        status = path.stat()
+        return _read(path, status.st_size, status.st_mtime_ns)
+    except OSError as error:
+        raise ApplianceError(f"Cannot read the model file {path}: {error.strerror}.") from error
+    except EOFError as error:
+        raise ApplianceError(f"{path} is truncated. Download it again.") from error
+    except KeyError as error:
+        raise ApplianceError(f"{path} is damaged: its GGUF header has an unknown value type.") from error

@@ -1,0 +1,71 @@
+"""Sampling presets and limits, as models.toml states them."""
+
+import math
+from typing import Literal
+
+import msgspec
+from msgspec.structs import asdict
+
+from appliance.store.toml_file import Table
+
+TaskProfile = Literal["general", "coding", "reasoning"]
+
+
+class Preset(Table, kw_only=True):
+    """Sampling values, any of which may be left to a more general preset."""
+
+    max_tokens: int | None = None
+    temperature: float | None = None
+    top_p: float | None = None
+    top_k: int | None = None
+    min_p: float | None = None
+    repetition_penalty: float | None = None
+    frequency_penalty: float | None = None
+    presence_penalty: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, value in asdict(self).items():
+            if isinstance(value, float) and not math.isfinite(value):
+                raise ValueError(f"{name} must be a finite number")
+
+
+class Limits(Table, kw_only=True):
+    max_tokens: tuple[int, int] | None = None
+    temperature: tuple[float, float] | None = None
+    top_p: tuple[float, float] | None = None
+    top_k: tuple[int, int] | None = None
+    min_p: tuple[float, float] | None = None
+    repetition_penalty: tuple[float, float] | None = None
+    frequency_penalty: tuple[float, float] | None = None
+    presence_penalty: tuple[float, float] | None = None
+
+    def __post_init__(self) -> None:
+        for name, bounds in asdict(self).items():
+            if bounds and not bounds[0] <= bounds[1]:
+                raise ValueError(f"{name} must be [lowest, highest]")
+
+
+class Presets(Table, kw_only=True):
+    default: Preset | None = None
+    coding: Preset | None = None
+    reasoning: Preset | None = None
+    thinking: Preset | None = None
+    thinking_coding: Preset | None = None
+    thinking_reasoning: Preset | None = None
+
+
+class Tier(Table, kw_only=True):
+    architectures: list[str] = msgspec.field(default_factory=list)
+    limits: Limits = msgspec.field(default_factory=Limits)
+    presets: Presets = msgspec.field(default_factory=Presets)
+
+    def resolve(self, asked: Preset, profile: TaskProfile, thinking: bool) -> dict[str, float]:
+        """Every sampling value: what was asked, else the most specific preset's, within the limits."""
+        names = ["default", "thinking", f"thinking_{profile}"] if thinking else ["default", profile]
+        values: dict[str, float] = {}
+        for preset in [*(getattr(self.presets, name, None) for name in names), asked]:
+            if preset:
+                values |= msgspec.to_builtins(preset)
+        for name, (lowest, highest) in msgspec.to_builtins(self.limits).items():
+            values[name] = min(max(values[name], lowest), highest)
+        return values

@@ -1,0 +1,1 @@
+"""The home folder and what is kept in it."""

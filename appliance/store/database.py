@@ -1,0 +1,68 @@
+"""SQLite, for what must last."""
+
+import sqlite3
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from appliance.errors import ApplianceError, Unavailable
+from appliance.store.migrations import MIGRATIONS
+
+
+class Database:
+    """One connection, shared by a process's threads. Other processes may have the file open too."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._lock = threading.RLock()
+        with self._guarded():
+            path.touch(mode=0o600)
+            self._connection = sqlite3.connect(
+                path, timeout=10, isolation_level=None, check_same_thread=False
+            )
+            self._connection.row_factory = sqlite3.Row
+            self._connection.execute("PRAGMA journal_mode = WAL")
+            self._connection.execute("PRAGMA foreign_keys = ON")
+        self._migrate()
+
+    @contextmanager
+    def _guarded(self) -> Iterator[None]:
+        try:
+            with self._lock:
+                yield
+        except (sqlite3.Error, OSError) as error:
+            raise Unavailable(f"Cannot use the database {self._path}: {error}.") from error
+
+    def execute(self, statement: str, *values: Any) -> list[sqlite3.Row]:
+        with self._guarded():
+            return self._connection.execute(statement, values).fetchall()
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        """All or nothing. One opened inside another is part of the outer one."""
+        with self._guarded():
+            if self._connection.in_transaction:
+                yield
+                return
+            with self._connection:
+                self._connection.execute("BEGIN IMMEDIATE")
+                yield
+
+    def _migrate(self) -> None:
+        with self.transaction():
+            version = self.execute("PRAGMA user_version")[0][0]
+            if version > len(MIGRATIONS):
+                raise ApplianceError(
+                    f"{self._path} has format {version}, from a newer Appliance; this one reads up to "
+                    f"{len(MIGRATIONS)}. Upgrade, or choose another home folder."
+                )
+            for number, statements in enumerate(MIGRATIONS[version:], version + 1):
+                for statement in statements:
+                    self.execute(statement)
+                self.execute(f"PRAGMA user_version = {number}")
+
+    def close(self) -> None:
+        with self._lock:
+            self._connection.close()

@@ -1,0 +1,79 @@
+"""The one folder that holds everything an appliance stores."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+
+import platformdirs
+
+from appliance.errors import ApplianceError
+
+
+@dataclass(frozen=True)
+class Home:
+    root: Path
+
+    @classmethod
+    def open(cls, chosen: Path | None = None) -> "Home":
+        """The chosen folder, else APPLIANCE_HOME, else the platform's place for application data."""
+        default = platformdirs.user_data_dir("appliance", appauthor=False)
+        root = Path(chosen or os.environ.get("APPLIANCE_HOME") or default).expanduser().resolve()
+        try:
+            root.mkdir(mode=0o700, parents=True, exist_ok=True)
+        except OSError as error:
+            raise ApplianceError(f"Cannot use {root} as the home folder: {error.strerror}.") from error
+        return cls(root)
+
+    def folder(self, name: str) -> Path:
+        path = self.root / name
+        path.mkdir(parents=True, exist_ok=True)
+        return path
+
+    @property
+    def database(self) -> Path:
+        return self.root / "appliance.db"
+
+    @property
+    def owner_key(self) -> Path:
+        return self.root / "owner.key"
+
+    @property
+    def settings(self) -> Path:
+        return self.root / "settings.toml"
+
+    @property
+    def catalogue(self) -> Path:
+        return self.root / "models.toml"
+
+    @property
+    def server_address(self) -> Path:
+        return self.root / "server.url"
+
+    @property
+    def server_lock(self) -> Path:
+        return self.root / "server.lock"
+
+    @property
+    def log(self) -> Path:
+        return self.folder("logs") / "server.log"
+
+
+def write_private(path: Path, text: str) -> None:
+    """Replace a file in one step, with content that only this user can read."""
+    handle, name = tempfile.mkstemp(dir=path.parent, prefix=f".{path.name}.")
+    draft = Path(name)
+    try:
+        with os.fdopen(handle, "wb") as file:
+            if sys.platform == "win32":
+                # Windows ignores mkstemp's mode bits. S-1-3-4 stands for whoever owns the file.
+                grant = ["icacls", name, "/inheritance:r", "/grant:r", "*S-1-3-4:F"]
+                subprocess.run(grant, capture_output=True, check=False)  # FAT drives have no permissions
+            file.write(text.encode())
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)

@@ -1,0 +1,23 @@
+"""The server's settings: defaults, then settings.toml, then the command line."""
+
+from typing import Annotated, Any
+
+import msgspec
+from msgspec import Meta
+
+from appliance.store.home import Home
+from appliance.store.toml_file import Table, TomlFile
+
+
+class Settings(Table, kw_only=True):
+    host: str = "127.0.0.1"
+    port: Annotated[int, Meta(ge=0, le=65535)] = 8000
+    rate_limit: Annotated[int, Meta(ge=0)] = 60
+    cors_origins: list[str] = msgspec.field(default_factory=list)
+    max_queue: Annotated[int, Meta(ge=0)] = 64
+    max_body_mb: Annotated[int, Meta(ge=1)] = 8
+
+
+def load_settings(home: Home, **overrides: Any) -> Settings:
+    stored = TomlFile(home.settings).convert(Settings)
+    return msgspec.structs.replace(stored, **{k: v for k, v in overrides.items() if v is not None})

@@ -1,0 +1,153 @@
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import httpx2
+import jwt
+import openai
+import pytest
+
+from appliance.api.app import ROUTES
+from tests.support.server import Server, run, wait_until
+
+
+def get(server, path="/v1/models", **headers):
+    return httpx2.get(server.url + path, headers={name.replace("_", "-"): v for name, v in headers.items()})
+
+
+def status(server, key):
+    return get(server, authorization=f"Bearer {key}").status_code
+
+
+def each_route():
+    for handler in ROUTES:
+        for path in handler.paths:
+            yield next(iter(handler.http_methods)), "/".join("x" if "{" in p else p for p in path.split("/"))
+
+
+def test_only_health_is_open(server):
+    statuses = {path: httpx2.request(method, server.url + path).status_code for method, path in each_route()}
+    assert {path for path, code in statuses.items() if code != 401} == {"/health"}
+    assert statuses["/health"] == 200
+
+
+@pytest.mark.parametrize("header", ["api_key", "x_api_key"])
+def test_other_headers_carry_a_key(server, header):
+    assert get(server, **{header: server.key}).status_code == 200
+
+
+def test_wrong_keys(server):
+    for key in (server.key[:-1], server.key + "0", "eyJ.a.b", "x" * 5000, "' OR 1=1 --"):
+        assert status(server, key) == 401
+    assert get(server, authorization="Bearer é".encode("latin-1")).status_code == 401
+    with pytest.raises(openai.AuthenticationError):
+        server.sdk.with_options(api_key="wrong").models.list()
+
+
+def test_keys_work_and_stop_without_a_restart(server):
+    added = run("keys", "add", "tv [bold]", home=server.home)
+    key = added.stdout.removesuffix("\n")
+    assert status(server, key) == 200
+    listing = run("keys", "list", home=server.home).stdout
+    assert "tv [bold]" in listing
+    assert key not in listing
+    assert not any(key.encode() in path.read_bytes() for path in server.home.glob("appliance.db*"))
+    assert run("keys", "revoke", "tv [bold]", home=server.home).returncode == 0
+    assert "revoked" in get(server, api_key=key).text
+
+
+def test_a_key_expires(server):
+    key = server.add_key("guest", "--expires", "3s")
+    assert status(server, key) == 200
+    wait_until(lambda: "expired" in get(server, api_key=key).text)
+
+
+def test_a_key_is_held_to_its_models(server):
+    elsewhere = server.add_key("big only", "--model", "qwen3.5-35b-a3b-gguf-q4km")
+    assert server.post(elsewhere).status_code == 403
+    assert get(server, api_key=elsewhere).json()["data"] == []
+    assert server.post(server.add_key("small only", "--model", "starter"), max_tokens=1).status_code == 200
+
+
+def test_tokens(server):
+    key = server.add_key("web")
+
+    def mint(credential, **body):
+        return httpx2.post(f"{server.url}/v1/auth/tokens", json=body, headers={"api-key": credential})
+
+    token = mint(key).json()["token"]
+    assert server.post(token, max_tokens=1).status_code == 200
+    assert mint(token).status_code == 403
+    assert mint(key, expires_in=10**9).status_code == 400
+    claims = jwt.decode(token, options={"verify_signature": False})
+    assert status(server, jwt.encode(claims, "k" * 32)) == 401
+    assert status(server, jwt.encode(claims, None, "none")) == 401
+    brief = mint(key, expires_in=1).json()["token"]
+    wait_until(lambda: "expired" in get(server, api_key=brief).text)
+    run("keys", "revoke", "web", home=server.home)
+    assert status(server, token) == 401
+
+
+def test_a_key_bound_to_an_address(server):
+    server.add_key("speaker", "--address", "127.0.0.1")
+    try:
+        assert get(server).status_code == 200
+        assert get(server, origin="https://stranger.example").status_code == 403
+        assert status(server, "wrong") == 401
+    finally:
+        run("keys", "revoke", "speaker", home=server.home)
+    assert get(server).status_code == 401
+
+
+def test_a_limit_is_exact_under_concurrency(server):
+    key = server.add_key("eager", "--rate-limit", 7)
+    with httpx2.Client(headers={"api-key": key}) as client, ThreadPoolExecutor(20) as threads:
+        responses = list(threads.map(client.get, [f"{server.url}/v1/models"] * 40))
+    granted = [response for response in responses if response.status_code == 200]
+    assert sorted(int(r.headers["x-ratelimit-remaining-requests"]) for r in granted) == list(range(7))
+    refused = server.post(key)
+    assert (refused.status_code, refused.json()["error"]["code"]) == (429, "rate_limit_exceeded")
+    assert 50 < int(refused.headers["retry-after"]) <= 60
+    assert refused.headers["x-ratelimit-limit-requests"] == "7"
+    assert status(server, server.key) == 200
+
+
+def test_the_servers_limit_covers_the_owner_and_survives_a_restart(home):
+    options = {"APPLIANCE_API_KEY": "from-the-environment"}
+    with Server(home.root, "--rate-limit", 2, **options) as server:
+        started = time.monotonic()
+        assert [server.http.get("/metrics").status_code for _ in range(4)] == [200] * 4
+        assert [status(server, server.key) for _ in range(3)] == [200, 200, 429]
+        unlimited = server.add_key("unlimited", "--rate-limit", 0)
+        assert [status(server, unlimited) for _ in range(4)] == [200] * 4
+        assert server.key not in server.banner
+    with Server(home.root, "--rate-limit", 2, **options) as server:
+        assert time.monotonic() - started < 60
+        assert status(server, server.key) == 429
+
+
+def test_cors(server):
+    def preflight(origin):
+        headers = {"origin": origin, "access-control-request-method": "POST"}
+        headers["access-control-request-headers"] = "authorization,x-stainless-os"
+        return httpx2.options(f"{server.url}/v1/chat/completions", headers=headers)
+
+    allowed = preflight("https://app.example")
+    assert (allowed.status_code, allowed.headers["access-control-allow-origin"]) == (
+        204,
+        "https://app.example",
+    )
+    assert "authorization" in allowed.headers["access-control-allow-headers"].lower()
+    assert "access-control-allow-origin" not in preflight("https://stranger.example").headers
+    assert (
+        get(server, origin="https://app.example").headers["access-control-allow-origin"]
+        == "https://app.example"
+    )
+
+
+def test_no_auth_refuses_foreign_hosts_and_origins(home):
+    with Server(home.root, "--no-auth") as server:
+        assert get(server).status_code == status(server, "made-up") == 200
+        assert get(server, origin="http://localhost:3000").status_code == 200
+        assert get(server, host="rebound.example").status_code == 403
+        assert get(server, origin="https://stranger.example").status_code == 403
+        assert get(server, origin="null").status_code == 403

@@ -1,0 +1,36 @@
+import hypothesis
+import pytest
+
+from appliance.store.home import Home
+from tests.support import random_models
+from tests.support.scripted import ScriptedServer
+from tests.support.server import Server, make_home
+
+hypothesis.settings.register_profile("repeatable", derandomize=True, deadline=None, database=None)
+hypothesis.settings.load_profile("repeatable")
+
+
+@pytest.fixture
+def anyio_backend():
+    return "asyncio"
+
+
+@pytest.fixture
+def home(tmp_path):
+    return Home.open(make_home(tmp_path / "my home"))
+
+
+@pytest.fixture(scope="session")
+def server(tmp_path_factory):
+    """The real server on the real starter model."""
+    home = make_home(tmp_path_factory.mktemp("shared") / "my home")
+    (home / "settings.toml").write_text('cors_origins = ["https://app.example"]')
+    with Server(home, "--rate-limit", 0, "--ctx", 2048) as running:
+        yield running
+
+
+@pytest.fixture(scope="session")
+def qwen(tmp_path_factory):
+    """The real server with Qwen's template and vocabulary, saying what it is told to."""
+    with ScriptedServer(tmp_path_factory.mktemp("qwen"), random_models.hybrid()) as running:
+        yield running

@@ -1,0 +1,31 @@
+import sqlite3
+from contextlib import closing
+
+import pytest
+
+from appliance.errors import ApplianceError
+from appliance.store.cache import open_cache
+from appliance.store.database import Database
+
+
+def test_a_newer_format_is_refused_untouched(home):
+    with closing(sqlite3.connect(home.database)) as connection:
+        connection.execute("PRAGMA user_version = 999")
+        with pytest.raises(ApplianceError, match="newer Appliance"):
+            Database(home.database)
+        assert connection.execute("SELECT count(*) FROM sqlite_master").fetchone() == (0,)
+
+
+def test_a_failed_transaction_leaves_nothing(home):
+    with closing(Database(home.database)) as database:
+        with pytest.raises(ZeroDivisionError), database.transaction():
+            with database.transaction():
+                database.execute("INSERT INTO secrets VALUES ('a', 'b')")
+            raise ZeroDivisionError
+        assert database.execute("SELECT * FROM secrets") == []
+
+
+def test_a_cache_never_unpickles(tmp_path):
+    with open_cache(tmp_path) as cache:
+        cache["planted"] = {"an": "object"}
+        assert cache["planted"] is None

@@ -1,0 +1,115 @@
+"""A model that says what a test tells it to, behind the real engine, parsers and server.
+
+No trained model that runs here thinks or calls tools, so only its logits are made up.
+"""
+
+import asyncio
+import threading
+from collections import deque
+from contextlib import ExitStack
+
+import msgspec
+import numpy as np
+from granian.constants import Interfaces
+from granian.server.embed import Server as EmbeddedGranian
+
+from appliance.api.app import create_app
+from appliance.api.launch import Launch
+from appliance.api.network import claim
+from appliance.api.services import Services
+from appliance.engine.engine import Engine
+from appliance.engine.llama.model import Model
+from appliance.engine.loaded import LoadedModel
+from appliance.store.home import Home
+from appliance.store.settings import load_settings
+from tests.support.server import Clients, wait_until
+from tests.support.tokens import tokenize_with_specials
+
+
+class ScriptedContext:
+    sequences, batch_size, needs_checkpoints = 8, 512, False
+
+    def __init__(self, vocabulary, size, script, prompts):
+        self.size = size
+        self._vocabulary, self._script, self._prompts = vocabulary, script, prompts
+        self._held = [[] for _ in range(self.sequences)]
+        self._replies = {}
+
+    def decode(self, chunks):
+        rows = []
+        for sequence, _, tokens, outputs in chunks:
+            self._held[sequence] += tokens
+            if outputs:
+                rows.append(self._logits(sequence))
+        return rows
+
+    def _logits(self, sequence):
+        vocabulary, held = self._vocabulary, self._held[sequence]
+        if sequence not in self._replies:
+            self._prompts.append(vocabulary.spell(held).decode())
+            reply = self._script.popleft() if self._script else ""
+            tokens = tokenize_with_specials(vocabulary, reply) if isinstance(reply, str) else reply
+            self._replies[sequence] = (len(held), tokens)
+        start, tokens = self._replies[sequence]
+        logits = np.full(vocabulary.size, -100, np.float32)
+        logits[vocabulary.eos] = 0
+        if len(held) - start < len(tokens):
+            logits[tokens[len(held) - start]] = 100
+        return logits
+
+    def earliest_cut(self, _sequence):
+        return 0
+
+    def cut(self, sequence, length):
+        del self._held[sequence][length:]
+        self._replies.pop(sequence, None)
+        return True
+
+    def share(self, source, target):
+        self._held[target] = list(self._held[source])
+
+
+class ScriptedServer(Clients):
+    """Each generation says the next entry of `script`, and leaves its prompt in `prompts`."""
+
+    def __init__(self, home, model):
+        self.script, self.prompts = deque(), []
+        self.home = folder = Home.open(home)
+        port = claim("127.0.0.1", 0)[1]
+        settings = msgspec.structs.replace(load_settings(folder), port=port, rate_limit=0)
+        self.services = Services(Launch(folder, settings, str(model)), self._load)
+        outcomes = []
+        app = create_app(self.services, outcomes.append)
+        self._granian = EmbeddedGranian(app, port=port, interface=Interfaces.ASGI, log_enabled=False)
+        self._loop = asyncio.new_event_loop()
+        self._thread = threading.Thread(
+            target=self._loop.run_until_complete, args=[self._granian.serve()], daemon=True
+        )
+        self._thread.start()
+        assert wait_until(lambda: outcomes) == [None]
+        self.connect(f"http://127.0.0.1:{port}", self.services.keys.ensure_owner(folder))
+
+    def _load(self, entry):
+        resources = ExitStack()
+        model = Model(entry.path, vocabulary_only=True)
+        resources.callback(model.close)
+        self.vocabulary = model.vocabulary
+        engine = Engine(
+            ScriptedContext(model.vocabulary, entry.context, self.script, self.prompts), model.vocabulary
+        )
+        resources.callback(engine.close)
+        return LoadedModel(entry, engine, resources)
+
+    def will_say(self, *replies):
+        self.script.clear()
+        self.prompts.clear()
+        self.script.extend(replies)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.http.close()
+        self.sdk.close()
+        self._loop.call_soon_threadsafe(self._granian.stop)
+        self._thread.join(30)

@@ -1,0 +1,114 @@
+"""Runs the real command, and the real server, as processes."""
+
+import contextlib
+import os
+import re
+import subprocess
+import sys
+import time
+
+import httpx2
+import openai
+import psutil
+
+from tests.support import files
+
+COMMAND = [sys.executable, "-m", "appliance"]
+HELLO = [{"role": "user", "content": "Hello!"}]
+
+
+def environment(**variables):
+    return {
+        name: value for name, value in os.environ.items() if not name.startswith("APPLIANCE_")
+    } | variables
+
+
+def make_home(path):
+    """A home folder whose starter model is already converted."""
+    (path / "cache").mkdir(parents=True, exist_ok=True)
+    with contextlib.suppress(OSError):  # on another drive, the server converts its own
+        os.link(files.starter(), path / "cache" / files.starter().name)
+    return path
+
+
+def run(*arguments, home, stdin=b"", **variables):
+    done = subprocess.run(
+        [*COMMAND, *map(str, arguments)],
+        input=stdin,
+        capture_output=True,
+        env=environment(APPLIANCE_HOME=str(home), **variables),
+        timeout=120,
+    )
+    return subprocess.CompletedProcess(done.args, done.returncode, done.stdout.decode(), done.stderr.decode())
+
+
+def wait_until(condition, seconds=30):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.01)
+    return result
+
+
+class Clients:
+    """Ways to call a server as its owner."""
+
+    def connect(self, url, key):
+        self.url, self.key = url, key
+        self.http = httpx2.Client(base_url=url, headers={"authorization": f"Bearer {key}"}, timeout=120)
+        self.sdk = openai.OpenAI(base_url=f"{url}/v1", api_key=key, max_retries=0)
+
+    def post(self, key=None, **body):
+        headers = {"authorization": f"Bearer {key}"} if key else {}
+        return self.http.post("/v1/chat/completions", json={"messages": HELLO} | body, headers=headers)
+
+    def chat(self, **body):
+        response = self.post(**body)
+        assert response.status_code == 200, response.text
+        return response.json()
+
+    def say(self, **body):
+        return self.chat(**body)["choices"][0]["message"]["content"]
+
+    def metric(self, name):
+        values = re.findall(
+            rf"^appliance_{name}(?:{{.*}})? (\S+)$", self.http.get("/metrics").text, re.MULTILINE
+        )
+        assert values, name
+        return sum(map(float, values))
+
+
+class Server(Clients):
+    def __init__(self, home, *options, command=COMMAND, **variables):
+        self.home = home
+        self.process = subprocess.Popen(
+            [*command, "serve", "--port", "0", "--home", home, *map(str, options)],
+            stdout=subprocess.PIPE,
+            stderr=subprocess.STDOUT,
+            encoding="utf-8",
+            env=environment(**variables),
+            cwd=home.parent,
+        )
+        self.banner = ""
+        while "curl" not in self.banner:
+            line = self.process.stdout.readline()
+            assert line, self.banner
+            self.banner += line
+        url = re.search(r"ready at (\S+)/v1", self.banner)[1]
+        self.connect(url, variables.get("APPLIANCE_API_KEY") or (home / "owner.key").read_text().strip())
+
+    def add_key(self, *arguments):
+        return run("keys", "add", *arguments, home=self.home).stdout.strip()
+
+    def worker(self):
+        children = psutil.Process(self.process.pid).children(recursive=True)
+        return max(children, key=lambda child: child.memory_info().rss)
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.http.close()
+        self.sdk.close()
+        self.process.terminate()
+        self.last_words = self.process.communicate(timeout=30)[0]
