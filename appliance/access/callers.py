@@ -25,6 +25,9 @@ class Caller:
     def may_use(self, model_id: str) -> bool:
         return self.key.models is None or model_id in self.key.models
 
+    def may_run(self, tool_source: str) -> bool:
+        return self.is_owner or tool_source in self.key.tools
+
     def require_model(self, model_id: str) -> None:
         if not self.may_use(model_id):
             allowed = ", ".join(self.key.models or ())

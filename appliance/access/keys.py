@@ -7,6 +7,7 @@ import json
 import secrets
 import sqlite3
 import time
+from collections.abc import Iterable
 
 import msgspec
 
@@ -30,6 +31,7 @@ class Key(msgspec.Struct, kw_only=True, frozen=True):
     models: list[str] | None = None  # None allows all
     rate_limit: int | None = None  # None follows the server's
     address: str | None = None
+    tools: tuple[str, ...] = ()  # the owner's tool sources that it may use
 
     @property
     def expired(self) -> bool:
@@ -54,8 +56,8 @@ def canonical_address(address: str) -> str:
 
 
 def _key_from(row: sqlite3.Row) -> Key:
-    models = json.loads(row["models"] or "null")
-    return msgspec.convert(dict(row) | {"owner": bool(row["owner"]), "models": models}, Key)
+    lists = {name: json.loads(row[name] or "null") for name in ("models", "tools")}
+    return msgspec.convert(dict(row) | lists | {"owner": bool(row["owner"])}, Key)
 
 
 class KeyStore:
@@ -132,6 +134,13 @@ class KeyStore:
             "UPDATE keys SET revoked = coalesce(revoked, ?) WHERE id = ?", time.time(), key.id
         )
         return key
+
+    def change_tools(self, name_or_id: str, grant: Iterable[str] = (), deny: Iterable[str] = ()) -> list[str]:
+        with self._database.transaction():
+            key = self.named(name_or_id)
+            tools = sorted({*key.tools, *grant} - set(deny))
+            self._database.execute("UPDATE keys SET tools = ? WHERE id = ?", json.dumps(tools), key.id)
+        return tools
 
     def ensure_owner(self, home: Home) -> str:
         """The owner's key, from its file. One that was lost or revoked is replaced."""

@@ -1,6 +1,5 @@
 """The one path from a conversation to its events, whatever dialect it came in."""
 
-import asyncio
 import time
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
@@ -11,8 +10,9 @@ from appliance.access.usage import Account
 from appliance.api.services import Services
 from appliance.chat.conversation import Conversation
 from appliance.chat.events import Event, Started, Usage
-from appliance.chat.generate import generate
-from appliance.chat.merge import merge
+from appliance.tools.loop import ToolLoop
+from appliance.tools.router import ToolPolicy
+from appliance.tools.tool import Family, ToolContext
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,6 +22,8 @@ class Order:
     caller: Caller
     model: str | None
     conversation: Conversation
+    tool_family: Family | None = None  # None offers none of the server's tools
+    run_tools: bool = True
     token_type: str = "auto"
     end_user: str = ""
 
@@ -33,11 +35,15 @@ async def reply(services: Services, order: Order) -> AsyncGenerator[Event]:
     key = order.caller.key.id
     usage = Usage()
     async with services.pool.lease(entry, key) as model:
-        turn = await asyncio.to_thread(model.prepare, order.conversation)
-        choices = [generate(model, turn, key, usage, index) for index in range(order.conversation.choices)]
+        # A token may end up in a browser, so it never makes the server act.
+        policy = ToolPolicy(
+            order.tool_family, order.run_tools and not order.caller.by_token, order.caller.may_run
+        )
+        loop = ToolLoop(ToolContext(model, key, usage), services.tools)
+        stream = await loop.start(order.conversation, policy)
         try:
             yield Started(entry.id, usage)
-            async with aclosing(merge(choices)) as events:
+            async with aclosing(stream) as events:
                 async for event in events:
                     if arrived is not None:
                         services.metrics.first_token.labels(entry.id).observe(time.monotonic() - arrived)

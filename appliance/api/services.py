@@ -16,6 +16,8 @@ from appliance.engine.loaded import LoadedModel, load
 from appliance.engine.pool import ModelPool
 from appliance.models.catalogue import Catalogue, ModelEntry
 from appliance.store.database import Database
+from appliance.tools.config import load_tool_config
+from appliance.tools.registry import Registry
 
 
 class Services:
@@ -29,15 +31,18 @@ class Services:
         self.authenticator = Authenticator(self.keys, self.signer, environment_key(), launch.no_auth)
         self.limiter = RateLimiter(launch.home.folder("cache") / "rates")
         self.usage = UsageLedger(self.database)
+        self.tools = Registry(load_tool_config(launch.home))
         self.pool = ModelPool(ChatModel, self.settings.max_queue, loader)
         self.metrics = Metrics(self.pool)
         self.ready = False
 
     async def start(self) -> None:
+        self.tools.start()
         async with self.pool.lease(self.catalogue.installed(None), "start"):
             self.ready = True
 
     async def close(self) -> None:
+        await self.tools.close()
         await self.pool.close()
         self.usage.close()
         self.limiter.close()

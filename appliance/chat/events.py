@@ -1,9 +1,11 @@
 """What a reply is made of. Dialects write these out, or fold them into one message."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
-FinishReason = Literal["stop", "length"]
+from appliance.chat.conversation import ToolCall
+
+FinishReason = Literal["stop", "length", "tool_calls"]
 
 
 @dataclass
@@ -45,10 +47,26 @@ class Reasoning:
 
 
 @dataclass(slots=True)
+class Called:
+    """A whole call. One that is cut off never becomes an event."""
+
+    call: ToolCall
+    choice: int = 0
+
+
+@dataclass(slots=True)
+class ToolRan:
+    """The server ran a tool, or refused to."""
+
+    result: dict[str, Any]
+    choice: int = 0
+
+
+@dataclass(slots=True)
 class Finished:
     reason: FinishReason
     choice: int = 0
 
 
-ChoiceEvent = Text | Reasoning | Finished
+ChoiceEvent = Text | Reasoning | Called | ToolRan | Finished
 Event = Started | ChoiceEvent

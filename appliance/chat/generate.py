@@ -4,7 +4,7 @@ import codecs
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
 
-from appliance.chat.events import ChoiceEvent, Finished, Reasoning, Text, TokenOdds, Usage
+from appliance.chat.events import Called, ChoiceEvent, Finished, Reasoning, Text, TokenOdds, Usage
 from appliance.chat.formats.base import ReplyParser
 from appliance.chat.model import ChatModel, Turn
 from appliance.chat.scanner import Scan, Scanner
@@ -29,6 +29,10 @@ class StopFilter:
         self._passed.clear()
         return passed
 
+    def flush(self) -> str:
+        """The text is over, so what was held back is no stop string."""
+        return self.feed("", last=True)
+
 
 class _Reader:
     """The state between one token and the next."""
@@ -38,8 +42,9 @@ class _Reader:
         self._usage = usage
         self._shows_reasoning = turn.conversation.thinking
         self._decoder = codecs.getincrementaldecoder("utf-8")("replace")
-        self._parser = ReplyParser(model.format, turn.starts_thinking)
+        self._parser = ReplyParser(model.format, turn.expected)
         self._stops = StopFilter(turn.conversation.stop)
+        self._called = False
         self._odds: list[TokenOdds] = []
 
     def read(self, output: Token | End) -> list[ChoiceEvent]:
@@ -47,12 +52,13 @@ class _Reader:
         piece = b""
         if isinstance(output, Token) and output.id not in self._model.silent_tokens:
             piece = self._model.vocabulary.pieces[output.id]
-        was_text = self._parser.output.in_text
+        before = self._parser.output.section
         parsed = self._parser.feed(self._decoder.decode(piece, last), last=last)
         if isinstance(output, Token):
             self._usage.completion_tokens += 1
-            if not (was_text and self._parser.output.in_text):
-                self._usage.reasoning_tokens += 1
+            sections = {before, self._parser.output.section}
+            if sections != {"text"}:
+                self._usage.reasoning_tokens += "reasoning" in sections
                 self._odds.clear()
             elif output.odds and piece:
                 self._odds.append(self._spell(piece, output.odds))
@@ -61,11 +67,16 @@ class _Reader:
         for event in parsed:
             if isinstance(event, Text):
                 events += self._text(self._stops.feed(event.text))
-            elif self._shows_reasoning or not isinstance(event, Reasoning):
+            elif isinstance(event, Called) and not self._stops.stopped:
+                self._called = True
+                events += [*self._text(self._stops.flush()), event]
+            elif isinstance(event, Reasoning) and self._shows_reasoning:
                 events.append(event)
         if isinstance(output, End) and not self._stops.stopped:
-            events += self._text(self._stops.feed("", last=True))
-            events.append(Finished(output.reason))
+            events += self._text(self._stops.flush())
+            events.append(
+                Finished("tool_calls" if self._called and output.reason == "stop" else output.reason)
+            )
         elif self._stops.stopped:
             events.append(Finished("stop"))
         return events
@@ -84,7 +95,13 @@ class _Reader:
 async def generate(
     model: ChatModel, turn: Turn, key: str, usage: Usage, choice: int = 0
 ) -> AsyncGenerator[ChoiceEvent]:
-    job = Job(prompt=turn.prompt, sampling=turn.sampling, key=key, choice=choice)
+    job = Job(
+        prompt=turn.prompt,
+        sampling=turn.sampling,
+        key=key,
+        choice=choice,
+        constraint=turn.matcher and turn.matcher.copy(),
+    )
     reader = _Reader(model, turn, usage)
     counted = choice > 0  # choices share one prompt
     async with aclosing(model.engine.generate(job)) as outputs:

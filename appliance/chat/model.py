@@ -3,9 +3,12 @@
 from dataclasses import dataclass
 
 from appliance.chat.conversation import Conversation, Message
-from appliance.chat.formats.base import ReplyFormat
+from appliance.chat.formats.base import Expectation
+from appliance.chat.formats.choose import choose_format
+from appliance.chat.grammar.matcher import Compiler, Matcher, check_schema
+from appliance.chat.grammar.schema import Document, arguments_document
 from appliance.chat.history import HistoryAdapter
-from appliance.chat.prompt import PromptBuilder
+from appliance.chat.prompt import Prompt, PromptBuilder
 from appliance.chat.template import CHATML, ChatTemplate
 from appliance.engine.job import Sampling
 from appliance.engine.loaded import LoadedModel
@@ -21,7 +24,8 @@ class Turn:
     conversation: Conversation
     prompt: list[int]
     sampling: Sampling
-    starts_thinking: bool
+    expected: Expectation
+    matcher: Matcher | None
 
 
 def template_source(entry: ModelEntry) -> str:
@@ -38,42 +42,54 @@ def template_source(entry: ModelEntry) -> str:
 
 class ChatModel:
     def __init__(self, loaded: LoadedModel) -> None:
-        self.entry = loaded.entry
+        self.entry = entry = loaded.entry
         self.engine = loaded.engine
-        self._tier = loaded.entry.tier
         self.vocabulary = vocabulary = loaded.engine.vocabulary
-        source = template_source(self.entry)
-        template = ChatTemplate(
-            source, vocabulary.text_of(vocabulary.bos), vocabulary.text_of(vocabulary.eos)
-        )
-        self.format = ReplyFormat()
+        self._tier = entry.tier
+        ends = vocabulary.text_of(vocabulary.bos), vocabulary.text_of(vocabulary.eos)
+        template = ChatTemplate(template_source(entry), *ends)
+        self.format = choose_format(template, entry.config.format)
+        markers = self.format.markers
         self._history = HistoryAdapter(template, self.format)
-        self._prompts = PromptBuilder(template, vocabulary, self.format.markers)
-        controls = {
-            token.id
-            for text, token in vocabulary.specials.items()
-            if token.control and text not in self.format.markers
-        }
-        self.silent_tokens = controls | vocabulary.end_tokens
+        self.knows_tools = self._history.knows_tools
+        self._prompts = PromptBuilder(template, vocabulary, markers)
+        self.silent_tokens = vocabulary.silent_tokens(markers)
+        self._compiler = Compiler(vocabulary, self.silent_tokens, markers)
 
     def prepare(self, conversation: Conversation) -> Turn:
-        """Blocks while a long prompt is tokenized."""
+        """Blocks while a long prompt is tokenized or a grammar compiled."""
+        prompt = self._prompt(conversation)
+        sampling = self._sampling(conversation, room=self.engine.context_size - len(prompt.tokens))
+        expected = _expectation(conversation, self.format.opens_thinking(prompt.text))
+        constrained = expected.tools or expected.answer
+        matcher = self._compiler.compile(self.format.grammar(expected)) if constrained else None
+        return Turn(conversation, prompt.tokens, sampling, expected, matcher)
+
+    def count_tokens(self, text: str) -> int:
+        """Stops once the text is known not to fit the context."""
+        return self._prompts.count(text, self.engine.context_size)
+
+    def _prompt(self, conversation: Conversation) -> Prompt:
+        messages, fallback = conversation.messages, self.entry.config.system_prompt
+        if fallback and messages[0].role != "system":
+            messages = [Message("system", fallback), *messages]
+        tools = () if conversation.tool_choice == "none" else conversation.tools
+        history, variables = self._history.adapt(messages, tools)
+        variables |= dict.fromkeys(("enable_thinking", "thinking"), conversation.thinking)
+        return self._prompts.build(
+            history, variables | conversation.template_variables, self.engine.context_size
+        )
+
+    def _sampling(self, conversation: Conversation, room: int) -> Sampling:
         for token in conversation.logit_bias:
             if not 0 <= token < self.vocabulary.size:
                 problem = (
                     f"logit_bias names token {token}, but this model's are 0 to {self.vocabulary.size - 1}."
                 )
                 raise InvalidRequest(problem, param="logit_bias")
-        thinking = conversation.thinking
-        variables = {"enable_thinking": thinking, "thinking": thinking} | conversation.template_variables
-        context = self.engine.context_size
-        messages, fallback = conversation.messages, self.entry.config.system_prompt
-        if fallback and messages[0].role != "system":
-            messages = [Message("system", fallback), *messages]
-        prompt = self._prompts.build(self._history.adapt(messages), variables, context)
-        values = self._tier.resolve(conversation.sampling, conversation.profile, thinking)
-        sampling = Sampling(
-            max_tokens=min(int(values.pop("max_tokens")), context - len(prompt.tokens)),
+        values = self._tier.resolve(conversation.sampling, conversation.profile, conversation.thinking)
+        return Sampling(
+            max_tokens=min(int(values.pop("max_tokens")), room),
             top_k=int(values.pop("top_k")),
             seed=conversation.seed,
             logit_bias=conversation.logit_bias,
@@ -81,4 +97,23 @@ class ChatModel:
             top_logprobs=conversation.top_logprobs,
             **values,
         )
-        return Turn(conversation, prompt.tokens, sampling, self.format.opens_thinking(prompt.text))
+
+
+def _expectation(conversation: Conversation, thinking_is_open: bool) -> Expectation:
+    tools = {}
+    for index, tool in enumerate(conversation.tools):
+        document = arguments_document(tool.parameters)
+        check_schema(document, f"the tool {tool.name}", f"tools[{index}].function.parameters")
+        if conversation.forced_tool in (None, tool.name):
+            tools[tool.name] = document
+    answer = None
+    if conversation.response_schema is not None:
+        answer = Document(conversation.response_schema)
+        check_schema(answer, "response_format", "response_format.json_schema.schema")
+    return Expectation(
+        tools=tools,
+        calls=conversation.tool_choice,
+        parallel=conversation.parallel_calls and not conversation.forced_tool,
+        answer=answer,
+        thinking="open" if thinking_is_open else "allowed" if conversation.thinking else "off",
+    )

@@ -93,6 +93,13 @@ class PromptBuilder:
             raise InvalidRequest("The conversation makes an empty prompt.", param="messages")
         return Prompt(rendered, tokens)
 
+    def count(self, text: str, enough: int) -> int:
+        total = 0
+        for index, piece in enumerate(self._pieces(text)):
+            if (total := total + len(self._vocabulary.tokenize(piece, continues=index > 0))) > enough:
+                break
+        return total
+
     def _parts(self, rendered: str, restore: list[tuple[str, str]]) -> Iterator[tuple[int, list[int]]]:
         """Runs of tokens, each with the number of characters done so far."""
         start, strip_left = 0, False

@@ -3,6 +3,7 @@
 A parser is a generator. It pauses inside these methods whenever it needs more text.
 """
 
+import re
 from collections.abc import Callable, Generator, Sequence
 from typing import TypeAlias, TypeVar
 
@@ -34,15 +35,51 @@ class Scanner:
             found = [
                 (at, -len(marker), marker) for marker in markers if (at := self.buffer.find(marker)) >= 0
             ]
-            if found:
+            undecided = len(self.buffer) if self.ended else self._half_seen(markers)
+            if found and min(found)[0] <= undecided:
                 at, _, marker = min(found)
                 sink(self.take(at))
                 self.take(len(marker))
                 return marker
-            sink(self.take(len(self.buffer) if self.ended else self._half_seen(markers)))
+            sink(self.take(undecided))
             if self.ended:
                 return None
             yield
+
+    def read_until(self, marker: str) -> Scan[str]:
+        parts: list[str] = []
+        if (yield from self.copy_until([marker], parts.append)) is None:
+            raise CutOff
+        return "".join(parts)
+
+    def match(self, pattern: str) -> Scan[re.Match[str]]:
+        """Consume the pattern. It must end in a way that more text could not extend."""
+        while not (found := re.match(pattern, self.buffer, re.DOTALL)):
+            yield from self._more()
+        self.take(found.end())
+        return found
+
+    def peek(self) -> Scan[str]:
+        """The next character that is not whitespace, which is left in place."""
+        while not (rest := self.buffer.lstrip()):
+            yield from self._more()
+        return rest[0]
+
+    def accept(self, options: Sequence[str]) -> Scan[str | None]:
+        """Consume whitespace and one of the options, or nothing if none comes next."""
+        while True:
+            rest = self.buffer.lstrip()
+            if found := next((option for option in options if rest.startswith(option)), None):
+                self.buffer = rest[len(found) :]
+                return found
+            if self.ended or not any(option.startswith(rest) for option in options):
+                return None
+            yield
+
+    def _more(self) -> Scan[None]:
+        if self.ended:
+            raise CutOff
+        yield
 
     def _half_seen(self, markers: Sequence[str]) -> int:
         """Where a marker may be beginning; the buffer's length if nowhere."""

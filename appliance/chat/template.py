@@ -68,10 +68,3 @@ class ChatTemplate:
             raise InvalidRequest(
                 f"The model's chat template refused this conversation: {cause}", param="messages"
             ) from error
-
-    def shows(self, text: str, messages: list[dict[str, Any]], **variables: Any) -> bool:
-        """Whether rendering succeeds and includes the text: how a template's abilities are found."""
-        try:
-            return text in self.render(messages, variables)
-        except InvalidRequest:
-            return False

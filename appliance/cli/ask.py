@@ -57,6 +57,7 @@ def ask(
         "model": model,
         "max_tokens": max_tokens,
         "chat_template_kwargs": {"enable_thinking": think},
+        "sogni_tools": False,  # piped text is not the owner speaking, and must not set tools off
         "stream": True,
     }
     with (

@@ -108,7 +108,7 @@ def list_keys(*, json: Flag = False, home: HomeOption = None) -> None:
         return
     limits = {None: "default", 0: "none"}
     print_table(
-        ["Name", "Id", "Status", "Per minute", "Models", "Address"],
+        ["Name", "Id", "Status", "Per minute", "Models", "Tools", "Address"],
         [
             [
                 k.name,
@@ -116,11 +116,55 @@ def list_keys(*, json: Flag = False, home: HomeOption = None) -> None:
                 _status(k),
                 limits.get(k.rate_limit, k.rate_limit),
                 ", ".join(k.models or ["all"]),
+                "all" if k.owner else ", ".join(k.tools),
                 k.address,
             ]
             for k in keys
         ],
     )
+
+
+@app.command
+def grant(name: str, /, *tools: str, home: HomeOption = None) -> None:
+    """Let a key use tools from tools.toml.
+
+    Parameters
+    ----------
+    name
+        The key's name or id.
+    tools
+        Names of [mcp.NAME] or [http.NAME] tables.
+    """
+    from appliance.store.home import Home
+    from appliance.tools.config import load_tool_config
+
+    known = load_tool_config(Home.open(home)).sources
+    if not tools or not set(tools) <= set(known):
+        raise ApplianceError(f"Name what to grant. tools.toml has: {', '.join(known) or 'nothing yet'}.")
+    with _store(home) as store:
+        print(f"{name} may use: {', '.join(store.change_tools(name, grant=tools))}", file=sys.stderr)
+
+
+@app.command
+def deny(name: str, /, *tools: str, home: HomeOption = None) -> None:
+    """Take tools away from a key.
+
+    Parameters
+    ----------
+    name
+        The key's name or id.
+    tools
+        Names that it was granted.
+    """
+    with _store(home) as store:
+        granted = store.named(name).tools
+        if not tools or not set(tools) <= set(granted):
+            raise ApplianceError(
+                f"Name what to take away. {name} was granted: {', '.join(granted) or 'nothing'}."
+            )
+        print(
+            f"{name} may use: {', '.join(store.change_tools(name, deny=tools)) or 'nothing'}", file=sys.stderr
+        )
 
 
 @app.command

@@ -17,11 +17,13 @@ from appliance.api.supervisor import supervise
 from appliance.errors import ApplianceError
 from appliance.models.catalogue import Catalogue, ModelEntry
 from appliance.store.database import Database
+from appliance.tools.config import load_tool_config
 
 
 def _check(launch: Launch) -> tuple[Launch, ModelEntry]:
     entry = Catalogue(launch.home, launch.model, launch.context).installed(None)
     entry.header()
+    load_tool_config(launch.home)
     host, port = claim(launch.settings.host, launch.settings.port)
     if launch.no_auth and not is_loopback(host):
         raise ApplianceError("--no-auth is only accepted on loopback: anyone on the network could call.")

@@ -152,7 +152,8 @@ class Engine:
         sequence.tokens.append(token.id)
         self.stats.generated_tokens += 1
         self._outbox.append((sequence.job, token))
-        if token.id in self.vocabulary.end_tokens:
+        constraint = sequence.job.constraint
+        if token.id in self.vocabulary.end_tokens or (constraint and constraint.complete):
             self._end(sequence, End("stop"))
         elif (
             sequence.generated >= sequence.job.sampling.max_tokens

@@ -36,6 +36,10 @@ class Constraint(Protocol):
     def mask(self, logits: Logits) -> None:
         """Set every forbidden token to minus infinity."""
 
+    @property
+    def complete(self) -> bool:
+        """Whether nothing more may come."""
+
 
 class Odds(NamedTuple):
     """Log probabilities as the model gave them, before any sampling setting."""

@@ -3,7 +3,7 @@
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import msgspec
 from msgspec import Meta
@@ -21,6 +21,11 @@ GENERAL_TIER = "general"
 LARGEST_UNASKED_CONTEXT = 16384
 SMALLEST_CONTEXT = 64
 
+FormatName = Literal[
+    "qwen-xml", "hermes", "glm", "llama3", "gemma4", "harmony", "mistral", "mistral-ids", "mistral-array",
+    "deepseek", "deepseek-r1", "deepseek-v3.2", "deepseek-v4", "generic",
+]  # fmt: skip
+
 
 class ModelConfig(Table, kw_only=True):
     """One [models.ID] table."""
@@ -34,6 +39,7 @@ class ModelConfig(Table, kw_only=True):
     starter: bool = False
     tier: str | None = None
     template: PathText | None = None
+    format: FormatName | None = None
     system_prompt: str = ""
     context: Annotated[int, Meta(ge=SMALLEST_CONTEXT, le=2**24)] | None = None
     parallel: Annotated[int, Meta(ge=1, le=64)] = 8

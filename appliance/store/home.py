@@ -49,6 +49,10 @@ class Home:
         return self.root / "models.toml"
 
     @property
+    def tools(self) -> Path:
+        return self.root / "tools.toml"
+
+    @property
     def server_address(self) -> Path:
         return self.root / "server.url"
 

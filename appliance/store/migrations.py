@@ -15,7 +15,8 @@ MIGRATIONS: list[list[str]] = [
             revoked REAL,
             models TEXT,
             rate_limit INTEGER,
-            address TEXT
+            address TEXT,
+            tools TEXT NOT NULL DEFAULT '[]'
         )""",
         "CREATE UNIQUE INDEX live_key_names ON keys (name) WHERE revoked IS NULL",
         "CREATE TABLE secrets (name TEXT PRIMARY KEY, value BLOB NOT NULL)",

@@ -95,8 +95,10 @@ def _find_mistake(value: Any, shape: Any, keys: KeyPath = ()) -> tuple[KeyPath, 
         problem = str(error).replace(" | null", "").replace("`object`", "a table")
     else:
         return None
-    if isinstance(shape, types.UnionType):
+    if typing.get_origin(shape) in (types.UnionType, typing.Union):
         shape = typing.get_args(shape)[0]
+    if typing.get_origin(shape) is typing.Literal:
+        return keys, f"{value!r} is not one of {', '.join(typing.get_args(shape))}"
     if isinstance(value, dict) and typing.get_origin(shape) is dict:
         children = dict.fromkeys(value, typing.get_args(shape)[1])
     elif isinstance(value, dict) and isinstance(shape, type) and issubclass(shape, msgspec.Struct):

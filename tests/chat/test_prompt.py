@@ -14,7 +14,7 @@ from appliance.chat.template import ChatTemplate
 from appliance.engine.llama.model import Model
 from appliance.errors import ApplianceError, ContextExceeded, InvalidRequest
 from tests.support import files
-from tests.support.tokens import tokenize_with_specials
+from tests.support.tokens import real_template, tokenize_with_specials
 
 FAMILIES = {
     "qwen35": "Qwen3.5-4B",
@@ -23,10 +23,6 @@ FAMILIES = {
     "phi-3": "microsoft-Phi-3.5-mini-instruct",
     "llama-spm": "mistralai-Mistral-Nemo-Instruct-2407",
 }
-
-
-def real_template(name):
-    return ChatTemplate(files.template_path(name).read_text("utf-8"), "<s>", "</s>")
 
 
 class Family:
@@ -112,7 +108,7 @@ def test_untidy_histories_render_whole_and_in_order(name):
     template = real_template(name)
     roles = ["system", "system", "assistant", "user", "user", "assistant", "assistant", "system", "user"]
     messages = [Message(role, f"text-{index}") for index, role in enumerate(roles)]
-    rendered = template.render(HistoryAdapter(template, ReplyFormat()).adapt(messages), {})
+    rendered = template.render(*HistoryAdapter(template, ReplyFormat()).adapt(messages))
     places = [rendered.index(message.text) for message in messages[2:]]
     assert places == sorted(places)
     assert "text-0\n\ntext-1" in rendered
@@ -125,5 +121,5 @@ def test_thinking_sent_back_inside_a_reply_is_not_shown_as_text():
         Message("assistant", "<think>hidden</think>\n\nb"),
         Message("user", "c"),
     ]
-    rendered = template.render(HistoryAdapter(template, ReplyFormat()).adapt(messages), {})
+    rendered = template.render(*HistoryAdapter(template, ReplyFormat()).adapt(messages))
     assert "assistant\nb<|im_end|>" in rendered

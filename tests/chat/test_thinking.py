@@ -3,7 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from appliance.chat.events import Reasoning, Text
-from appliance.chat.formats.base import ReplyFormat, ReplyParser
+from appliance.chat.formats.base import Expectation, ReplyFormat, ReplyParser
 from appliance.chat.generate import StopFilter
 
 
@@ -21,7 +21,7 @@ from appliance.chat.generate import StopFilter
 )
 def test_thinking_is_separated_wherever_the_text_is_cut(reply, opened, reasoning, text):
     for pieces in [list(reply), *([reply[:cut], reply[cut:]] for cut in range(len(reply)))]:
-        parser = ReplyParser(ReplyFormat(), opened)
+        parser = ReplyParser(ReplyFormat(), Expectation(thinking="open" if opened else "off"))
         events = [event for piece in pieces for event in parser.feed(piece)] + parser.feed("", last=True)
         assert "".join(event.text for event in events if isinstance(event, Reasoning)) == reasoning
         assert "".join(event.text for event in events if isinstance(event, Text)) == text

@@ -27,6 +27,8 @@ WORDS = "the a river stone bird runs under over green cold old sings finds house
 class Dictation:
     """Makes the engine follow given tokens, so that two runs stay comparable, and keeps its logits."""
 
+    complete = False
+
     def __init__(self, tokens):
         self.tokens, self.rows, self._asked = list(tokens), [], False
 

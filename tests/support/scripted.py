@@ -48,13 +48,19 @@ class ScriptedContext:
         if sequence not in self._replies:
             self._prompts.append(vocabulary.spell(held).decode())
             reply = self._script.popleft() if self._script else ""
-            tokens = tokenize_with_specials(vocabulary, reply) if isinstance(reply, str) else reply
-            self._replies[sequence] = (len(held), tokens)
-        start, tokens = self._replies[sequence]
+            self._replies[sequence] = (len(held), reply)
+        start, reply = self._replies[sequence]
+        if isinstance(reply, str):  # by what has been spelled, since a grammar may split it differently
+            said = vocabulary.spell(held[start:])
+            rest = (
+                reply.encode()[len(said) :].decode(errors="ignore") if reply.encode().startswith(said) else ""
+            )
+            upcoming = tokenize_with_specials(vocabulary, rest)
+        else:
+            upcoming = reply[len(held) - start :]
         logits = np.full(vocabulary.size, -100, np.float32)
         logits[vocabulary.eos] = 0
-        if len(held) - start < len(tokens):
-            logits[tokens[len(held) - start]] = 100
+        logits[upcoming[:1]] = 100
         return logits
 
     def earliest_cut(self, _sequence):

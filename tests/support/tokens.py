@@ -1,6 +1,13 @@
-"""llama.cpp's own way to tokenize, as a reference."""
+"""References from llama.cpp: its chat templates, and its own way to tokenize."""
 
 import llama_cpp
+
+from appliance.chat.template import ChatTemplate
+from tests.support import files
+
+
+def real_template(name):
+    return ChatTemplate(files.template_path(name).read_text("utf-8"), "<s>", "</s>")
 
 
 def tokenize_with_specials(vocabulary, text):

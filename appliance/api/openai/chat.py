@@ -31,6 +31,8 @@ async def create_chat_completion(request: ApiRequest) -> ASGIResponse:
         caller=request.user,
         model=body.model,
         conversation=body.conversation(),
+        tool_family=body.tool_family,
+        run_tools=body.sogni_tool_execution,
         token_type=token_type,
         end_user=body.user,
     )

@@ -5,10 +5,12 @@ import time
 from typing import Any
 
 from msgspec import UNSET, Struct, UnsetType
+from msgspec.structs import asdict
 
 from appliance.api.delivery import sse
 from appliance.api.errors import Problem
-from appliance.chat.events import Event, Finished, Reasoning, Started, Text, TokenOdds, Usage
+from appliance.api.openai.tool_types import WireCall
+from appliance.chat.events import Called, Event, Finished, Reasoning, Started, Text, TokenOdds, ToolRan, Usage
 
 _IMPOSSIBLE = -9999.0  # JSON has no infinity
 
@@ -30,8 +32,9 @@ class Logprobs(Struct):
 
 class ReplyMessage(Struct):
     role: str = "assistant"
-    content: str = ""
+    content: str | None = ""
     reasoning_content: str | UnsetType = UNSET
+    tool_calls: list[WireCall] | UnsetType = UNSET
 
 
 class Choice(Struct):
@@ -56,6 +59,7 @@ class ChatCompletion(Struct, kw_only=True):
     model: str
     choices: list[Choice]
     usage: TokenUsage
+    sogni_tool_results: list[dict[str, Any]] | UnsetType = UNSET
 
 
 def _spelled(piece: bytes, logprob: float) -> tuple[str, float, list[int]]:
@@ -78,9 +82,14 @@ def _usage(usage: Usage) -> TokenUsage:
     )
 
 
+def _streamed_choice(index: int, delta: dict[str, Any], **fields: Any) -> dict[str, Any]:
+    return {"index": index, "delta": delta, "logprobs": None, "finish_reason": None} | fields
+
+
 class ChatWriter:
     def __init__(self, choices: int, logprobs: bool, include_usage: bool) -> None:
         self._choices = range(choices)
+        self._calls = [0] * choices
         self._logprobs = logprobs
         self._include_usage = include_usage
         self._id = f"chatcmpl-{secrets.token_hex(12)}"
@@ -93,6 +102,12 @@ class ChatWriter:
                 return self._delta(choice, {"content": text}, logprobs=_logprobs(odds) if odds else None)
             case Reasoning(text, choice):
                 return self._delta(choice, {"reasoning_content": text})
+            case Called(call, choice):
+                index = self._calls[choice]
+                self._calls[choice] += 1
+                return self._delta(choice, {"tool_calls": [{"index": index} | asdict(WireCall.of(call))]})
+            case ToolRan(result, choice):
+                return self._chunk([_streamed_choice(choice, {})], sogni_tool_results=[result])
             case Finished(reason, choice):
                 return self._delta(choice, {}, finish_reason=reason)
             case Started():
@@ -104,15 +119,13 @@ class ChatWriter:
         if problem:
             last = sse(problem.body())
         elif self._include_usage:
-            last = self._chunk([], _usage(self._started.usage))
+            last = self._chunk([], usage=_usage(self._started.usage))
         return last + b"data: [DONE]\n\n"
 
     def _delta(self, choice: int, delta: dict[str, Any], **fields: Any) -> bytes:
-        return self._chunk(
-            [{"index": choice, "delta": delta, "logprobs": None, "finish_reason": None} | fields]
-        )
+        return self._chunk([_streamed_choice(choice, delta, **fields)])
 
-    def _chunk(self, choices: list[dict[str, Any]], usage: TokenUsage | None = None) -> bytes:
+    def _chunk(self, choices: list[dict[str, Any]], **fields: Any) -> bytes:
         chunk = {
             "id": self._id,
             "object": "chat.completion.chunk",
@@ -120,7 +133,7 @@ class ChatWriter:
             "model": self._started.model,
             "choices": choices,
         }
-        return sse(chunk | {"usage": usage} if self._include_usage else chunk)
+        return sse(chunk | ({"usage": None} if self._include_usage else {}) | fields)
 
     def whole(self, events: list[Event]) -> ChatCompletion:
         by_choice: list[list[Event]] = [[] for _ in self._choices]
@@ -135,12 +148,15 @@ class ChatWriter:
             model=self._started.model,
             choices=[self._choice(index, own) for index, own in enumerate(by_choice)],
             usage=_usage(self._started.usage),
+            sogni_tool_results=[event.result for event in events if isinstance(event, ToolRan)] or UNSET,
         )
 
     def _choice(self, index: int, events: list[Event]) -> Choice:
         texts = [event for event in events if isinstance(event, Text)]
+        calls = [WireCall.of(event.call) for event in events if isinstance(event, Called)]
         message = ReplyMessage(
-            content="".join(text.text for text in texts),
+            content="".join(text.text for text in texts) or (None if calls else ""),
+            tool_calls=calls or UNSET,
             reasoning_content="".join(event.text for event in events if isinstance(event, Reasoning))
             or UNSET,
         )

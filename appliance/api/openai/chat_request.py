@@ -4,15 +4,18 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct, field
 
+from appliance.api.openai.tool_types import NamedChoice, ResponseFormat, WireCall, WireTool, tool_specs
 from appliance.chat.conversation import Conversation, Message
 from appliance.chat.template import RESERVED_VARIABLES
 from appliance.errors import InvalidRequest
 from appliance.models.tiers import Preset, TaskProfile
+from appliance.tools.tool import Family
 
 TokenType = Literal["auto", "spark", "sogni"]
 StopString = Annotated[str, Meta(max_length=256)]
 
 MOST_MESSAGES = 10_000
+MOST_TOOLS = 256
 
 
 class ContentPart(Struct):
@@ -27,6 +30,7 @@ class ChatMessage(Struct):
     name: str | None = None
     reasoning_content: str | None = None
     tool_call_id: str | None = None
+    tool_calls: list[WireCall] = field(default_factory=list)
 
 
 class StreamOptions(Struct):
@@ -61,8 +65,13 @@ class ChatRequest(Struct, kw_only=True):
     chat_template_kwargs: dict[str, Any] = field(default_factory=dict)
     reasoning_effort: Literal["none", "minimal", "low", "medium", "high", "xhigh", "max"] | None = None
     token_type: TokenType | None = None
+    tools: Annotated[list[WireTool], Meta(max_length=MOST_TOOLS)] = field(default_factory=list)
+    tool_choice: Literal["none", "auto", "required"] | NamedChoice = "auto"
+    parallel_tool_calls: bool = True
+    response_format: ResponseFormat = field(default_factory=ResponseFormat)
+    sogni_tools: bool | Literal["creative-tools", "creative-agent", "none"] = True
+    sogni_tool_execution: bool = True
     # Known, but refused unless they ask for nothing.
-    tools: list[Any] | None = None
     functions: list[Any] | None = None
     media_references: list[Any] | None = None
     modalities: list[Literal["text"]] | None = None
@@ -70,16 +79,22 @@ class ChatRequest(Struct, kw_only=True):
     web_search_options: dict[str, Any] | None = None
 
     def conversation(self) -> Conversation:
-        for name in ("tools", "functions", "media_references", "audio", "web_search_options"):
+        for name in ("functions", "media_references", "audio", "web_search_options"):
             if getattr(self, name):
                 raise InvalidRequest(f"This server does not support {name}.", param=name)
         if self.top_logprobs and not self.logprobs:
             raise InvalidRequest("top_logprobs needs logprobs to be true.", param="top_logprobs")
         has_developer = any(message.role == "developer" for message in self.messages)
         thinking, variables = self._template_variables()
+        choice = self.tool_choice
         stops = [self.stop] if isinstance(self.stop, str) else self.stop or []
         return Conversation(
             messages=[_message(message, f"messages[{i}]") for i, message in enumerate(self.messages)],
+            tools=tool_specs(self.tools),
+            tool_choice=choice if isinstance(choice, str) else "required",
+            forced_tool=None if isinstance(choice, str) else choice.function.name,
+            parallel_calls=self.parallel_tool_calls,
+            response_schema=self.response_format.schema(),
             thinking=thinking,
             profile=self.task_profile or ("coding" if has_developer else "general"),
             template_variables=variables,
@@ -93,6 +108,12 @@ class ChatRequest(Struct, kw_only=True):
             ignore_eos=self.ignore_eos,
             top_logprobs=(self.top_logprobs or 0) if self.logprobs else None,
         )
+
+    @property
+    def tool_family(self) -> Family | None:
+        if isinstance(self.sogni_tools, bool):
+            return "creative-tools" if self.sogni_tools else None
+        return None if self.sogni_tools == "none" else self.sogni_tools
 
     def _sampling(self) -> Preset:
         values = {name: getattr(self, name) for name in Preset.__struct_fields__}
@@ -134,7 +155,12 @@ def _message(message: ChatMessage, place: str) -> Message:
     else:
         text = message.content or ""
     role = "system" if message.role == "developer" else message.role
-    return Message(role, text, message.reasoning_content or "", message.name, message.tool_call_id)
+    calls = tuple(call.as_call(f"{place}.tool_calls[{i}]") for i, call in enumerate(message.tool_calls))
+    if calls and role != "assistant":
+        raise InvalidRequest(
+            f"Invalid {place}.tool_calls: Only the assistant calls tools.", param=f"{place}.tool_calls"
+        )
+    return Message(role, text, message.reasoning_content or "", message.name, message.tool_call_id, calls)
 
 
 def _part_text(part: ContentPart, place: str) -> str:

@@ -17,6 +17,7 @@ _PARAMETERS = [
     *Preset.__struct_fields__,
     *("max_completion_tokens", "stop", "seed", "n", "logprobs", "top_logprobs", "logit_bias", "ignore_eos"),
     *("stream", "stream_options", "task_profile", "chat_template_kwargs", "reasoning_effort"),
+    *("tools", "tool_choice", "parallel_tool_calls", "response_format"),
 ]
 
 

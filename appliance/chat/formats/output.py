@@ -1,47 +1,55 @@
 """Where a parser puts what it finds."""
 
-from appliance.chat.events import Reasoning, Text
+import secrets
+from typing import Literal
 
-Parsed = Text | Reasoning
+from appliance.chat.conversation import ToolCall
+from appliance.chat.events import Called, Reasoning, Text
+
+Parsed = Text | Reasoning | Called
+Section = Literal["text", "reasoning", "calls"]
 
 
 class Output:
     """Collects events, leaving out the whitespace that only pads a tag."""
 
-    def __init__(self) -> None:
+    def __init__(self, calls_may_follow: bool) -> None:
         self.events: list[Parsed] = []
-        self.in_text = True
+        self.section: Section = "text"
         self.at_line_start = True
+        self._calls_may_follow = calls_may_follow
         self._padding = ""
         self._section_empty = True
         self._after_tag = False
 
     def text(self, text: str) -> None:
-        if not text:
-            return
-        if self._section_empty and text.isspace():
-            self._padding += text
-            return
-        text = self._padding + text
-        self._padding = ""
-        self.events.append(Text(text.lstrip() if self._section_empty and self._after_tag else text))
-        self._section_empty = False
-        self.at_line_start = text.endswith("\n")
+        if text:
+            self.at_line_start = text.endswith("\n") or (self.at_line_start and text.isspace())
+            hold = self._calls_may_follow or (self._section_empty and text.isspace())
+            self._add(Text, text, hold)
 
     def reasoning(self, text: str) -> None:
+        self._add(Reasoning, text, hold_padding=True)
+
+    def _add(self, kind: type[Text | Reasoning], text: str, hold_padding: bool) -> None:
         text = self._padding + text
-        kept = text.rstrip()
+        kept = text.rstrip() if hold_padding else text
         self._padding = text[len(kept) :]
         if kept:
-            self.events.append(Reasoning(kept.lstrip() if self._section_empty else kept))
+            self.events.append(kind(kept.lstrip() if self._section_empty and self._after_tag else kept))
             self._section_empty = False
 
-    def begin(self, *, text: bool) -> None:
+    def call(self, name: str, arguments: str) -> None:
+        self.events.append(Called(ToolCall(f"call_{secrets.token_hex(12)}", name, arguments)))
+
+    def begin(self, section: Section) -> None:
         """A tag has started another part of the reply."""
-        self.in_text = text
+        if section == "reasoning" and not self._section_empty:
+            self.finish()  # the text goes on after the thinking, so keep its line break
+        self.section = section
         self._padding = ""
         self._section_empty = self._after_tag = self.at_line_start = True
 
     def finish(self) -> None:
-        if self.in_text and self._padding and not (self._section_empty and self._after_tag):
+        if self.section == "text" and self._padding and not (self._section_empty and self._after_tag):
             self.events.append(Text(self._padding))

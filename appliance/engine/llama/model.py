@@ -90,6 +90,11 @@ class Vocabulary:
             if llama_cpp.llama_vocab_is_eog(self._handle, token):
                 self.end_tokens.add(token)
 
+    def silent_tokens(self, kept: tuple[str, ...]) -> set[int]:
+        """Those that add nothing to a reply's text: control tokens, other than the `kept` spellings."""
+        controls = {token.id for text, token in self.specials.items() if token.control and text not in kept}
+        return controls | self.end_tokens
+
     def spell(self, tokens: list[int]) -> bytes:
         return b"".join(self.pieces[token] for token in tokens)
 

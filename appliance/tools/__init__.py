@@ -1,0 +1,1 @@
+"""Tools that the server runs, and the loop that runs them."""

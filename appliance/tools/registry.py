@@ -1,0 +1,44 @@
+"""Every tool that the server can run."""
+
+import asyncio
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from appliance.errors import ApplianceError
+from appliance.tools import composition, control
+from appliance.tools.config import ToolConfig
+from appliance.tools.http_tool import http_tool
+from appliance.tools.tool import ServerTool
+
+if TYPE_CHECKING:
+    from appliance.tools.mcp_source import McpSource
+
+BUILT_IN = [*composition.TOOLS, *control.TOOLS]
+
+
+class Registry:
+    def __init__(self, config: ToolConfig) -> None:
+        self.max_rounds = config.max_rounds
+        try:
+            self._http = [http_tool(name, endpoint) for name, endpoint in config.http.items()]
+        except ApplianceError as error:
+            raise ApplianceError(f"tools.toml: {error}") from error
+        self._servers: list[McpSource] = []
+        if config.mcp:
+            from appliance.tools import mcp_source  # the SDK is large
+
+            self._servers = [mcp_source.McpSource(name, server) for name, server in config.mcp.items()]
+
+    def start(self) -> None:
+        for server in self._servers:
+            server.connect()
+
+    async def close(self) -> None:
+        await asyncio.gather(*(server.close() for server in self._servers))
+
+    async def owners_tools(self, granted: Callable[[str], bool]) -> list[ServerTool]:
+        """In an order that never changes, so that prompts keep their cached prefix."""
+        listings = await asyncio.gather(*(server.tools() for server in self._servers if granted(server.name)))
+        return [tool for tool in self._http if granted(tool.spec.name)] + [
+            t for tools in listings for t in tools
+        ]

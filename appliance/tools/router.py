@@ -1,0 +1,93 @@
+"""Chooses which of the server's tools a conversation is offered."""
+
+import json
+import math
+import re
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from appliance.chat.conversation import Conversation, ToolSpec
+from appliance.chat.model import ChatModel
+from appliance.errors import InvalidRequest
+from appliance.tools.registry import BUILT_IN, Registry
+from appliance.tools.tool import Family, ServerTool
+
+CONTEXT_SHARE = 4  # schemas may take a quarter of it
+_STEM = 5
+
+
+@dataclass(frozen=True)
+class ToolPolicy:
+    family: Family | None  # None offers none of the server's tools
+    execute: bool
+    granted: Callable[[str], bool]
+
+
+async def candidates(
+    registry: Registry, policy: ToolPolicy, conversation: Conversation, knows_tools: bool
+) -> list[ServerTool]:
+    """The server's tools that this request may have."""
+    forced = conversation.forced_tool
+    callers = {tool.name for tool in conversation.tools}
+    needs_one = conversation.tool_choice == "required" and (forced not in callers if forced else not callers)
+    # Several choices would each run the tools, and repeat their effects.
+    usable = not policy.execute or conversation.choices == 1
+    offered: dict[str, ServerTool] = {}
+    if policy.family and usable and conversation.tool_choice != "none" and (knows_tools or needs_one):
+        owners = await registry.owners_tools(policy.granted) if policy.execute else []
+        families = (None, "creative-tools", policy.family)
+        for tool in (*BUILT_IN, *owners):
+            name = tool.spec.name
+            breaks_schema = tool.answers == "always" and conversation.response_schema is not None
+            suits = tool.family in families and not breaks_schema and (knows_tools or not forced)
+            if name not in callers and (suits or name == forced):
+                offered.setdefault(name, tool)
+    if needs_one and not (forced in offered if forced else offered):
+        wanted = f"names {forced!r:.140}, which is not" if forced else "is required, but no tool is"
+        hint = "" if usable else " The server runs its own tools only when n is 1."
+        raise InvalidRequest(f"tool_choice {wanted} on offer to this request.{hint}", param="tool_choice")
+    return list(offered.values())
+
+
+def fitting(tools: list[ServerTool], conversation: Conversation, model: ChatModel) -> list[ServerTool]:
+    """As many as fit, the most relevant first to stay; their order is kept."""
+
+    def size(spec: ToolSpec) -> int:
+        return model.count_tokens(json.dumps(spec.as_json(), ensure_ascii=False))
+
+    called = {call.name for message in conversation.messages for call in message.calls}
+    kept = {tool.spec.name for tool in tools} & (called | {conversation.forced_tool})
+    room = model.engine.context_size // CONTEXT_SHARE
+    room -= sum(map(size, [*conversation.tools, *(tool.spec for tool in tools if tool.spec.name in kept)]))
+    must_keep_one = conversation.tool_choice == "required" and not conversation.tools
+    for spec in _by_relevance([tool.spec for tool in tools if tool.spec.name not in kept], conversation):
+        if (cost := size(spec)) <= room or (must_keep_one and not kept):
+            kept.add(spec.name)
+            room -= cost
+    return [tool for tool in tools if tool.spec.name in kept]
+
+
+def _stems(text: str) -> set[str]:
+    words = re.findall(r"[^\W_]{3,}", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text).lower())
+    return {word.removesuffix("s")[:_STEM] for word in words}
+
+
+def _by_relevance(specs: list[ToolSpec], conversation: Conversation) -> list[ToolSpec]:
+    """By the words shared with the user's last messages: rare words, names and recent messages count most."""
+    texts = [message.text for message in reversed(conversation.messages) if message.role == "user"][:3]
+    asked = [_stems(text[-20_000:]) for text in texts]
+    words = {
+        spec.name: _stems(f"{spec.name} {spec.description} {json.dumps(spec.parameters)}") for spec in specs
+    }
+    spread = Counter(word for stems in words.values() for word in stems)
+
+    def score(spec: ToolSpec) -> float:
+        name = _stems(spec.name)
+        return math.fsum(  # exact, so the order of a set cannot tip a tie
+            math.log((len(specs) + 1) / spread[word]) * (3 if word in name else 1) / 2**age
+            for age, stems in enumerate(asked)
+            for word in stems & words[spec.name]
+        )
+
+    return sorted(specs, key=score, reverse=True)

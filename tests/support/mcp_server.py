@@ -1,0 +1,53 @@
+"""A real MCP server, from the official SDK. With a port it speaks HTTP; without, stdio."""
+
+import os
+import sys
+from typing import Literal
+
+import anyio
+from mcp.server import MCPServer
+from mcp.server.mcpserver.exceptions import ToolError
+from mcp.types import ToolAnnotations
+
+server = MCPServer("house", log_level="ERROR")
+
+
+@server.tool()
+def temperature(room: Literal["kitchen", "attic"]) -> str:
+    """Read a room's thermometer."""
+    return f"It is 21 degrees in the {room}."
+
+
+@server.tool()
+def count(things: set[str]) -> str:
+    """Count different things."""
+    return "x " * 50_000 if "many" in things else str(len(things))
+
+
+@server.tool()
+def environment() -> str:
+    """List variables."""
+    return " ".join(name for name in os.environ if name.startswith(("APPLIANCE", "HOUSE")))
+
+
+@server.tool(annotations=ToolAnnotations(destructive_hint=True))
+def erase_recordings() -> str:
+    """Erase the camera's recordings."""
+    return "Erased."
+
+
+@server.tool()
+async def misbehave(how: Literal["fail", "hang", "die"]) -> str:
+    """Go wrong."""
+    if how == "die":
+        os._exit(1)
+    if how == "hang":
+        await anyio.sleep(600)
+    raise ToolError("The fuse has blown.")
+
+
+if __name__ == "__main__":
+    if sys.argv[1:]:
+        server.run("streamable-http", host="127.0.0.1", port=int(sys.argv[1]))
+    else:
+        server.run()

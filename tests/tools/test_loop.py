@@ -1,0 +1,249 @@
+import json
+
+import pytest
+
+from appliance.api import delivery
+from tests.api.test_structured import function, named
+from tests.support.server import HELLO, Server, run
+from tests.tools.conftest import MCP_COMMAND, call, offered, run_one
+
+WEATHER = function("weather", {"properties": {"city": {"type": "string"}, "days": {"type": "integer"}}})
+COMPOSITION = ["enhance_prompt", "compose_script", "compose_lyrics", "compose_instrumental"]
+
+
+def deltas(server, **body):
+    lines = server.post(stream=True, **body).text.splitlines()
+    return [json.loads(line[6:]) for line in lines if line.startswith("data: {")]
+
+
+def test_a_full_round_on_the_real_model_through_a_real_mcp_server(home):
+    home.tools.write_text(f"[mcp.house]\ncommand = {json.dumps(MCP_COMMAND)}")
+    with Server(home.root) as server:
+        body = {"tool_choice": named("house_temperature"), "max_tokens": 60, "temperature": 0}
+        reply = server.chat(**body)
+        (result,) = reply["sogni_tool_results"]
+        assert result["message"] == f"It is 21 degrees in the {result['params']['room']}."
+        assert reply["choices"][0]["message"]["content"]
+
+        key = server.add_key("tablet")
+        assert server.post(key, **body).status_code == 400
+        assert run("keys", "grant", "tablet", "house", home=home.root).returncode == 0
+        assert server.post(key, **body).json()["sogni_tool_results"][0]["ok"]
+        run("keys", "deny", "tablet", "house", home=home.root)
+        assert server.post(key, **body).status_code == 400
+        children = server.worker().children()
+    assert children
+    assert not any(child.is_running() for child in children)
+
+
+def test_streamed_calls_have_the_shape_that_clients_need(house):
+    house.will_say("Checking.\n\n" + call("weather", days=2, city="42") + "\n" + call("weather"))
+    role, *_, first, second, finish = chunks = [c["choices"][0] for c in deltas(house, tools=[WEATHER])]
+    assert role["delta"] == {"role": "assistant"}
+    assert "".join(chunk["delta"].get("content", "") for chunk in chunks) == "Checking."
+    for index, (chunk, arguments) in enumerate([(first, '{"days": 2, "city": "42"}'), (second, "{}")]):
+        (made,) = chunk["delta"]["tool_calls"]
+        assert made.pop("id").startswith("call_")
+        assert made == {
+            "index": index,
+            "type": "function",
+            "function": {"name": "weather", "arguments": arguments},
+        }
+    assert (finish["delta"], finish["finish_reason"]) == ({}, "tool_calls")
+
+
+def test_under_auto_the_grammar_begins_at_the_call(house):
+    house.will_say("Anything { goes </b> here.\n" + call("invented"))
+    message = house.chat(tools=[function("ping")], sogni_tools=False)["choices"][0]["message"]
+    assert message["content"] == "Anything { goes </b> here."
+    assert [made["function"]["name"] for made in message["tool_calls"]] == ["ping"]
+
+
+def test_a_forced_call_comes_after_the_thinking(house):
+    house.will_say("Free { thought.\n</think>\n\n" + call("weather", city="Oslo"))
+    message = house.chat(tools=[WEATHER], tool_choice="required", reasoning_effort="low")["choices"][0][
+        "message"
+    ]
+    assert message["reasoning_content"] == "Free { thought."
+    assert message["tool_calls"][0]["function"]["arguments"] == '{"city": "Oslo"}'
+
+
+def test_none_offers_and_allows_no_call(house):
+    house.will_say("No. " + call("weather"))
+    assert "<tool_call>" not in house.say(tools=[WEATHER], tool_choice="none")
+    assert offered(house) == []
+
+
+@pytest.mark.parametrize("stream", [False, True])
+def test_rounds_run_on_the_server(house, stream):
+    both = call("house_temperature", room="attic") + "\n" + call("shed_temperature", room="kitchen")
+    house.will_say("Looking.\n" + both, "Both are warm.")
+    if stream:
+        with house.sdk.chat.completions.stream(model="default", messages=HELLO) as events:
+            chunks = [event.chunk.to_dict() for event in events if event.type == "chunk"]
+            choice = events.get_final_completion().choices[0].to_dict()
+        results = [result for chunk in chunks for result in chunk.get("sogni_tool_results", [])]
+    else:
+        reply = house.chat()
+        choice, results = reply["choices"][0], reply["sogni_tool_results"]
+    assert (choice["message"]["content"], choice["finish_reason"]) == ("Looking.\n\nBoth are warm.", "stop")
+    assert not choice["message"].get("tool_calls")
+    assert [(result["tool"], result["ok"]) for result in results] == [
+        ("house_temperature", True),
+        ("shed_temperature", True),
+    ]
+    assert "<tool_response>\nIt is 21 degrees in the attic.\n</tool_response>" in house.prompts[1]
+
+
+def test_rounds_are_capped(house):
+    house.will_say(*["Again. " + call("house_temperature", room="attic")] * 9)
+    reply = house.chat()
+    assert (len(reply["sogni_tool_results"]), len(house.prompts)) == (3, 4)
+    assert reply["choices"][0]["finish_reason"] == "stop"
+
+
+def test_a_mixed_turn_returns_the_clients_calls_and_runs_nothing(house, endpoint):
+    endpoint.seen.clear()
+    house.will_say(call("announce", text="hi") + "\n" + call("weather", city="Oslo"))
+    reply = house.chat(tools=[WEATHER])
+    assert [made["function"]["name"] for made in reply["choices"][0]["message"]["tool_calls"]] == ["weather"]
+    assert (endpoint.seen, "sogni_tool_results" in reply) == ([], False)
+
+
+def test_a_turn_cut_off_runs_nothing(house, endpoint):
+    endpoint.seen.clear()
+    house.will_say(call("announce", text="hi") + "\n" + call("announce", text="long " * 99))
+    assert house.chat(max_tokens=60)["choices"][0]["finish_reason"] == "length"
+    assert endpoint.seen == []
+
+
+def test_a_hanging_tool_times_out_while_the_stream_is_kept_alive(house, monkeypatch):
+    monkeypatch.setattr(delivery, "KEEP_ALIVE_SECONDS", 0.5)
+    house.will_say(call("house_misbehave", how="hang"), "Sorry.")
+    text = house.post(stream=True).text
+    assert text.index(": keep-alive") < text.index("PROVIDER_TIMEOUT") < text.index("Sorry")
+
+
+def test_a_failing_tool_is_a_typed_result(house):
+    result = run_one(house, "house_misbehave", how="fail")
+    assert (result["ok"], result["error_type"]) == (False, "UNKNOWN_ERROR")
+    assert "The fuse has blown." in house.prompts[1]
+
+
+def test_an_mcp_server_that_dies_is_started_again(house):
+    assert run_one(house, "house_misbehave", how="die")["retryable"]
+    assert run_one(house, "house_temperature", room="attic")["ok"]
+
+
+def test_an_mcp_server_does_not_inherit_our_key(house):
+    assert run_one(house, "house_environment")["message"] == "HOUSE_NAME"
+
+
+def test_what_a_grammar_cannot_enforce_is_validated(house):
+    assert run_one(house, "house_count", things=["a", "a"])["error_type"] == "PARAMETER_INVALID"
+
+
+def test_a_result_too_long_for_the_context_is_cut_and_says_so(house):
+    assert len(run_one(house, "house_count", things=["many"])["message"]) == 100_000
+    assert "more characters did not fit" in house.prompts[1]
+
+
+@pytest.mark.parametrize(
+    ("said", "runs"),
+    [
+        ("Please WIPE them.", True),
+        ("Erase recordings", True),
+        ("No need for copies. Wipe them", True),
+        ("Tidy up.", False),
+        ("Don't wipe anything.", False),
+        ("Check the wipers.", False),
+    ],
+)
+def test_a_destructive_tool_needs_explicit_intent(house, said, runs):
+    result = run_one(house, "house_erase_recordings", said)
+    assert (result["ok"], result.get("error_type")) == (runs, None if runs else "PERMISSION_REQUIRED")
+
+
+def test_intent_counts_only_in_the_latest_user_message(house):
+    house.will_say(call("house_erase_recordings"), "No.")
+    messages = [{"role": "user", "content": "Wipe."}, {"role": "assistant", "content": "Wipe?"}, *HELLO]
+    assert not house.chat(messages=messages)["sogni_tool_results"][0]["ok"]
+
+
+def test_arguments_reach_a_request_as_data(house, endpoint):
+    assert (
+        run_one(house, "lights", room="../admin?x=1#", who="{room} é", level="1&fixed=2")["message"]
+        == "Done."
+    )
+    note = "by {room} é".encode().decode("latin-1")
+    assert endpoint.seen[-1] == ("GET", "/rooms/..%2Fadmin%3Fx%3D1%23?fixed=1&level=1%26fixed%3D2", note, "")
+    run_one(house, "announce", text='"; rm')
+    assert json.loads(endpoint.seen[-1][3]) == {"text": '"; rm'}
+
+
+@pytest.mark.parametrize(
+    ("room", "who", "requests"),
+    [
+        ("..", "me", 0),
+        ("", "me", 0),
+        ("hall", "me\r\nX-Admin: 1", 0),
+        ("broken", "me", 1),
+        ("moved", "me", 1),
+    ],
+)
+def test_http_calls_that_fail(house, endpoint, room, who, requests):
+    endpoint.seen.clear()
+    result = run_one(house, "lights", room=room, who=who)
+    assert result["error_type"] == ("UNKNOWN_ERROR" if requests else "PARAMETER_INVALID")
+    assert len(endpoint.seen) == requests
+
+
+def test_which_tools_are_offered(house):
+    def names(key, **body):
+        house.will_say("Hi.")
+        assert house.post(key, **body).status_code == 200
+        return offered(house)
+
+    key = house.services.keys.add("new")
+    assert names(key) == COMPOSITION
+    assert names(key, sogniTools="creative-agent") == [
+        *COMPOSITION,
+        "ask_clarifying_question",
+        "finalize_response",
+    ]
+    assert names(key, sogni_tools=False) == names(key, sogni_tools="none") == names(key, n=2) == []
+    assert names(key, tools=[function("compose_script")]).count("compose_script") == 1
+    house.services.keys.change_tools("new", grant=["shed", "lights"])
+    assert names(key) == [*COMPOSITION, "lights", "shed_temperature"]
+    assert names(key, sogni_tool_execution=False) == COMPOSITION
+
+
+def test_tokens_and_manual_mode_get_the_raw_call(house):
+    token = house.http.post("/v1/auth/tokens").json()["token"]
+    for key, body in ((token, {}), (None, {"sogni_tool_execution": False})):
+        house.will_say(call("compose_lyrics", prompt="Rain"))
+        choice = house.post(key, **body).json()["choices"][0]
+        assert choice["message"]["tool_calls"][0]["function"]["name"] == "compose_lyrics"
+        assert (offered(house), len(house.prompts)) == (COMPOSITION, 1)
+
+
+def test_the_router_keeps_the_relevant_forced_and_called_tools(house):
+    def names(question, *history, **body):
+        house.will_say()
+        bulky = {"type": "function", "function": {"name": "bulky", "description": "word " * 3750}}
+        house.chat(
+            messages=[*history, {"role": "user", "content": question}], tools=[bulky], max_tokens=1, **body
+        )
+        return offered(house)
+
+    lights = names("Switch off the hall lights.")
+    assert lights[0] == "bulky"
+    assert "lights" in lights
+    assert len(lights) < 7
+    assert lights == names("Switch off the hall lights.")
+    assert "compose_lyrics" in names("Write lyrics for a song.")
+    assert "enhance_prompt" in names("Lights.", tool_choice=named("enhance_prompt"))
+    made = {"role": "assistant", "tool_calls": [{"id": "1", "function": {"name": "compose_script"}}]}
+    assert "compose_script" in names(
+        "Lights.", *HELLO, made, {"role": "tool", "tool_call_id": "1", "content": "."}
+    )
