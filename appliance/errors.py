@@ -42,5 +42,9 @@ class RateLimited(ApplianceError):
     pass
 
 
+class Cancelled(ApplianceError):
+    pass
+
+
 class Unavailable(ApplianceError):
     """The request is fine, but cannot be served now."""

@@ -17,6 +17,8 @@ import time
 import tomllib
 from pathlib import Path
 
+from vulkan import vulkan_definitions
+
 ROOT = Path(__file__).resolve().parent.parent
 PACKAGE = "llama-cpp-python"
 SOURCE_SHA256 = "0570c9736b5e2a239b651da18687238eeba7fc2369dcdfd8cbb009dc1321e23f"
@@ -25,6 +27,14 @@ PROGRESS_SECONDS = 20
 # llama-cpp-python forces llama-common on, but never loads it. A plain variable set after each
 # project() call shadows the forced one, which saves two fifths of the build.
 WITHOUT_COMMON = "set(LLAMA_BUILD_COMMON OFF)\n"
+PORTABLE_FLAGS = [
+    "-DGGML_NATIVE=OFF",
+    "-DGGML_BACKEND_DL=ON",
+    "-DGGML_CPU_ALL_VARIANTS=ON",
+    "-DGGML_RPC=ON",
+    "-DGGML_RPC_RDMA=OFF",  # it would need a library that few machines have
+    "-DCMAKE_INSTALL_BINDIR=llama_cpp/lib",  # where the back ends go
+]
 
 
 def say(message: str) -> None:
@@ -50,8 +60,13 @@ def pinned_version() -> str:
     return next(str(line).split("==")[1] for line in project["dependencies"] if line.startswith(PACKAGE))
 
 
-def cmake_flags() -> list[str]:
-    return os.environ.get("CMAKE_ARGS", "").split()
+def cmake_flags(variant: str = "native") -> list[str]:
+    """The variants: native suits only this CPU; portable runs anywhere and finds a GPU; cuda adds to that."""
+    flags = []
+    if variant != "native":
+        flags = [*PORTABLE_FLAGS, "-DGGML_METAL=ON" if sys.platform == "darwin" else "-DGGML_VULKAN=ON"]
+        flags += ["-DGGML_CUDA=ON"] if variant == "cuda" else []
+    return flags + os.environ.get("CMAKE_ARGS", "").split()
 
 
 def cpu_identity() -> str:
@@ -64,7 +79,8 @@ def cpu_identity() -> str:
 
 
 def build_folder(name: str, flags: list[str]) -> Path:
-    identity = [sys.platform, platform.machine(), *platform.libc_ver(), cpu_identity(), *flags]
+    cpu = "any" if "-DGGML_NATIVE=OFF" in flags else cpu_identity()
+    identity = [sys.platform, platform.machine(), *platform.libc_ver(), cpu, *flags]
     digest = hashlib.sha256("\n".join(identity).encode()).hexdigest()[:12]
     return cache_folder() / f"{name}-{pinned_version()}-{digest}"
 
@@ -140,11 +156,15 @@ def engine_wheel(python: Path, flags: list[str]) -> Path:
     with tempfile.TemporaryDirectory(dir=cache_folder()) as scratch:
         include = Path(scratch, "without-common.cmake")
         include.write_text(WITHOUT_COMMON)
-        # As a setting of its own, because CMAKE_ARGS is split at spaces and home folders have them.
-        setting = f"--config-settings=cmake.define.CMAKE_PROJECT_INCLUDE={include.as_posix()}"
+        definitions = {"CMAKE_PROJECT_INCLUDE": include.as_posix()}
+        if "-DGGML_VULKAN=ON" in flags:
+            definitions |= vulkan_definitions(cache_folder())
+        # As settings of their own, because CMAKE_ARGS is split at spaces and home folders have them.
+        settings = [f"--config-settings=cmake.define.{name}={value}" for name, value in definitions.items()]
+        minutes = "10 to 40" if "-DGGML_BACKEND_DL=ON" in flags else "3 to 15"
         run_logged(
-            "Compiling llama.cpp for this machine. This happens once and takes 3 to 15 minutes",
-            [python, "-m", "pip", "wheel", "-v", "--no-deps", setting, "--wheel-dir", scratch, archive],
+            f"Compiling llama.cpp. This happens once and takes {minutes} minutes",
+            [python, "-m", "pip", "wheel", "-v", "--no-deps", *settings, "--wheel-dir", scratch, archive],
             {"CMAKE_ARGS": " ".join(flags), "CMAKE_BUILD_PARALLEL_LEVEL": str(os.cpu_count() or 2)},
         )
         built = next(Path(scratch).glob("*.whl"))

@@ -60,6 +60,11 @@ def _key_from(row: sqlite3.Row) -> Key:
     return msgspec.convert(dict(row) | lists | {"owner": bool(row["owner"])}, Key)
 
 
+def _check_limit(rate_limit: int | None) -> None:
+    if rate_limit is not None and not 0 <= rate_limit < 2**31:
+        raise InvalidRequest("A rate limit is requests per minute, or 0 for none.", param="rate_limit")
+
+
 class KeyStore:
     def __init__(self, database: Database) -> None:
         self._database = database
@@ -79,8 +84,7 @@ class KeyStore:
             raise InvalidRequest(
                 f"A key's name needs 1 to {LONGEST_NAME} printable characters.", param="name"
             )
-        if rate_limit is not None and not 0 <= rate_limit < 2**31:
-            raise InvalidRequest("A rate limit is requests per minute, or 0 for none.", param="rate_limit")
+        _check_limit(rate_limit)
         try:
             address = address and canonical_address(address)
         except ValueError as error:
@@ -134,6 +138,12 @@ class KeyStore:
             "UPDATE keys SET revoked = coalesce(revoked, ?) WHERE id = ?", time.time(), key.id
         )
         return key
+
+    def set_limit(self, name_or_id: str, rate_limit: int | None) -> None:
+        _check_limit(rate_limit)
+        self._database.execute(
+            "UPDATE keys SET rate_limit = ? WHERE id = ?", rate_limit, self.named(name_or_id).id
+        )
 
     def change_tools(self, name_or_id: str, grant: Iterable[str] = (), deny: Iterable[str] = ()) -> list[str]:
         with self._database.transaction():

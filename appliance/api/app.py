@@ -8,7 +8,9 @@ from litestar import Litestar
 from litestar.config.cors import CORSConfig
 from litestar.datastructures import State
 
-from appliance.api import system
+from appliance.api import conversations, system
+from appliance.api.admin import keys, monitor
+from appliance.api.admin import models as admin_models
 from appliance.api.errors import error_response
 from appliance.api.gate import gate, stamp_response
 from appliance.api.openai import chat, models
@@ -23,6 +25,10 @@ ROUTES = [
     system.metrics,
     system.create_token,
     openapi_document,
+    *conversations.ROUTES,
+    *monitor.ROUTES,
+    *admin_models.ROUTES,
+    *keys.ROUTES,
 ]
 _EXPOSED_HEADERS = [
     "retry-after",
@@ -37,7 +43,7 @@ def create_app(services: Services, on_started: Callable[[Exception | None], None
         try:
             await services.start()
         except Exception as error:
-            on_started(error)
+            on_started(error if services.launch.needs_model else None)
         else:
             on_started(None)
 

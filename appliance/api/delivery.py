@@ -14,7 +14,7 @@ from appliance.api.errors import Problem, problem_for
 from appliance.chat.events import Event
 
 KEEP_ALIVE_SECONDS = 10.0
-_STREAM_HEADERS = [
+STREAM_HEADERS = [
     (b"content-type", b"text/event-stream; charset=utf-8"),
     (b"cache-control", b"no-cache"),
     (b"x-accel-buffering", b"no"),
@@ -76,7 +76,7 @@ class Reply(ASGIResponse):
         await ASGIResponse(body=body, media_type="application/json")(scope, receive, send)
 
     async def _send_stream(self, first: Event, send: Send) -> None:
-        await send({"type": "http.response.start", "status": 200, "headers": list(_STREAM_HEADERS)})
+        await send({"type": "http.response.start", "status": 200, "headers": list(STREAM_HEADERS)})
         await self._send(send, self._writer.frames(first))
         heartbeat = asyncio.create_task(self._keep_alive(send))
         problem = None

@@ -19,6 +19,7 @@ _KINDS: dict[type[Exception], tuple[int, str, str]] = {
     errors.Forbidden: (403, "permission_error", "permission_denied"),
     errors.NotFound: (404, _INVALID, "not_found"),
     errors.ModelNotFound: (404, _INVALID, "model_not_found"),
+    errors.Cancelled: (410, "server_error", "cancelled"),  # not a status that SDKs retry
     errors.TooLarge: (413, _INVALID, "request_too_large"),
     errors.RateLimited: (429, "rate_limit_error", "rate_limit_exceeded"),
     errors.Unavailable: (503, "server_error", "server_error"),

@@ -1,6 +1,7 @@
 """The check before every route: who is calling, and have they any requests left?
 
-A route opts out through its `opt`: PUBLIC needs no key, and MONITORING is free for the owner.
+A route says how it differs in its `opt`: PUBLIC needs no key, OWNER needs the owner's, MONITORING is free for
+the owner, and STORAGE has a limit of its own, since the terminal app saves as it streams.
 """
 
 import asyncio
@@ -20,6 +21,10 @@ from appliance.errors import Forbidden, RateLimited
 
 PUBLIC = "public"
 MONITORING = "monitoring"
+OWNER = "owner"
+STORAGE = "storage"
+
+STORAGE_LIMIT = 600
 
 ApiRequest: TypeAlias = Request[Caller, Any, Any]
 
@@ -40,9 +45,15 @@ def _admit(services: Services, scope: Scope) -> None:
     if caller.by_address:
         _refuse_web_pages(services, headers)
     limit = services.settings.rate_limit if caller.key.rate_limit is None else caller.key.rate_limit
-    if not limit or (caller.is_owner and scope["route_handler"].opt.get(MONITORING)):
+    options = scope["route_handler"].opt
+    if options.get(OWNER) and not caller.is_owner:
+        raise Forbidden("This needs the owner's key.")
+    if not limit or (caller.is_owner and options.keys() & {MONITORING, OWNER, STORAGE}):
         return
-    scope["state"]["allowance"] = allowance = services.limiter.spend(caller.key.id, limit)
+    window, limit = (
+        (f"{caller.key.id}:storage", STORAGE_LIMIT) if options.get(STORAGE) else (caller.key.id, limit)
+    )
+    scope["state"]["allowance"] = allowance = services.limiter.spend(window, limit)
     if not allowance.granted:
         wait = max(1, math.ceil(allowance.next_in))
         message = f"This key may make {limit} requests in {WINDOW_SECONDS} seconds. Try again in {wait} s."
@@ -81,6 +92,15 @@ async def stamp_response(message: Message, scope: Scope) -> None:
     if message["type"] != "http.response.start":
         return
     services_of(scope).metrics.responses.labels(scope.get("path_template", "none"), message["status"]).inc()
+    caller: Caller | None = scope.get("user")
+    quiet = scope.get("route_handler") and scope["route_handler"].opt.keys() & {
+        PUBLIC,
+        MONITORING,
+        OWNER,
+        STORAGE,
+    }
+    if not quiet or message["status"] in (401, 403, 429):
+        services_of(scope).activity.count(caller.key.name if caller else None, message["status"])
     allowance: Allowance | None = scope["state"].get("allowance")
     if allowance:
         headers = MutableScopeHeaders.from_message(message)

@@ -14,6 +14,8 @@ class Launch:
     model: str | None = None
     context: int | None = None
     no_auth: bool = False
+    # Whether a default model that cannot load ends the server. The terminal app wants it up, to fix that.
+    needs_model: bool = True
 
 
 def is_loopback(host: str | None) -> bool:

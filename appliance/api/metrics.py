@@ -29,9 +29,10 @@ class _EngineCollector(Collector):
     def collect(self) -> Iterator[Metric]:
         for kind, name, description in _ENGINE_SERIES:
             family = kind(f"appliance_engine_{name}", description, labels=["model"])
-            for model_id, resident in self._pool.residents.items():
-                if resident.loaded:
-                    family.add_metric([model_id], getattr(resident.loaded.engine.stats, name))
+            for model_id, loaded in {
+                resident.entry.id: loaded for resident, loaded in self._pool.loaded()
+            }.items():
+                family.add_metric([model_id], getattr(loaded.engine.stats, name))
             yield family
 
 

@@ -7,7 +7,9 @@ import sys
 
 import psutil
 
+from appliance.api.launch import is_loopback
 from appliance.errors import ApplianceError
+from appliance.store.settings import Settings
 
 _EVERYWHERE = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
@@ -33,12 +35,13 @@ def claim(host: str, port: int) -> tuple[str, int]:
         raise ApplianceError(f"Cannot listen on {host}, port {port}: {cause}.") from error
 
 
-def _url(host: str, port: int) -> str:
-    return f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+def _url(settings: Settings, host: str) -> str:
+    scheme = "https" if settings.tls_cert else "http"
+    return f"{scheme}://{f'[{host}]' if ':' in host else host}:{settings.port}"
 
 
-def local_url(host: str, port: int) -> str:
-    return _url(_EVERYWHERE.get(host, host), port)
+def local_url(settings: Settings) -> str:
+    return _url(settings, _EVERYWHERE.get(settings.host, settings.host))
 
 
 def lan_addresses() -> list[str]:
@@ -53,8 +56,8 @@ def lan_addresses() -> list[str]:
     return sorted(usable, key=lambda address: not address.startswith("192.168."))  # home networks first
 
 
-def lan_urls(host: str, port: int) -> list[str]:
+def lan_urls(settings: Settings, addresses: list[str]) -> list[str]:
     """Where other machines reach the server; nowhere if it listens on loopback."""
-    if host in _EVERYWHERE:
-        return [_url(address, port) for address in lan_addresses()]
-    return [] if ipaddress.ip_address(host).is_loopback else [_url(host, port)]
+    if settings.host in _EVERYWHERE:
+        return [_url(settings, address) for address in addresses]
+    return [] if is_loopback(settings.host) else [_url(settings, settings.host)]

@@ -1,11 +1,12 @@
 """The OpenAPI document, from the route table and the wire types.
 
 Litestar's own generator cannot see bodies, since `read_body` parses them. A route names what its
-signature does not show in `opt`: "body", "reply" and "streams".
+signature does not show in `opt`: "body", "query", "reply" and "streams".
 """
 
 import functools
 import inspect
+from types import NoneType
 from typing import Any, get_type_hints
 
 import msgspec
@@ -38,13 +39,14 @@ def _operation(route: HTTPRoute, handler: HTTPRouteHandler, schemas: dict[str, A
     content = {"text/event-stream": text} if handler.opt.get("streams") else {}
     if handler.media_type == "text/plain":
         content["text/plain"] = text
-    elif reply := handler.opt.get("reply", get_type_hints(handler.fn)["return"]):
+    elif (reply := handler.opt.get("reply", get_type_hints(handler.fn)["return"])) not in (None, NoneType):
         content |= as_json(reply)
     operation: dict[str, Any] = {
         "operationId": handler.handler_name,
         "description": inspect.getdoc(handler.fn),
         "parameters": [
-            {"name": name, "in": "path", "required": True} | text for name in route.path_parameters
+            *({"name": name, "in": "path", "required": True} | text for name in route.path_parameters),
+            *({"name": name, "in": "query"} | text for name in handler.opt.get("query", ())),
         ],
         "security": [] if handler.opt.get(PUBLIC) else [{"key": []}],
         "responses": {

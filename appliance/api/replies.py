@@ -1,6 +1,5 @@
 """The one path from a conversation to its events, whatever dialect it came in."""
 
-import time
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from dataclasses import dataclass
@@ -9,7 +8,8 @@ from appliance.access.callers import Caller
 from appliance.access.usage import Account
 from appliance.api.services import Services
 from appliance.chat.conversation import Conversation
-from appliance.chat.events import Event, Started, Usage
+from appliance.chat.events import Event, Started
+from appliance.chat.generate import Ticket
 from appliance.tools.loop import ToolLoop
 from appliance.tools.router import ToolPolicy
 from appliance.tools.tool import Family, ToolContext
@@ -29,27 +29,27 @@ class Order:
 
 
 async def reply(services: Services, order: Order) -> AsyncGenerator[Event]:
-    arrived: float | None = time.monotonic()
-    entry = services.catalogue.installed(order.model)
-    order.caller.require_model(entry.id)
-    key = order.caller.key.id
-    usage = Usage()
-    async with services.pool.lease(entry, key) as model:
-        # A token may end up in a browser, so it never makes the server act.
-        policy = ToolPolicy(
-            order.tool_family, order.run_tools and not order.caller.by_token, order.caller.may_run
-        )
-        loop = ToolLoop(ToolContext(model, key, usage), services.tools)
-        stream = await loop.start(order.conversation, policy)
-        try:
-            yield Started(entry.id, usage)
-            async with aclosing(stream) as events:
-                async for event in events:
-                    if arrived is not None:
-                        services.metrics.first_token.labels(entry.id).observe(time.monotonic() - arrived)
-                        arrived = None
-                    yield event
-        finally:
-            account = Account(key, entry.id, order.token_type, order.end_user)
-            services.usage.record(account, usage.prompt_tokens, usage.completion_tokens)
-            services.metrics.count(entry.id, usage)
+    caller = order.caller
+    entry = await services.models.for_request(order.model, caller)
+    ticket = Ticket(caller.key.id)
+    # A token may end up in a browser, so it never makes the server act.
+    policy = ToolPolicy(order.tool_family, order.run_tools and not caller.by_token, caller.may_run)
+    with services.activity.track(caller.key.name, entry.id, ticket) as tracked:
+        async with services.models.lease(entry, ticket.key) as model:
+            stream = await ToolLoop(ToolContext(model, ticket), services.tools).start(
+                order.conversation, policy
+            )
+            try:
+                yield Started(entry.id, ticket.usage)
+                async with aclosing(stream) as events:
+                    async for event in events:
+                        if tracked.first_token is None:
+                            services.metrics.first_token.labels(entry.id).observe(
+                                services.activity.answered(tracked)
+                            )
+                        yield event
+            finally:
+                usage = ticket.usage
+                account = Account(ticket.key, entry.id, order.token_type, order.end_user)
+                services.usage.record(account, usage.prompt_tokens, usage.completion_tokens)
+                services.metrics.count(entry.id, usage)

@@ -27,10 +27,11 @@ class IssuedToken(Struct, kw_only=True):
 
 @get("/health", opt={PUBLIC: True, "reply": Health})
 async def health(request: ApiRequest) -> Response[Health]:
-    """200 once the default model can answer, and 503 until then. Needs no key."""
-    if services_of(request.scope).ready:
-        return Response(Health("ok"))
-    return Response(Health("loading"), status_code=503, headers={"retry-after": "1"})
+    """200 when the default model can answer; otherwise 503 with loading, paused or error. Needs no key."""
+    status = services_of(request.scope).models.status
+    if status == "ok":
+        return Response(Health(status))
+    return Response(Health(status), status_code=503, headers={"retry-after": "1"})
 
 
 @get("/metrics", media_type="text/plain", opt={MONITORING: True})

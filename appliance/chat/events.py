@@ -1,6 +1,7 @@
 """What a reply is made of. Dialects write these out, or fold them into one message."""
 
-from dataclasses import dataclass
+import operator
+from dataclasses import astuple, dataclass
 from typing import Any, Literal
 
 from appliance.chat.conversation import ToolCall
@@ -16,6 +17,9 @@ class Usage:
     cached_tokens: int = 0
     completion_tokens: int = 0
     reasoning_tokens: int = 0
+
+    def __add__(self, other: "Usage") -> "Usage":
+        return Usage(*map(operator.add, astuple(self), astuple(other)))
 
 
 @dataclass(slots=True)

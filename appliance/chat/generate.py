@@ -3,6 +3,7 @@
 import codecs
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
+from dataclasses import dataclass, field
 
 from appliance.chat.events import Called, ChoiceEvent, Finished, Reasoning, Text, TokenOdds, Usage
 from appliance.chat.formats.base import ReplyParser
@@ -92,16 +93,24 @@ class _Reader:
         return TokenOdds(piece, odds.chosen, [(pieces[token], logprob) for token, logprob in odds.top])
 
 
+@dataclass
+class Ticket:
+    """One request's standing with the engine, over all of its rounds and choices."""
+
+    key: str
+    usage: Usage = field(default_factory=Usage)
+    jobs: list[Job] = field(default_factory=list)
+
+
 async def generate(
-    model: ChatModel, turn: Turn, key: str, usage: Usage, choice: int = 0
+    model: ChatModel, turn: Turn, ticket: Ticket, choice: int = 0
 ) -> AsyncGenerator[ChoiceEvent]:
+    constraint = turn.matcher and turn.matcher.copy()
     job = Job(
-        prompt=turn.prompt,
-        sampling=turn.sampling,
-        key=key,
-        choice=choice,
-        constraint=turn.matcher and turn.matcher.copy(),
+        prompt=turn.prompt, sampling=turn.sampling, key=ticket.key, choice=choice, constraint=constraint
     )
+    ticket.jobs.append(job)
+    usage = ticket.usage
     reader = _Reader(model, turn, usage)
     counted = choice > 0  # choices share one prompt
     async with aclosing(model.engine.generate(job)) as outputs:

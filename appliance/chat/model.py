@@ -13,7 +13,7 @@ from appliance.chat.template import CHATML, ChatTemplate
 from appliance.engine.job import Sampling
 from appliance.engine.loaded import LoadedModel
 from appliance.errors import ApplianceError, InvalidRequest
-from appliance.models.catalogue import ModelEntry
+from appliance.models.entry import ModelEntry
 from appliance.store.text import decode_text
 
 

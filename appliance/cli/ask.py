@@ -43,7 +43,7 @@ def ask(
     """
     import httpx2
 
-    from appliance.cli.connection import connect, raise_for_error
+    from appliance.cli.connection import connect, find_server, raise_for_error
     from appliance.store.home import Home
 
     text = "\n\n".join(
@@ -61,7 +61,8 @@ def ask(
         "stream": True,
     }
     with (
-        connect(Home.open(home), url, model) as client,
+        find_server(Home.open(home), url, start="private", model=model) as server,
+        connect(server) as client,
         client.stream("POST", "/v1/chat/completions", json=body) as response,
     ):
         raise_for_error(response)

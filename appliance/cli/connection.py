@@ -1,16 +1,23 @@
 """How a local command reaches the server."""
 
+import socket
+import ssl
 import subprocess
-import sys
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import Literal
+from urllib.parse import urlsplit
 
 import filelock
 import httpx2
 
 from appliance.access.callers import environment_key
 from appliance.errors import ApplianceError
+from appliance.store.bundle import own_command
 from appliance.store.home import Home
+from appliance.store.settings import load_settings
 
 
 def running_url(home: Home) -> str | None:
@@ -30,40 +37,85 @@ def owner_key(home: Home) -> str:
     return home.owner_key.read_text("ascii", "replace").strip()
 
 
+def _answers(url: str) -> bool:
+    address = urlsplit(url)
+    try:
+        socket.create_connection((address.hostname, address.port or 0), timeout=1).close()
+    except OSError:
+        return False
+    return True
+
+
 @contextmanager
-def private_server(home: Home, model: str | None = None) -> Iterator[str]:
-    """Run a server for as long as the block lasts, and yield its URL."""
-    program = [sys.executable] if getattr(sys, "frozen", False) else [sys.executable, "-m", "appliance"]
-    options = ["--for-parent", "--host", "127.0.0.1", "--port", "0", "--home", str(home.root)]
-    command = [*program, "serve", *options, *(["--model", model] if model else [])]
+def child_server(home: Home, model: str | None, shared: bool) -> Iterator[str]:
+    """Run a server for as long as the block lasts, and yield its URL. Others can find a shared one."""
+    options = ["--for-parent", "shared" if shared else "private", "--home", str(home.root)]
+    command = [*own_command(), "serve", *options, *(["--model", model] if model else [])]
     pipe = subprocess.PIPE
     with subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=pipe, encoding="utf-8") as server:
         assert server.stdout and server.stderr
-        if not (url := server.stdout.readline().strip()):
-            raise ApplianceError(server.stderr.read().strip().removeprefix("Error: "))
+        url = server.stdout.readline().strip()
+        while not (url and _answers(url)):
+            if server.poll() is not None:
+                raise ApplianceError(server.stderr.read().strip().removeprefix("Error: "))
+            time.sleep(0.05)
         try:
             yield url
         finally:
             server.communicate()
 
 
+@dataclass(frozen=True)
+class Server:
+    url: str
+    key: str
+    verify: ssl.SSLContext | bool
+
+
 @contextmanager
-def connect(home: Home, url: str | None = None, model: str | None = None) -> Iterator[httpx2.Client]:
-    """A client of the server at `url`, else of the running one, else of one started for the purpose."""
+def find_server(
+    home: Home,
+    url: str | None = None,
+    *,
+    start: Literal["no", "private", "shared"] = "no",
+    model: str | None = None,
+) -> Iterator[Server]:
+    """The server at `url`, else the running one, else one started for as long as the block lasts."""
     with ExitStack() as stack:
-        url = url or running_url(home) or stack.enter_context(private_server(home, model))
-        url = url.rstrip("/").removesuffix("/v1")
-        try:
-            yield stack.enter_context(
-                httpx2.Client(
-                    base_url=url,
-                    headers={"authorization": f"Bearer {owner_key(home)}"},
-                    timeout=httpx2.Timeout(None, connect=10),
-                    trust_env=False,  # a proxy must not see the key
-                )
-            )
-        except (httpx2.HTTPError, httpx2.InvalidURL) as error:
-            raise ApplianceError(f"No answer from the server at {url}: {error}") from error
+        if url:
+            if not (key := environment_key()):  # this machine's own key must never go to another
+                raise ApplianceError("Put that server's key in APPLIANCE_API_KEY.")
+            url = url if "://" in url else f"http://{url}"
+            yield Server(url.rstrip("/").removesuffix("/v1"), key, verify=True)
+            return
+        if not (url := running_url(home)):
+            if start == "no":
+                raise ApplianceError(f"No server is running on {home.root}.")
+            url = stack.enter_context(child_server(home, model, shared=start == "shared"))
+        yield Server(url, owner_key(home), _own_certificate(home) if url.startswith("https") else True)
+
+
+def _own_certificate(home: Home) -> ssl.SSLContext:
+    """Trust exactly our own certificate, which is made out to another name than loopback's."""
+    context = ssl.create_default_context(cafile=home.root / (load_settings(home).tls_cert or ""))
+    context.check_hostname = False
+    context.verify_flags = ssl.VERIFY_X509_PARTIAL_CHAIN
+    return context
+
+
+@contextmanager
+def connect(server: Server) -> Iterator[httpx2.Client]:
+    try:
+        with httpx2.Client(
+            base_url=server.url,
+            headers={"authorization": f"Bearer {server.key}"},
+            timeout=httpx2.Timeout(None, connect=10),
+            verify=server.verify,
+            trust_env=False,  # a proxy must not see the key
+        ) as client:
+            yield client
+    except (httpx2.HTTPError, httpx2.InvalidURL) as error:
+        raise ApplianceError(f"No answer from the server at {server.url}: {error}") from error
 
 
 def raise_for_error(response: httpx2.Response) -> None:

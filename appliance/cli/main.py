@@ -7,13 +7,22 @@ import sys
 from cyclopts import App
 
 from appliance import __version__
-from appliance.cli import ask, keys, serve
+from appliance.cli import ask, chat, game_mode, keys, models, serve
 from appliance.errors import ApplianceError
 
-app = App(name="appliance", help="A private, OpenAI-compatible AI server.", version=__version__)
+app = App(
+    name="appliance",
+    help="A private, OpenAI-compatible AI server. With no command, it opens the terminal app.",
+    version=__version__,
+)
+app.default(chat.chat)
+app.command(chat.chat)
 app.command(serve.serve)
 app.command(ask.ask)
+app.command(models.app)
 app.command(keys.app)
+app.command(game_mode.pause)
+app.command(game_mode.resume)
 
 
 def main() -> None:

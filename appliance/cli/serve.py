@@ -1,6 +1,6 @@
 """appliance serve"""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
 from cyclopts import Parameter, validators
 
@@ -16,7 +16,7 @@ def serve(
     ctx: Annotated[int | None, Parameter(validator=validators.Number(gte=64, lte=2**24))] = None,
     rate_limit: Annotated[int | None, Parameter(validator=validators.Number(gte=0))] = None,
     no_auth: Flag = False,
-    for_parent: Annotated[bool, Parameter(show=False)] = False,
+    for_parent: Annotated[Literal["private", "shared"] | None, Parameter(show=False)] = None,
 ) -> None:
     """Run the API server.
 
@@ -44,6 +44,6 @@ def serve(
     settings = load_settings(folder, host=host, port=port, rate_limit=rate_limit)
     launch = Launch(folder, settings, model, ctx, no_auth)
     if for_parent:
-        run_for_parent(launch)
+        run_for_parent(launch, shared=for_parent == "shared")
     else:
         run_server(launch)

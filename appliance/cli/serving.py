@@ -3,7 +3,8 @@
 import os
 import shlex
 import sys
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, nullcontext
 from dataclasses import replace
 
 import filelock
@@ -12,57 +13,76 @@ import msgspec
 from appliance.access.callers import ENVIRONMENT_KEY, environment_key
 from appliance.access.keys import KeyStore
 from appliance.api.launch import Launch, is_loopback
-from appliance.api.network import claim, lan_urls, local_url
+from appliance.api.network import claim, lan_addresses, lan_urls, local_url
 from appliance.api.supervisor import supervise
 from appliance.errors import ApplianceError
-from appliance.models.catalogue import Catalogue, ModelEntry
+from appliance.models.catalogue import Catalogue
+from appliance.models.entry import ModelEntry
 from appliance.store.database import Database
 from appliance.tools.config import load_tool_config
 
 
 def _check(launch: Launch) -> tuple[Launch, ModelEntry]:
-    entry = Catalogue(launch.home, launch.model, launch.context).installed(None)
-    entry.header()
+    catalogue = Catalogue(launch.home, launch.model, launch.context)
+    if launch.needs_model:
+        catalogue.installed(None).header()
     load_tool_config(launch.home)
     host, port = claim(launch.settings.host, launch.settings.port)
     if launch.no_auth and not is_loopback(host):
         raise ApplianceError("--no-auth is only accepted on loopback: anyone on the network could call.")
     with closing(Database(launch.home.database)) as database:
         KeyStore(database).ensure_owner(launch.home)
-    return replace(launch, settings=msgspec.structs.replace(launch.settings, host=host, port=port)), entry
+    settings = msgspec.structs.replace(launch.settings, host=host, port=port)
+    return replace(launch, settings=settings), catalogue.find(None)
 
 
-def run_server(launch: Launch) -> None:
-    launch, entry = _check(launch)
+@contextmanager
+def _registered(launch: Launch) -> Iterator[None]:
+    """Be the one server of this home, which local commands find."""
     home = launch.home
     try:
-        lock = filelock.FileLock(home.server_lock, blocking=False).acquire()
+        # A short wait, since a command that looks for a server holds the lock for a moment.
+        lock = filelock.FileLock(home.server_lock, timeout=0.3).acquire()
     except filelock.Timeout:
         raise ApplianceError(f"Another appliance is using {home.root}. Stop it, or pass --home.") from None
     with lock:
-        home.server_address.write_text(local_url(launch.settings.host, launch.settings.port))
-        print(f"Loading {entry.id} ...", flush=True)
+        home.game_mode.unlink(missing_ok=True)
+        home.server_address.write_text(local_url(launch.settings))
         try:
-            supervise(launch, lambda: print(_banner(launch, entry), flush=True))
+            yield
         finally:
             home.server_address.unlink(missing_ok=True)
 
 
-def run_for_parent(launch: Launch) -> None:
-    """Serve one other command: print the URL when ready, and stop when standard input closes."""
-    launch, _ = _check(launch)
-    url = local_url(launch.settings.host, launch.settings.port)
-    supervise(launch, lambda: print(url, flush=True), until=lambda: os.read(0, 1))
+def run_server(launch: Launch) -> None:
+    launch, entry = _check(launch)
+    with _registered(launch):
+        print(f"Loading {entry.id} ...", flush=True)
+        supervise(launch, lambda: print(_banner(launch, entry), flush=True))
+
+
+def run_for_parent(launch: Launch, shared: bool) -> None:
+    """Serve another command: print the URL, and stop when standard input closes."""
+    settings = launch.settings
+    if not shared:
+        settings = msgspec.structs.replace(settings, host="127.0.0.1", port=0, tls_cert=None, tls_key=None)
+    try:
+        claim(settings.host, settings.port)
+    except ApplianceError:  # a chat should not fail because some other program has the port
+        settings = msgspec.structs.replace(settings, port=0)
+    launch, _ = _check(replace(launch, settings=settings, needs_model=not shared))
+    with _registered(launch) if shared else nullcontext():
+        print(local_url(launch.settings), flush=True)
+        supervise(launch, lambda: None, until=lambda: os.read(0, 1))
 
 
 def _banner(launch: Launch, entry: ModelEntry) -> str:
-    host, port = launch.settings.host, launch.settings.port
-    url = local_url(host, port)
+    url = local_url(launch.settings)
     demo = " (a small demo: expect wrong answers)" if entry.config.starter else ""
     key = "none needed" if launch.no_auth else ENVIRONMENT_KEY if environment_key() else launch.home.owner_key
     lines = [
         f"Appliance is ready at {url}/v1",
-        *(f"  LAN:   {address}/v1" for address in lan_urls(host, port)),
+        *(f"  LAN:   {address}/v1" for address in lan_urls(launch.settings, lan_addresses())),
         f"  Model: {entry.id}{demo}",
         f"  Key:   {key}",
         "Try it in PowerShell:" if sys.platform == "win32" else "Try it:",

@@ -69,5 +69,6 @@ class Job:
     constraint: Constraint | None = None
     # Set by the engine.
     cached_tokens: int | None = None
+    running: bool = False
     cancelled: bool = False
     deliver: Callable[[Output], None] = lambda _output: None

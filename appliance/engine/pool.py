@@ -1,7 +1,8 @@
-"""Loads models when they are asked for, and bounds how many requests each one holds."""
+"""Loads models when they are asked for, keeps as many as fit, and bounds the requests that each holds."""
 
 import asyncio
 import logging
+import time
 from collections import Counter
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
@@ -9,8 +10,9 @@ from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
 from appliance.engine.loaded import LoadedModel, load
+from appliance.engine.machine import Machine, Prospect
 from appliance.errors import ApplianceError, Unavailable
-from appliance.models.catalogue import ModelEntry
+from appliance.models.entry import ModelEntry
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -18,72 +20,126 @@ T = TypeVar("T")
 RETRY_SECONDS = 5
 
 
-@dataclass
+@dataclass(eq=False)
 class Resident(Generic[T]):
     entry: ModelEntry
+    cpu_only: bool
     loading: "asyncio.Task[T]" = field(init=False)
     loaded: LoadedModel | None = None
     requests: Counter[str] = field(default_factory=Counter)  # by key
+    idle: asyncio.Event = field(default_factory=asyncio.Event)
+    last_used: float = field(default_factory=time.monotonic)
 
 
 class ModelPool(Generic[T]):
-    """Use it from one event loop. `adapt` wraps each model, on the thread that loaded it."""
+    """Use it from one event loop. `adapt` wraps each model, off that loop."""
 
     def __init__(
         self,
         adapt: Callable[[LoadedModel], T],
+        machine: Machine,
         max_queue: int,
-        loader: Callable[[ModelEntry], LoadedModel] = load,
+        loader: Callable[[Prospect], LoadedModel] = load,
     ) -> None:
         self._adapt = adapt
+        self._machine = machine
         self._max_queue = max_queue
         self._loader = loader
         self._one_load = asyncio.Lock()
         self.residents: dict[str, Resident[T]] = {}
+        self.leaving: dict[Resident[T], asyncio.Task[None]] = {}  # finishing their requests, taking no more
+        self.failures: dict[str, str] = {}  # why a model's latest load failed
 
     @asynccontextmanager
-    async def lease(self, entry: ModelEntry, key: str) -> AsyncIterator[T]:
+    async def lease(self, entry: ModelEntry, key: str, *, cpu_only: bool = False) -> AsyncIterator[T]:
         """The model, which stays loaded until the block ends."""
         resident = self.residents.get(entry.id)
+        if resident and (resident.entry, resident.cpu_only) != (entry, cpu_only):
+            self._retire(resident)
+            resident = None
         if resident is None:
-            resident = self.residents[entry.id] = Resident(entry)
+            resident = self.residents[entry.id] = Resident(entry, cpu_only)
             resident.loading = asyncio.create_task(self._load(resident))
         # A key's only request is always let in, or one client could lock out the others.
         if resident.requests.total() >= entry.config.parallel + self._max_queue and resident.requests[key]:
             raise Unavailable(f"The queue for {entry.id} is full. Try again soon.", retry_after=RETRY_SECONDS)
         resident.requests[key] += 1
+        resident.idle.clear()
         try:
             yield await asyncio.shield(resident.loading)
         finally:
             resident.requests -= Counter([key])
+            resident.last_used = time.monotonic()
+            if not resident.requests:
+                resident.idle.set()
+
+    def loaded(self) -> list[tuple[Resident[T], LoadedModel]]:
+        return [(r, r.loaded) for r in (*self.leaving, *self.residents.values()) if r.loaded]
 
     async def _load(self, resident: Resident[T]) -> T:
+        model_id = resident.entry.id
         try:
             async with self._one_load:
-                for other in list(self.residents.values()):
-                    if other.loaded and not other.requests:
-                        await self._unload(other)
-                loaded = await asyncio.to_thread(self._loader, resident.entry)
+                loaded = await asyncio.to_thread(self._loader, await self._make_room(resident))
                 try:
                     adapted = await asyncio.to_thread(self._adapt, loaded)
                 except Exception:
                     await asyncio.to_thread(loaded.close)
                     raise
+                resident.loaded = loaded
         except Exception as error:
-            del self.residents[resident.entry.id]
+            if self.residents.get(model_id) is resident:
+                del self.residents[model_id]
+            self.failures[model_id] = str(error)
             if isinstance(error, ApplianceError):
-                raise Unavailable(str(error)) from error
+                raise Unavailable(str(error), retry_after=error.retry_after) from error
             raise
-        resident.loaded = loaded
-        log.info("Loaded %s", resident.entry.id)
+        self.failures.pop(model_id, None)
+        log.info("Loaded %s. %s", model_id, loaded.placement.summary)
         return adapted
 
-    async def _unload(self, resident: Resident[T]) -> None:
-        del self.residents[resident.entry.id]
-        if resident.loaded:
-            await asyncio.to_thread(resident.loaded.close)
+    async def _make_room(self, newcomer: Resident[T]) -> Prospect:
+        """Evict until the newcomer gives nothing up for the others' sake, or is alone."""
+        while True:
+            others = self.loaded()
+            placements = [loaded.placement for _, loaded in others]
+            prospect = await asyncio.to_thread(
+                self._machine.prospect, newcomer.entry, placements, cpu_only=newcomer.cpu_only
+            )
+            if not others or (await asyncio.to_thread(prospect.placement)).whole:
+                return prospect
+            victim = min(
+                (r for r, _ in others), key=lambda r: (bool(r.requests), r not in self.leaving, r.last_used)
+            )
+            if victim.loaded:
+                await asyncio.shield(self._retire(victim))
+
+    def _retire(self, resident: Resident[T]) -> "asyncio.Task[None]":
+        async def leave() -> None:
+            await asyncio.wait([resident.loading])
+            await resident.idle.wait()
+            if resident.loaded:
+                await asyncio.to_thread(resident.loaded.close)
+                resident.loaded = None
+                log.info("Unloaded %s", resident.entry.id)
+            del self.leaving[resident]
+
+        if self.residents.get(resident.entry.id) is resident:
+            del self.residents[resident.entry.id]
+        if resident not in self.leaving:
+            self.leaving[resident] = asyncio.create_task(leave())
+        return self.leaving[resident]
+
+    async def unload(self, which: Callable[[Resident[T]], bool] = lambda _: True) -> None:
+        """Returns when their requests have ended and their memory is free."""
+        if tasks := [self._retire(r) for r in (*self.leaving, *self.residents.values()) if which(r)]:
+            await asyncio.wait(tasks)
+
+    async def unload_idle(self, seconds: float) -> None:
+        await self.unload(lambda r: not r.requests and time.monotonic() - r.last_used > seconds)
 
     async def close(self) -> None:
-        for resident in list(self.residents.values()):
-            if resident.loaded:
-                await self._unload(resident)
+        """Ends running requests with an error."""
+        for resident, loaded in self.loaded():
+            resident.loaded = None
+            await asyncio.to_thread(loaded.close)

@@ -67,7 +67,7 @@ class Scheduler:
         if sequence.slot:
             self.running.remove(sequence)
             self.slots.release(sequence.slot)
-            sequence.slot = None
+            sequence.slot, sequence.job.running = None, False
         else:
             queue = self._waiting[sequence.job.key]
             queue.remove(sequence)
@@ -147,6 +147,7 @@ class Scheduler:
         self.remove(sequence)
         sequence.slot = self.slots.acquire(match)
         self.running.append(sequence)
+        sequence.job.running = True
         self._last_turn[sequence.job.key] = next(self._turns)
         if match.common - sequence.decoded >= WORTH_SHARING and self._memory.needs_checkpoints:
             sequence.marks.add(match.common)  # two prompts part ways here, so a third may well

@@ -61,6 +61,10 @@ class Home:
         return self.root / "server.lock"
 
     @property
+    def game_mode(self) -> Path:
+        return self.folder("cache") / "game-mode"
+
+    @property
     def log(self) -> Path:
         return self.folder("logs") / "server.log"
 

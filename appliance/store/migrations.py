@@ -20,6 +20,17 @@ MIGRATIONS: list[list[str]] = [
         )""",
         "CREATE UNIQUE INDEX live_key_names ON keys (name) WHERE revoked IS NULL",
         "CREATE TABLE secrets (name TEXT PRIMARY KEY, value BLOB NOT NULL)",
+        "CREATE TABLE downloads (path TEXT PRIMARY KEY, size INTEGER NOT NULL)",
+        """CREATE TABLE conversations (
+            owner TEXT NOT NULL,
+            id TEXT NOT NULL,
+            title TEXT NOT NULL,
+            updated REAL NOT NULL,
+            size INTEGER NOT NULL,
+            words TEXT NOT NULL,
+            body BLOB NOT NULL,
+            PRIMARY KEY (owner, id)
+        )""",
         """CREATE TABLE usage (
             day TEXT NOT NULL,
             key_id TEXT NOT NULL,

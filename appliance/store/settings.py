@@ -6,7 +6,7 @@ import msgspec
 from msgspec import Meta
 
 from appliance.store.home import Home
-from appliance.store.toml_file import Table, TomlFile
+from appliance.store.toml_file import PathText, Table, TomlFile
 
 
 class Settings(Table, kw_only=True):
@@ -16,6 +16,12 @@ class Settings(Table, kw_only=True):
     cors_origins: list[str] = msgspec.field(default_factory=list)
     max_queue: Annotated[int, Meta(ge=0)] = 64
     max_body_mb: Annotated[int, Meta(ge=1)] = 8
+    tls_cert: PathText | None = None
+    tls_key: PathText | None = None
+    idle_unload_minutes: Annotated[float, Meta(ge=0)] = 30
+    pause_for: list[str] = msgspec.field(default_factory=list)
+    gpu_reserve_mb: Annotated[int, Meta(ge=0)] = 1024
+    ram_limit_mb: Annotated[int, Meta(ge=1)] | None = None
 
 
 def load_settings(home: Home, **overrides: Any) -> Settings:

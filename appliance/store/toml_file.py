@@ -55,6 +55,9 @@ class TomlFile:
                 problem = _BACKSLASHES
             raise self.error(keys, problem) from error
 
+    def has(self, keys: KeyPath) -> bool:
+        return _holds(self.data, keys)
+
     def error(self, keys: KeyPath, problem: str) -> ApplianceError:
         return ApplianceError(f"{self.path}, line {self._line_of(keys)}: {'.'.join(keys)}: {problem}")
 
@@ -79,12 +82,16 @@ class TomlFile:
                 value: Any = tomllib.loads("\n".join(self._lines[:count]))
             except tomllib.TOMLDecodeError:
                 continue
-            for key in keys:
-                value = value.get(key) if isinstance(value, dict) else None
-            if value is not None:
+            if _holds(value, keys):
                 return statement_start
             statement_start = count + 1
         return 1
+
+
+def _holds(value: Any, keys: KeyPath) -> bool:
+    for key in keys:
+        value = value.get(key) if isinstance(value, dict) else None
+    return value is not None
 
 
 def _find_mistake(value: Any, shape: Any, keys: KeyPath = ()) -> tuple[KeyPath, str] | None:

@@ -37,7 +37,7 @@ class ToolLoop:
         return self._rounds(turn)
 
     def _generate(self, turn: Turn, choice: int = 0) -> AsyncGenerator[ChoiceEvent]:
-        return generate(self._model, turn, self._context.key, self._context.usage, choice)
+        return generate(self._model, turn, self._context.ticket, choice)
 
     async def _rounds(self, turn: Turn) -> AsyncGenerator[ChoiceEvent]:
         asked = next((m.text for m in reversed(turn.conversation.messages) if m.role == "user"), "")

@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from appliance.chat.conversation import Conversation, Message, Schema, ToolSpec
-from appliance.chat.events import Finished, Text, Usage
-from appliance.chat.generate import generate
+from appliance.chat.events import Finished, Text
+from appliance.chat.generate import Ticket, generate
 from appliance.chat.model import ChatModel
 from appliance.models.tiers import Preset
 
@@ -38,8 +38,7 @@ class ToolContext:
     """The request that a tool runs in."""
 
     model: ChatModel
-    key: str
-    usage: Usage
+    ticket: Ticket
 
     async def write(
         self, system: str, request: str, max_tokens: int, schema: Schema | None = None
@@ -51,7 +50,7 @@ class ToolContext:
             response_schema=schema,
         )
         turn = await asyncio.to_thread(self.model.prepare, conversation)
-        async with aclosing(generate(self.model, turn, self.key, self.usage)) as stream:
+        async with aclosing(generate(self.model, turn, self.ticket)) as stream:
             events = [event async for event in stream]
         text = "".join(event.text for event in events if isinstance(event, Text))
         return text.strip(), Finished("length") not in events

@@ -21,7 +21,7 @@ def status(server, key):
 def each_route():
     for handler in ROUTES:
         for path in handler.paths:
-            yield next(iter(handler.http_methods)), "/".join("x" if "{" in p else p for p in path.split("/"))
+            yield next(iter(handler.http_methods)), "/".join("1" if "{" in p else p for p in path.split("/"))
 
 
 def test_only_health_is_open(server):

@@ -20,7 +20,7 @@ from appliance.chat.grammar.matcher import Compiler
 from appliance.chat.grammar.schema import Document, arguments_document
 from appliance.chat.history import HistoryAdapter
 from appliance.engine.llama.model import Model
-from appliance.models.catalogue import FormatName
+from appliance.models.config import FormatName
 from tests.support import files
 from tests.support.schemas import random_schema
 from tests.support.tokens import real_template, tokenize_with_specials

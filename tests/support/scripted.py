@@ -95,16 +95,17 @@ class ScriptedServer(Clients):
         assert wait_until(lambda: outcomes) == [None]
         self.connect(f"http://127.0.0.1:{port}", self.services.keys.ensure_owner(folder))
 
-    def _load(self, entry):
+    def _load(self, prospect):
+        entry, placement = prospect.entry, prospect.placement()
         resources = ExitStack()
         model = Model(entry.path, vocabulary_only=True)
         resources.callback(model.close)
         self.vocabulary = model.vocabulary
         engine = Engine(
-            ScriptedContext(model.vocabulary, entry.context, self.script, self.prompts), model.vocabulary
+            ScriptedContext(model.vocabulary, placement.context, self.script, self.prompts), model.vocabulary
         )
         resources.callback(engine.close)
-        return LoadedModel(entry, engine, resources)
+        return LoadedModel(entry, placement, engine, resources)
 
     def will_say(self, *replies):
         self.script.clear()

@@ -6,6 +6,7 @@ import re
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import httpx2
 import openai
@@ -18,9 +19,14 @@ HELLO = [{"role": "user", "content": "Hello!"}]
 
 
 def environment(**variables):
-    return {
-        name: value for name, value in os.environ.items() if not name.startswith("APPLIANCE_")
-    } | variables
+    """Without the developer's own key, home folder, or other programs' models."""
+    prefixes = ("APPLIANCE_", "HF_", "OLLAMA_", "XDG_")
+    nowhere = dict.fromkeys(["HOME", "USERPROFILE"], str(files.cached("no-home", Path.mkdir)))
+    return (
+        {name: value for name, value in os.environ.items() if not name.startswith(prefixes)}
+        | nowhere
+        | variables
+    )
 
 
 def make_home(path):
@@ -82,7 +88,14 @@ class Server(Clients):
     def __init__(self, home, *options, command=COMMAND, **variables):
         self.home = home
         self.process = subprocess.Popen(
-            [*command, "serve", "--port", "0", "--home", home, *map(str, options)],
+            [
+                *command,
+                "serve",
+                "--home",
+                home,
+                *map(str, options),
+                *([] if "--port" in options else ["--port", "0"]),
+            ],
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             encoding="utf-8",

@@ -8,9 +8,10 @@ from litestar.params import FromPath
 from msgspec import Struct
 
 from appliance.api.gate import ApiRequest
+from appliance.api.model_service import ModelService
 from appliance.api.services import services_of
 from appliance.errors import ApplianceError
-from appliance.models.catalogue import ModelEntry
+from appliance.models.entry import ModelEntry
 from appliance.models.tiers import Preset
 
 _PARAMETERS = [
@@ -41,7 +42,7 @@ class ModelList(Struct, kw_only=True):
     data: list[ModelCard]
 
 
-def _card(entry: ModelEntry) -> ModelCard:
+def _card(models: ModelService, entry: ModelEntry) -> ModelCard:
     header, config = entry.header(), entry.config
     return ModelCard(
         id=entry.id,
@@ -52,30 +53,34 @@ def _card(entry: ModelEntry) -> ModelCard:
         aliases=config.aliases,
         input_modalities=["text"],
         output_modalities=["text"],
-        context_length=entry.context,
+        context_length=models.context_of(entry),
         quantization="Q8_0" if entry.needs_conversion else header.quantization,
         supported_parameters=_PARAMETERS,
     )
 
 
-def _readable_cards(entries: list[ModelEntry]) -> list[ModelCard]:
+def _readable_cards(models: ModelService, entries: list[ModelEntry]) -> list[ModelCard]:
     cards = []
     for entry in entries:
         with contextlib.suppress(ApplianceError):  # asking for that model says what is wrong with it
-            cards.append(_card(entry))
+            cards.append(_card(models, entry))
     return cards
 
 
 @get("/v1/models")
 async def list_models(request: ApiRequest) -> ModelList:
     """The installed models that this key may use, the default first."""
-    entries = [e for e in services_of(request.scope).catalogue.entries() if request.user.may_use(e.id)]
-    return ModelList(data=await asyncio.to_thread(_readable_cards, entries))
+    models = services_of(request.scope).models
+    entries = [
+        entry for entry in (await models.catalogue(rescan=True)).entries() if request.user.may_use(entry.id)
+    ]
+    return ModelList(data=await asyncio.to_thread(_readable_cards, models, entries))
 
 
 @get("/v1/models/{model_id:path}")
 async def get_model(request: ApiRequest, model_id: FromPath[str]) -> ModelCard:
     """One model, by its id or an alias."""
-    entry = services_of(request.scope).catalogue.installed(model_id.removeprefix("/"))
+    models = services_of(request.scope).models
+    entry = await models.installed(model_id.removeprefix("/"))
     request.user.require_model(entry.id)
-    return await asyncio.to_thread(_card, entry)
+    return await asyncio.to_thread(_card, models, entry)

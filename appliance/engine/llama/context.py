@@ -12,6 +12,7 @@ from appliance.engine.llama.library import default_threads, first_cause, native_
 from appliance.engine.llama.model import Model
 from appliance.engine.memory import Chunk
 from appliance.errors import ApplianceError
+from appliance.models.config import KvType
 
 _NO_ROOM = 1
 _PARTIAL = llama_cpp.LLAMA_STATE_SEQ_FLAGS_PARTIAL_ONLY
@@ -29,6 +30,7 @@ class ContextOptions:
     batch_size: int = 512
     threads: int | None = None
     flash_attention: bool | None = None
+    kv_type: KvType = "f16"
 
 
 class Context:
@@ -49,6 +51,7 @@ class Context:
         params.n_seq_max = params.n_outputs_max = options.sequences
         params.n_threads = params.n_threads_batch = options.threads or default_threads()
         params.flash_attn_type = _FLASH_ATTENTION[options.flash_attention]
+        params.type_k = params.type_v = getattr(llama_cpp, f"GGML_TYPE_{options.kv_type.upper()}")
         params.kv_unified = True
         params.swa_full = False
         params.no_perf = True

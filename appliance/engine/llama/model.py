@@ -2,11 +2,12 @@
 
 import ctypes
 import threading
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import llama_cpp
 
+from appliance.engine.llama.devices import Device, cpu_buffer_type
 from appliance.engine.llama.library import first_cause, native_errors, native_path
 from appliance.errors import ApplianceError, Unavailable
 
@@ -24,11 +25,31 @@ class SpecialToken:
     strips_right: bool
 
 
+class _BufferOverride(ctypes.Structure):
+    _fields_ = (("pattern", ctypes.c_char_p), ("buffer_type", ctypes.c_void_p))
+
+
+@dataclass(frozen=True)
+class Offload:
+    layers: dict[Device, int] = field(default_factory=dict)  # in the model's order
+    kept_in_ram: str | None = None  # a pattern of tensor names
+
+
 class Model:
-    def __init__(self, path: Path, *, gpu_layers: int | None = None, vocabulary_only: bool = False) -> None:
+    def __init__(self, path: Path, offload: Offload | None = None, *, vocabulary_only: bool = False) -> None:
+        layers, pattern = (offload.layers, offload.kept_in_ram) if offload else ({}, None)
         with native_errors() as errors:
+            # Both lists end with a null. An empty device list keeps llama.cpp off every GPU.
+            self._devices = (ctypes.c_void_p * (len(layers) + 1))(*(device.handle for device in layers))
+            self._overrides = (_BufferOverride * 2)(
+                *([_BufferOverride(pattern.encode(), cpu_buffer_type())] if pattern else [])
+            )
+            self._split = (ctypes.c_float * llama_cpp.llama_max_devices())(*layers.values())
             params = llama_cpp.llama_model_default_params()
-            params.n_gpu_layers = -1 if gpu_layers is None else gpu_layers
+            params.devices = ctypes.addressof(self._devices)
+            params.tensor_buft_overrides = ctypes.addressof(self._overrides)
+            params.tensor_split = self._split
+            params.n_gpu_layers = sum(layers.values())
             params.vocab_only = vocabulary_only
             handle = llama_cpp.llama_model_load_from_file(native_path(path), params)
         if not handle:

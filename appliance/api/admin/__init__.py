@@ -1,0 +1,1 @@
+"""The owner's routes, which the terminal app is built on."""

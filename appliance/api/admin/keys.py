@@ -1,0 +1,72 @@
+"""Managing keys."""
+
+import asyncio
+import time
+from typing import Annotated
+
+from litestar import delete, get, patch, post
+from litestar.params import FromPath
+from msgspec import Meta, Struct
+
+from appliance.access.keys import Key
+from appliance.api.body import read_body
+from appliance.api.gate import OWNER, ApiRequest
+from appliance.api.services import services_of
+from appliance.errors import InvalidRequest
+
+_ONE = "/admin/keys/{key_id:str}"
+
+
+class KeyLimit(Struct, kw_only=True):
+    rate_limit: int | None = None
+
+
+class NewKey(KeyLimit, kw_only=True):
+    name: str
+    expires_in_days: Annotated[float, Meta(gt=0, le=36500)] | None = None
+    models: list[str] | None = None
+    address: str | None = None
+
+
+class CreatedKey(Struct):
+    key: str
+
+
+@get("/admin/keys", opt={OWNER: True})
+async def list_keys(request: ApiRequest) -> list[Key]:
+    """Every key's name, limits and status."""
+    return await asyncio.to_thread(services_of(request.scope).keys.all)
+
+
+@post("/admin/keys", opt={OWNER: True, "body": NewKey})
+async def create_key(request: ApiRequest) -> CreatedKey:
+    """Create a key. It cannot be shown again."""
+    services, body = services_of(request.scope), await read_body(request, NewKey)
+    secret = await asyncio.to_thread(
+        services.keys.add,
+        body.name,
+        expires=body.expires_in_days and time.time() + 86400 * body.expires_in_days,
+        models=body.models and services.models.latest.canonical_ids(body.models),
+        rate_limit=body.rate_limit,
+        address=body.address,
+    )
+    return CreatedKey(secret)
+
+
+@patch(_ONE, status_code=204, opt={OWNER: True, "body": KeyLimit})
+async def limit_key(request: ApiRequest, key_id: FromPath[str]) -> None:
+    """Set a key's requests per minute: 0 for no limit, null for the server's."""
+    body = await read_body(request, KeyLimit)
+    await asyncio.to_thread(services_of(request.scope).keys.set_limit, key_id, body.rate_limit)
+
+
+@delete(_ONE, opt={OWNER: True})
+async def revoke_key(request: ApiRequest, key_id: FromPath[str]) -> None:
+    """Revoke a key."""
+    keys = services_of(request.scope).keys
+    if (await asyncio.to_thread(keys.named, key_id)).owner:
+        raise InvalidRequest("That would lock you out. Run `appliance keys revoke owner` on the server.")
+    await asyncio.to_thread(keys.revoke, key_id)
+
+
+ROUTES = [list_keys, create_key, limit_key, revoke_key]

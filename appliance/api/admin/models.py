@@ -1,0 +1,132 @@
+"""Listing, fetching and loading models. An id goes in the body, since it may hold slashes."""
+
+import asyncio
+
+from litestar import get, post
+from msgspec import Struct
+
+from appliance.api.body import read_body
+from appliance.api.gate import OWNER, ApiRequest
+from appliance.api.services import Services, services_of
+from appliance.models.entry import ModelEntry
+
+
+class ModelName(Struct):
+    model: str
+
+
+class NewModel(Struct):
+    source: str
+    id: str | None = None
+
+
+class ModelRow(Struct, kw_only=True):
+    id: str
+    description: str
+    source: str
+    size: int
+    state: str  # loaded, loading, installed or available
+    default: bool
+    fit: str
+    fit_reason: str
+    error: str | None
+
+
+_ACTION = {OWNER: True, "body": ModelName}
+
+
+def _row(services: Services, entry: ModelEntry) -> ModelRow:
+    models = services.models
+    verdict, resident = models.machine.verdict(entry), models.pool.residents.get(entry.id)
+    state = "installed" if entry.installed else "available"
+    return ModelRow(
+        id=entry.id,
+        description=entry.config.description,
+        source=entry.source,
+        size=entry.size,
+        state=("loaded" if resident.loaded else "loading") if resident else state,
+        default=entry.id == models.latest.default_id,
+        fit=verdict.word,
+        fit_reason=resident.loaded.placement.summary if resident and resident.loaded else verdict.reason,
+        error=models.pool.failures.get(entry.id),
+    )
+
+
+async def _named(request: ApiRequest) -> tuple[Services, ModelEntry]:
+    services, body = services_of(request.scope), await read_body(request, ModelName)
+    return services, (await services.models.catalogue(rescan=True)).find(body.model)
+
+
+@get("/admin/models", opt={OWNER: True})
+async def list_all_models(request: ApiRequest) -> list[ModelRow]:
+    """Installed and available models, and how each fits this machine."""
+    services = services_of(request.scope)
+    entries = (await services.models.catalogue(force=True)).entries()
+    return await asyncio.to_thread(lambda: [_row(services, entry) for entry in entries])
+
+
+@post("/admin/models", status_code=200, opt={OWNER: True, "body": NewModel})
+async def add_model(request: ApiRequest) -> list[str]:
+    """List a file or folder on the server, or a file on the hub. Returns the new ids."""
+    services, body = services_of(request.scope), await read_body(request, NewModel)
+    return await asyncio.to_thread(lambda: services.downloads.library().add(body.source, body.id))
+
+
+@post("/admin/models/pull", status_code=202, opt=_ACTION)
+async def pull_model(request: ApiRequest) -> None:
+    """Start or resume a download. /admin/events reports its progress."""
+    services, entry = await _named(request)
+    await asyncio.to_thread(services.downloads.start, entry)
+
+
+@post("/admin/models/stop", status_code=204, opt=_ACTION)
+async def stop_download(request: ApiRequest) -> None:
+    """Stop a download, keeping what has arrived."""
+    services, entry = await _named(request)
+    services.downloads.cancel(entry.id)
+
+
+@post("/admin/models/load", status_code=204, opt=_ACTION)
+async def load_model(request: ApiRequest) -> None:
+    """Returns when the model is loaded."""
+    services, entry = await _named(request)
+    await services.models.load(entry.id)
+
+
+@post("/admin/models/unload", status_code=204, opt=_ACTION)
+async def unload_model(request: ApiRequest) -> None:
+    """Returns when the model's requests have ended and its memory is free."""
+    services, entry = await _named(request)
+    await services.models.pool.unload(lambda resident: resident.entry.id == entry.id)
+
+
+@post("/admin/models/default", status_code=204, opt=_ACTION)
+async def make_default(request: ApiRequest) -> None:
+    """Make an installed model the default, in models.toml."""
+    services, entry = await _named(request)
+    entry = await services.models.installed(entry.id)
+    await asyncio.to_thread(lambda: services.downloads.library().make_default(entry))
+    services.models.forget_overrides()
+    await services.models.catalogue(force=True)
+
+
+@post("/admin/models/remove", status_code=200, opt=_ACTION)
+async def remove_model(request: ApiRequest) -> list[str]:
+    """Forget a model and delete the files that were downloaded for it. Returns those."""
+    services, entry = await _named(request)
+    await services.models.pool.unload(lambda resident: resident.entry.id == entry.id)
+    deleted = await asyncio.to_thread(lambda: services.downloads.library().remove(entry.id))
+    await services.models.catalogue(force=True)
+    return [str(path) for path in deleted]
+
+
+ROUTES = [
+    list_all_models,
+    add_model,
+    pull_model,
+    stop_download,
+    load_model,
+    unload_model,
+    make_default,
+    remove_model,
+]

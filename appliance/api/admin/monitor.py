@@ -1,0 +1,154 @@
+"""The live state of the server, and the controls that act on it."""
+
+import asyncio
+import time
+from collections.abc import AsyncIterator
+
+import psutil
+from litestar import delete, get, post
+from litestar.params import FromPath
+from litestar.response import Stream
+from msgspec import Struct
+
+from appliance.api.delivery import sse
+from appliance.api.game_mode import BY_OWNER
+from appliance.api.gate import OWNER, ApiRequest
+from appliance.api.network import lan_addresses, lan_urls, local_url
+from appliance.api.services import Services, services_of
+from appliance.chat.events import Usage
+from appliance.engine.llama.devices import gpus
+
+EVENT_SECONDS = 2.0
+
+
+class Gauge(Struct):
+    name: str
+    used: int
+    total: int
+
+
+class LiveRequest(Struct):
+    id: int
+    key: str
+    model: str
+    state: str
+    seconds: float
+    tokens: int
+
+
+class KeyCount(Struct):
+    name: str
+    requests: int
+    refusals: int
+
+
+class DownloadState(Struct):
+    model: str
+    done: int
+    total: int
+    running: bool
+    error: str | None
+
+
+class Status(Struct, kw_only=True):
+    time: float
+    status: str
+    game_mode: str | None  # why it is on
+    default_model: str
+    url: str
+    lan_urls: list[str]  # empty while it listens on loopback
+    lan_addresses: list[str]
+    tokens: Usage  # since the start
+    first_token_seconds: list[float]
+    requests: list[LiveRequest]
+    keys: list[KeyCount]
+    kv: list[Gauge]  # in tokens, for each loaded model
+    cpu_percent: float
+    ram: Gauge
+    gpus: list[Gauge]
+    downloads: list[DownloadState]
+    errors: list[tuple[float, str]]
+
+
+def _hardware() -> tuple[Gauge, list[Gauge], list[str]]:
+    memory = psutil.virtual_memory()
+    cards = [(device, *device.memory()) for device in gpus()]
+    gauges = [
+        Gauge(f"{device.name} {device.description}", total - free, total) for device, free, total in cards
+    ]
+    return Gauge("RAM", memory.total - memory.available, memory.total), gauges, lan_addresses()
+
+
+async def _status(services: Services) -> Status:
+    ram, cards, addresses = await asyncio.to_thread(_hardware)
+    activity, models, settings, now = services.activity, services.models, services.settings, time.monotonic()
+    return Status(
+        time=time.time(),
+        status=models.status,
+        game_mode=models.game_mode.reason,
+        default_model=(await models.catalogue()).default_id,
+        url=local_url(settings),
+        lan_urls=lan_urls(settings, addresses),
+        lan_addresses=addresses,
+        tokens=activity.totals(),
+        first_token_seconds=list(activity.first_tokens),
+        requests=[
+            LiveRequest(r.id, r.key, r.model, r.state, now - r.arrived, r.ticket.usage.completion_tokens)
+            for r in activity.requests.values()
+        ],
+        keys=[
+            KeyCount(name, count, activity.refusals[name]) for name, count in activity.by_key.most_common()
+        ],
+        kv=[
+            Gauge(r.entry.id, m.engine.stats.cells_used, m.placement.context) for r, m in models.pool.loaded()
+        ],
+        cpu_percent=psutil.cpu_percent(),  # since this thread last asked
+        ram=ram,
+        gpus=cards,
+        downloads=[
+            DownloadState(model, d.progress.done, d.progress.total, d.running, d.error)
+            for model, d in services.downloads.by_model.items()
+        ],
+        errors=activity.errors,
+    )
+
+
+@get("/admin/status", opt={OWNER: True})
+async def get_status(request: ApiRequest) -> Status:
+    """The state of the server now."""
+    return await _status(services_of(request.scope))
+
+
+@get("/admin/events", opt={OWNER: True, "reply": None, "streams": True})
+async def stream_status(request: ApiRequest) -> Stream:
+    """The same as server-sent events, every two seconds."""
+    services, key = services_of(request.scope), request.user.key
+
+    async def events() -> AsyncIterator[bytes]:
+        # A stream must not outlive its key's revocation.
+        while not ((stored := services.keys.by_id(key.id)) and stored.revoked):
+            yield sse(await _status(services))
+            await asyncio.sleep(EVENT_SECONDS)
+
+    return Stream(events(), media_type="text/event-stream", headers={"cache-control": "no-cache"})
+
+
+@delete("/admin/requests/{request_id:int}", opt={OWNER: True})
+async def cancel_request(request: ApiRequest, request_id: FromPath[int]) -> None:
+    """End a running or queued request. Its client gets an error that says so."""
+    services_of(request.scope).activity.cancel(request_id)
+
+
+@post("/admin/pause", status_code=204, opt={OWNER: True})
+async def pause(request: ApiRequest) -> None:
+    """Enter game mode. Returns when running requests have ended and the models are unloaded."""
+    await services_of(request.scope).models.pause(BY_OWNER)
+
+
+@post("/admin/resume", status_code=204, opt={OWNER: True})
+async def resume(request: ApiRequest) -> None:
+    """Leave game mode, and start to load the default model."""
+    services_of(request.scope).models.resume()
+
+
+ROUTES = [get_status, stream_status, cancel_request, pause, resume]

@@ -1,0 +1,57 @@
+"""Routes for the terminal app's saved chats."""
+
+import asyncio
+import re
+
+from litestar import delete, get, put
+from litestar.params import FromPath
+
+from appliance.api.body import read_body
+from appliance.api.gate import STORAGE, ApiRequest
+from appliance.api.services import services_of
+from appliance.errors import Forbidden, InvalidRequest
+from appliance.store.conversations import SavedConversation, Summary
+
+_ONE = "/app/conversations/{conversation_id:str}"
+
+
+def _owner(request: ApiRequest) -> str:
+    caller = request.user
+    if caller.by_token:  # it may have been handed to a guest
+        raise Forbidden("Saved conversations need the key itself, not a token.")
+    return "owner" if caller.is_owner else caller.key.id  # so that they outlive a replaced owner's key
+
+
+@get("/app/conversations", opt={STORAGE: True, "query": ["q"]})
+async def search_conversations(request: ApiRequest) -> list[Summary]:
+    """This key's conversations that hold every word of `q`, the newest first."""
+    store = services_of(request.scope).conversations
+    return await asyncio.to_thread(store.search, _owner(request), request.query_params.get("q", ""))
+
+
+@get(_ONE, opt={STORAGE: True})
+async def get_conversation(request: ApiRequest, conversation_id: FromPath[str]) -> SavedConversation:
+    """One conversation."""
+    return await asyncio.to_thread(
+        services_of(request.scope).conversations.get, _owner(request), conversation_id
+    )
+
+
+@put(_ONE, status_code=204, opt={STORAGE: True, "body": SavedConversation})
+async def save_conversation(request: ApiRequest, conversation_id: FromPath[str]) -> None:
+    """Create or replace a conversation, under an id that the client chooses."""
+    if not re.fullmatch(r"[\w-]{1,64}", conversation_id):
+        raise InvalidRequest("A conversation's id has up to 64 letters, digits, _ and -.")
+    body = await read_body(request, SavedConversation)
+    await asyncio.to_thread(
+        services_of(request.scope).conversations.save, _owner(request), conversation_id, body
+    )
+
+
+@delete(_ONE, opt={STORAGE: True})
+async def delete_conversation(request: ApiRequest, conversation_id: FromPath[str]) -> None:
+    """Delete a conversation."""
+    await asyncio.to_thread(services_of(request.scope).conversations.delete, _owner(request), conversation_id)
+
+
+ROUTES = [search_conversations, get_conversation, save_conversation, delete_conversation]

@@ -1,0 +1,141 @@
+"""Which model answers a request, and when models come and go."""
+
+import asyncio
+import contextlib
+import logging
+import time
+from collections.abc import Callable, Coroutine
+from contextlib import AbstractAsyncContextManager
+from typing import Literal
+
+from appliance.access.callers import Caller
+from appliance.api.game_mode import GameMode
+from appliance.api.launch import Launch
+from appliance.chat.model import ChatModel
+from appliance.engine.loaded import LoadedModel
+from appliance.engine.machine import Machine, Prospect
+from appliance.engine.pool import ModelPool
+from appliance.errors import ApplianceError, Unavailable
+from appliance.models.catalogue import Catalogue
+from appliance.models.entry import ModelEntry
+
+log = logging.getLogger(__name__)
+
+RESCAN_SECONDS = 2.0
+CHORE_SECONDS = 3.0
+
+
+class ModelService:
+    def __init__(self, launch: Launch, loader: Callable[[Prospect], LoadedModel]) -> None:
+        self._home, self._settings = launch.home, launch.settings
+        self._overrides = (launch.model, launch.context)
+        self.machine = Machine(launch.settings)
+        self.pool = ModelPool(ChatModel, self.machine, launch.settings.max_queue, loader)
+        self.game_mode = GameMode(launch.home.game_mode, launch.settings.pause_for)
+        self._edited, self._scanned = self._last_edit(), time.monotonic()
+        self.latest = Catalogue(launch.home, *self._overrides)
+        self._started = False
+        self._tasks: set[asyncio.Task[None]] = set()
+
+    def _last_edit(self) -> int:
+        path = self._home.catalogue
+        return path.stat().st_mtime_ns if path.exists() else 0
+
+    async def catalogue(self, *, rescan: bool = False, force: bool = False) -> Catalogue:
+        """Read again if models.toml has changed or, with `rescan`, if the last look for files is old."""
+        edited = self._last_edit()
+        if force or edited != self._edited or (rescan and time.monotonic() - self._scanned > RESCAN_SECONDS):
+            try:
+                self.latest = await asyncio.to_thread(Catalogue, self._home, *self._overrides)
+            except ApplianceError as error:
+                if edited != self._edited:
+                    log.error("Keeping the models as they were. %s", error)
+            self._edited, self._scanned = edited, time.monotonic()
+        return self.latest
+
+    def forget_overrides(self) -> None:
+        """The owner has chosen a default, which outranks --model and its --ctx."""
+        self._overrides = (None, None)
+
+    async def installed(self, name: str | None) -> ModelEntry:
+        with contextlib.suppress(ApplianceError):
+            return (await self.catalogue()).installed(name)
+        return (await self.catalogue(rescan=True)).installed(name)
+
+    async def for_request(self, name: str | None, caller: Caller) -> ModelEntry:
+        entry = await self.installed(name)
+        caller.require_model(entry.id)
+        stand_in = self.latest.game_mode_id
+        if self.game_mode.reason and stand_in and caller.may_use(stand_in):
+            return await self.installed(stand_in)
+        return entry
+
+    def lease(self, entry: ModelEntry, key: str) -> AbstractAsyncContextManager[ChatModel]:
+        reason = self.game_mode.reason
+        if reason and entry.id != self.latest.game_mode_id:
+            raise Unavailable(
+                f"The server is in game mode, as {reason}. `appliance resume` ends it.", retry_after=60
+            )
+        return self.pool.lease(entry, key, cpu_only=bool(reason))
+
+    async def load(self, name: str | None) -> None:
+        async with self.lease(await self.installed(name), "load"):
+            pass
+
+    def context_of(self, entry: ModelEntry) -> int:
+        resident = self.pool.residents.get(entry.id)
+        if resident and resident.loaded:
+            return resident.loaded.placement.context
+        return self.machine.alone(entry).placement().context
+
+    @property
+    def status(self) -> Literal["ok", "loading", "paused", "error"]:
+        if self.game_mode.reason:
+            return "ok" if self.latest.game_mode_id else "paused"
+        if not self._started:
+            return "loading"
+        healthy = self.latest.default_id not in self.pool.failures and self.latest.find(None).installed
+        return "ok" if healthy else "error"
+
+    async def pause(self, reason: str) -> None:
+        """Returns when running requests have ended and the memory is free."""
+        self.game_mode.enter(reason)
+        await self.pool.unload(lambda resident: not resident.cpu_only)
+
+    def resume(self) -> None:
+        self.game_mode.leave()
+        self._spawn(self._reload())
+
+    async def _reload(self) -> None:
+        await self.pool.unload(lambda resident: resident.cpu_only)
+        with contextlib.suppress(ApplianceError):  # the pool keeps the reason
+            await self.load(None)
+
+    def _spawn(self, work: Coroutine[None, None, None]) -> None:
+        self._tasks.add(task := asyncio.create_task(work))
+        task.add_done_callback(self._tasks.discard)
+
+    async def _chores(self) -> None:
+        while True:
+            await asyncio.sleep(CHORE_SECONDS)
+            if self._settings.pause_for:
+                started, all_ended = await asyncio.to_thread(self.game_mode.watch_programs)
+                if started and not self.game_mode.reason:
+                    self._spawn(self.pause(started))
+                elif all_ended:
+                    self.resume()
+            if minutes := self._settings.idle_unload_minutes:
+                await self.pool.unload_idle(60 * minutes)
+
+    async def start(self) -> None:
+        self._spawn(self._chores())
+        try:
+            if not self.game_mode.reason:
+                await self.load(None)
+        finally:
+            self._started = True
+
+    async def close(self) -> None:
+        for task in self._tasks:
+            task.cancel()
+        await self.pool.close()

@@ -1,0 +1,159 @@
+"""appliance models"""
+
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from cyclopts import App
+
+from appliance.cli.options import Flag, HomeOption
+
+if TYPE_CHECKING:
+    from appliance.models.entry import ModelEntry
+    from appliance.models.library import Library
+    from appliance.store.home import Home
+
+app = App(name="models", help="List, add, download and remove models. A running server follows at once.")
+
+
+@contextmanager
+def _library(chosen: Path | None) -> Iterator[tuple["Library", "Home"]]:
+    from appliance.models.library import Library
+    from appliance.store.database import Database
+    from appliance.store.home import Home
+
+    home = Home.open(chosen)
+    with closing(Database(home.database)) as database:
+        yield Library(home, database), home
+
+
+@app.command(name="list")
+def list_models(*, json: Flag = False, home: HomeOption = None) -> None:
+    """Show installed and available models, and whether each fits this machine.
+
+    Parameters
+    ----------
+    json
+        Print JSON instead of a table.
+    """
+    from appliance.cli.output import print_json, print_table
+    from appliance.engine.machine import Machine
+    from appliance.models.catalogue import Catalogue
+    from appliance.store.home import Home
+    from appliance.store.settings import load_settings
+
+    folder = Home.open(home)
+    catalogue, machine = Catalogue(folder), Machine(load_settings(folder))
+    rows = [
+        {
+            "id": entry.id,
+            "state": "default"
+            if entry.id == catalogue.default_id
+            else "installed"
+            if entry.installed
+            else "available",
+            "size": entry.size if json else f"{entry.size / 1e9:.1f} GB",
+            "fit": machine.verdict(entry).word,
+            "source": entry.source,
+        }
+        for entry in catalogue.entries()
+    ]
+    if json:
+        print_json(rows)
+    else:
+        print_table([name.capitalize() for name in rows[0]], [list(row.values()) for row in rows])
+
+
+@app.command
+def add(source: str, /, *, id: str | None = None, home: HomeOption = None) -> None:
+    """List a model in models.toml. A file is used where it is.
+
+    Parameters
+    ----------
+    source
+        A GGUF file, a folder of them, or on the hub OWNER/REPO/FILE.gguf or OWNER/REPO:QUANTIZATION.
+    id
+        The name to serve it under, instead of the file's.
+    """
+    with _library(home) as (library, _):
+        print("\n".join(library.add(source, id)) or "The folder is listed, but holds no new models.")
+
+
+@app.command
+def pull(model: str, /, *, default: Flag = False, home: HomeOption = None) -> None:
+    """Download a model from the Hugging Face hub. An interrupted download resumes.
+
+    Parameters
+    ----------
+    model
+        An id from the list, OWNER/REPO/FILE.gguf or OWNER/REPO:QUANTIZATION.
+    default
+        Make it the default model.
+    """
+    from appliance.models.catalogue import Catalogue
+
+    with _library(home) as (library, folder):
+        if "/" in model and not Catalogue(folder).knows(model):
+            model = library.add(model)[0]
+        entry = Catalogue(folder).find(model)
+        _pull_with_progress(library, entry)
+        if default:
+            library.make_default(entry)
+    print(f"{entry.id} is installed" + (", and is the default." if default else "."))
+
+
+def _pull_with_progress(library: "Library", entry: "ModelEntry") -> None:
+    from concurrent.futures import ThreadPoolExecutor, wait
+
+    from rich import progress as bars
+    from rich.console import Console
+
+    from appliance.models.hub import Progress
+
+    progress, console = Progress(), Console(stderr=True)
+    columns = bars.BarColumn(), bars.DownloadColumn(), bars.TransferSpeedColumn(), bars.TimeRemainingColumn()
+    with (
+        ThreadPoolExecutor(1) as thread,
+        bars.Progress(*columns, console=console, disable=not console.is_terminal) as bar,
+    ):
+        task, pulling = bar.add_task("", total=None), thread.submit(library.pull, entry, progress)
+        try:
+            while not pulling.done():
+                wait([pulling], 0.2)
+                bar.update(task, completed=progress.done, total=progress.total or None)
+        finally:
+            progress.cancelled.set()
+        pulling.result()
+
+
+@app.command(name="default")
+def make_default(model: str, /, *, home: HomeOption = None) -> None:
+    """Make an installed model the default.
+
+    Parameters
+    ----------
+    model
+        Its id.
+    """
+    from appliance.models.catalogue import Catalogue
+
+    with _library(home) as (library, folder):
+        library.make_default(entry := Catalogue(folder).installed(model))
+    print(f"{entry.id} is the default.")
+
+
+@app.command
+def remove(model: str, /, *, home: HomeOption = None) -> None:
+    """Forget a model. Its files are deleted only if Appliance downloaded them.
+
+    Parameters
+    ----------
+    model
+        Its id.
+    """
+    with _library(home) as (library, _):
+        deleted = library.remove(model)
+    print(
+        "\n".join(f"Deleted {path}" for path in deleted) or f"{model} is no longer listed. Its file was kept."
+    )

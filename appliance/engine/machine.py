@@ -1,0 +1,108 @@
+"""What this machine has room for."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import psutil
+
+from appliance.engine.fit.footprint import measure
+from appliance.engine.fit.placement import GPU_CONTEXT, Placement, Room, place
+from appliance.engine.llama.devices import Device, gpus, local_devices, worker_devices
+from appliance.errors import ApplianceError
+from appliance.models.config import ModelConfig
+from appliance.models.entry import ModelEntry
+from appliance.store.settings import Settings
+
+_MB = 1 << 20
+_SYSTEM_RAM = 2048 * _MB  # what an otherwise idle PC uses
+_OVER_FILE_SIZE = 1.15  # context and buffers, for a model that is not here to be measured
+
+
+@dataclass(frozen=True)
+class Prospect:
+    """Where a model could go at this moment."""
+
+    entry: ModelEntry
+    room: Room
+    devices: dict[str, Device] = field(default_factory=dict)
+
+    def placement(self, room: Room | None = None) -> Placement:
+        header = self.entry.header()
+        footprint = measure(header, self.entry.tensor_bytes())
+        return place(footprint, self.entry.config, header.trained_context or GPU_CONTEXT, room or self.room)
+
+
+@dataclass(frozen=True)
+class Verdict:
+    word: str  # "GPU", "GPU + RAM", "CPU", "too large", "unknown" or "unusable"
+    reason: str
+
+
+class Machine:
+    def __init__(self, settings: Settings) -> None:
+        self._reserve = settings.gpu_reserve_mb * _MB
+        self._ram_limit = settings.ram_limit_mb * _MB if settings.ram_limit_mb else math.inf
+
+    def _devices(self, config: ModelConfig) -> dict[str, Device]:
+        if config.gpu_layers == 0:
+            return {}
+        chosen = gpus()
+        if config.devices is not None:
+            known = {device.name: device for device in local_devices() if device.kind != "cpu"}
+            if unknown := set(config.devices) - known.keys():
+                raise ApplianceError(f"There is no device {min(unknown)}. `appliance doctor` lists them.")
+            chosen = [known[name] for name in config.devices]
+        return {device.name: device for device in chosen}
+
+    def prospect(
+        self, entry: ModelEntry, loaded: Iterable[Placement] = (), *, cpu_only: bool = False
+    ) -> Prospect:
+        """With the memory that is free now, beside the models already loaded."""
+        devices = {} if cpu_only else self._devices(entry.config)
+        for endpoint in () if cpu_only else entry.config.workers:
+            devices |= {device.name: device for device in worker_devices(endpoint)}
+        others = list(loaded)
+        free = psutil.virtual_memory().available - sum(other.mapped_bytes for other in others)
+        ram = int(min(free, self._ram_limit - sum(other.ram_bytes for other in others)))
+        room = Room(ram, {name: device.memory()[0] - self._reserve for name, device in devices.items()})
+        return Prospect(entry, room, devices)
+
+    def alone(self, entry: ModelEntry) -> Prospect:
+        """If nothing else were running here."""
+        devices = self._devices(entry.config)
+        ram = int(min(psutil.virtual_memory().total - _SYSTEM_RAM, self._ram_limit))
+        return Prospect(
+            entry, Room(ram, {name: d.memory()[1] - self._reserve for name, d in devices.items()}), devices
+        )
+
+    def verdict(self, entry: ModelEntry) -> Verdict:
+        try:
+            prospect = self.alone(entry)
+            if not entry.installed:
+                return _guess(entry, prospect.room)
+            placement = prospect.placement()
+        except ApplianceError as error:
+            return Verdict("unusable", str(error))
+        on_gpu = "GPU + RAM" if placement.cpu_layers or placement.cpu_expert_layers else "GPU"
+        sizes = [*placement.device_bytes.items(), ("RAM", placement.ram_bytes)]
+        needs = ", ".join(f"{size / 1e9:.1f} GB of {name}" for name, size in sizes)
+        word = (on_gpu if placement.layers else "CPU") if placement.fits else "too large"
+        return Verdict(word, f"{placement.summary} It takes {needs}.")
+
+
+def _guess(entry: ModelEntry, room: Room) -> Verdict:
+    if not entry.config.size_gb:
+        return Verdict("unknown", "Its size is not known until it is downloaded.")
+    needed, video = entry.config.size_gb * 1e9 * _OVER_FILE_SIZE, sum(room.devices.values())
+    word = (
+        "GPU"
+        if needed <= video
+        else "too large"
+        if needed > video + room.ram
+        else "GPU + RAM"
+        if video
+        else "CPU"
+    )
+    has = f"{video / 1e9:.1f} GB of GPU memory and {room.ram / 1e9:.1f} GB of RAM"
+    return Verdict(word, f"It needs about {needed / 1e9:.1f} GB; this machine has {has} for models.")

@@ -1,0 +1,57 @@
+"""The shape of models.toml."""
+
+from typing import Annotated, Literal
+
+from msgspec import Meta, field
+
+from appliance.models.tiers import Tier
+from appliance.store.toml_file import PathText, Table
+
+KvType = Literal["f16", "q8_0", "q4_0"]
+FormatName = Literal[
+    "qwen-xml", "hermes", "glm", "llama3", "gemma4", "harmony", "mistral", "mistral-ids", "mistral-array",
+    "deepseek", "deepseek-r1", "deepseek-v3.2", "deepseek-v4", "generic",
+]  # fmt: skip
+REPOSITORY = r"\w[\w.-]*/\w[\w.-]*"
+Count = Annotated[int, Meta(ge=0, le=9999)]
+
+
+class ModelConfig(Table, kw_only=True):
+    """One [models.ID] table."""
+
+    name: str | None = None
+    description: str = ""
+    owned_by: str = "local"
+    aliases: list[str] = field(default_factory=list)
+    # Where it is, or comes from.
+    path: PathText | None = None
+    repo: Annotated[str, Meta(pattern=rf"^{REPOSITORY}\Z")] | None = None
+    file: PathText | None = None
+    projector: PathText | None = None
+    size_gb: Annotated[float, Meta(gt=0, le=1e6)] | None = None
+    starter: bool = False
+    # How it talks.
+    tier: str | None = None
+    template: PathText | None = None
+    format: FormatName | None = None
+    system_prompt: str = ""
+    # How it runs. What is left out is fitted to the machine.
+    context: Annotated[int, Meta(ge=64, le=2**24)] | None = None
+    parallel: Annotated[int, Meta(ge=1, le=64)] = 8
+    threads: Annotated[int, Meta(ge=1, le=512)] | None = None
+    flash_attention: bool | None = None
+    kv_type: KvType | None = None
+    gpu_layers: Count | None = None
+    cpu_expert_layers: Count | None = None
+    devices: list[str] | None = None
+    split: list[Annotated[float, Meta(gt=0, le=1e12)]] = field(default_factory=list)
+    workers: list[Annotated[str, Meta(pattern=r"^[\w.-]+:\d{1,5}\Z")]] = field(default_factory=list)
+
+
+class CatalogueFile(Table, kw_only=True):
+    default: str = ""
+    game_mode_model: str | None = None
+    folders: list[PathText] = field(default_factory=list)
+    search_other_apps: bool = True
+    models: dict[str, ModelConfig] = field(default_factory=dict)
+    tiers: dict[str, Tier] = field(default_factory=dict)

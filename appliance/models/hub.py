@@ -1,0 +1,177 @@
+"""Downloads from the Hugging Face hub: resumable, verified, and all or nothing."""
+
+import hashlib
+import os
+import shutil
+import threading
+from dataclasses import dataclass, field
+from pathlib import Path, PurePosixPath
+
+import filelock
+import httpx2
+import huggingface_hub
+from huggingface_hub.errors import (
+    GatedRepoError,
+    HfHubHTTPError,
+    OfflineModeIsEnabled,
+    RepositoryNotFoundError,
+)
+
+from appliance.errors import ApplianceError, InvalidRequest
+
+FRUITLESS_TRIES = 5
+FIRST_PAUSE_SECONDS = 0.5
+_SPARE_BYTES = 200 << 20
+
+
+@dataclass(frozen=True)
+class RemoteFile:
+    name: str
+    size: int
+    sha256: str
+    url: str
+
+
+@dataclass
+class Progress:
+    """Written by the downloading thread, read by any."""
+
+    done: int = 0
+    total: int = 0
+    cancelled: threading.Event = field(default_factory=threading.Event)
+
+    def check(self) -> None:
+        if self.cancelled.is_set():
+            raise ApplianceError("The download was stopped. Pull again to resume it.")
+
+
+def list_files(repo: str) -> dict[str, RemoteFile]:
+    """The repository's GGUF files, pinned to its current commit."""
+    endpoint = os.environ.get("HF_ENDPOINT")
+    try:
+        info = huggingface_hub.HfApi(endpoint).model_info(repo, files_metadata=True, timeout=30)
+    except (GatedRepoError, RepositoryNotFoundError) as error:
+        raise InvalidRequest(f"The hub has no repository {repo}, or it needs a token in HF_TOKEN.") from error
+    except (HfHubHTTPError, httpx2.HTTPError, OfflineModeIsEnabled, ValueError) as error:
+        raise ApplianceError(f"Cannot reach the hub: {str(error).strip().splitlines()[0]}") from error
+    return {
+        file.rfilename: RemoteFile(
+            file.rfilename,
+            file.lfs.size,
+            file.lfs.sha256,
+            huggingface_hub.hf_hub_url(repo, file.rfilename, revision=info.sha, endpoint=endpoint),
+        )
+        for file in info.siblings or ()
+        if file.lfs and file.rfilename.endswith(".gguf") and _stays_inside(file.rfilename)
+    }
+
+
+def _stays_inside(name: str) -> bool:
+    return not (name.startswith("/") or ".." in PurePosixPath(name).parts or set(name) & set("\\:"))
+
+
+def partial_files(target: Path) -> list[Path]:
+    if not target.parent.is_dir():
+        return []
+    return [
+        p for p in target.parent.iterdir() if p.name.startswith(f"{target.name}.") and p.suffix == ".part"
+    ]
+
+
+def download(files: list[RemoteFile], folder: Path, progress: Progress) -> None:
+    """No file gets its name until all are verified, and the first gets it last."""
+    folder.mkdir(parents=True, exist_ok=True)
+    # The hash in the name keeps a file that has changed upstream from being resumed into a mixture.
+    drafts = {file: folder / f"{file.name}.{file.sha256[:12]}.part" for file in files}
+    try:
+        with filelock.FileLock(folder / ".lock", blocking=False):
+            for file, draft in drafts.items():
+                draft.parent.mkdir(parents=True, exist_ok=True)
+                for stale in set(partial_files(folder / file.name)) - {draft}:
+                    stale.unlink()
+            progress.total = sum(file.size for file in files)
+            _require_space(
+                folder, progress.total - sum(d.stat().st_size for d in drafts.values() if d.exists())
+            )
+            with httpx2.Client(headers=_credentials(), follow_redirects=True, timeout=30) as client:
+                for file, draft in drafts.items():
+                    _Transfer(client, file, draft, progress).run()
+            for file, draft in reversed(drafts.items()):
+                draft.replace(folder / file.name)
+    except filelock.Timeout:
+        raise InvalidRequest("Another download from this repository is running.") from None
+    except OSError as error:
+        raise ApplianceError(f"Cannot write to {folder}: {error.strerror}. Pull again to resume.") from error
+
+
+def _credentials() -> dict[str, str]:
+    """httpx drops these when it is redirected to another host."""
+    token = huggingface_hub.get_token()
+    return {"authorization": f"Bearer {token}"} if token else {}
+
+
+def _require_space(folder: Path, needed: int) -> None:
+    if (free := shutil.disk_usage(folder).free) < needed + _SPARE_BYTES:
+        raise InvalidRequest(
+            f"The download needs {needed / 1e9:.1f} GB, but {folder} has {free / 1e9:.1f} GB free."
+        )
+
+
+class _Transfer:
+    """One file. The library's own downloader cannot be stopped, and does not check the hash."""
+
+    def __init__(self, client: httpx2.Client, file: RemoteFile, draft: Path, progress: Progress) -> None:
+        self._client, self._file, self._draft, self._progress = client, file, draft, progress
+        self._hash = hashlib.sha256()
+        self._size = 0
+
+    def _count(self, data: bytes) -> None:
+        self._hash.update(data)
+        self._size += len(data)
+        self._progress.done += len(data)
+
+    def run(self) -> None:
+        self._draft.touch()
+        with self._draft.open("rb") as earlier:
+            while data := earlier.read(1 << 22):
+                self._progress.check()
+                self._count(data)
+        fruitless = 0
+        while self._size < self._file.size:
+            before, cause = self._size, "it ended early"
+            try:
+                self._receive()
+            except httpx2.HTTPError as error:
+                cause = str(error).splitlines()[0] if str(error) else type(error).__name__
+            fruitless = 0 if self._size > before else fruitless + 1
+            if fruitless == FRUITLESS_TRIES:
+                raise ApplianceError(
+                    f"Downloading {self._file.name} keeps failing: {cause}. Pull again to resume."
+                )
+            self._progress.cancelled.wait(FIRST_PAUSE_SECONDS * (2**fruitless - 1))
+            self._progress.check()
+        if self._hash.hexdigest() != self._file.sha256:
+            self._draft.unlink()
+            raise ApplianceError(f"{self._file.name} arrived damaged, and was discarded. Pull again.")
+
+    def _receive(self) -> None:
+        headers = {"accept-encoding": "identity"} | ({"range": f"bytes={self._size}-"} if self._size else {})
+        with (
+            self._client.stream("GET", self._file.url, headers=headers) as response,
+            self._draft.open("ab") as output,
+        ):
+            if response.status_code in (401, 403):
+                raise InvalidRequest(
+                    f"{self._file.name} needs its licence accepted, and a token in HF_TOKEN."
+                )
+            response.raise_for_status()
+            skip = 0 if response.status_code == 206 else self._size  # a mirror may ignore the range
+            for data in response.iter_bytes():
+                self._progress.check()
+                data, skip = data[skip:], max(skip - len(data), 0)
+                output.write(data)
+                self._count(data)
+                if self._size > self._file.size:
+                    break
+            output.flush()
+            os.fsync(output.fileno())

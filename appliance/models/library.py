@@ -1,0 +1,175 @@
+"""Changes which models there are: the one code behind the commands and the admin routes."""
+
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import filelock
+import tomlkit
+
+from appliance.errors import InvalidRequest
+from appliance.models import hub
+from appliance.models.catalogue import Catalogue
+from appliance.models.config import REPOSITORY
+from appliance.models.discovery import id_for_file, shard_names
+from appliance.models.entry import ModelEntry
+from appliance.models.gguf_header import read_header
+from appliance.store.database import Database
+from appliance.store.home import Home, write_private
+from appliance.store.toml_file import TomlFile
+
+_HUB_FILE = re.compile(
+    rf"(?:https://huggingface\.co/|hf\.co/)?(?P<repo>{REPOSITORY})"
+    r"(?:/(?:(?:resolve|blob)/main/)?(?P<file>[^?]+\.gguf)(?:\?.*)?|:(?P<quantization>[\w.-]+))?"
+)
+
+
+class Library:
+    def __init__(self, home: Home, database: Database) -> None:
+        self._home = home
+        self._database = database
+
+    @contextmanager
+    def _editing(self) -> Iterator[Any]:
+        """The owner's models.toml, with its comments. An edit that would break it is undone."""
+        path = self._home.catalogue
+        with filelock.FileLock(self._home.folder("cache") / "models.lock"):
+            file = TomlFile(path)
+            document = tomlkit.parse(file.text)
+            yield document
+            if document.unwrap() != file.data:
+                write_private(path, tomlkit.dumps(document))
+                try:
+                    Catalogue(self._home)
+                except Exception:
+                    write_private(path, file.text)
+                    raise
+
+    def _list(self, model_id: str, **keys: Any) -> None:
+        if Catalogue(self._home).knows(model_id):
+            raise InvalidRequest(f"There is already a model {model_id}. Choose another id.", param="id")
+        if not re.fullmatch(r"\w[\w.:+/-]{0,127}", model_id):
+            raise InvalidRequest(
+                f"An id holds letters, digits and . : + / _ - but {model_id!r} does not.", param="id"
+            )
+        with self._editing() as document:
+            document.setdefault("models", tomlkit.table(is_super_table=True))[model_id] = keys
+
+    def add(self, source: str, model_id: str | None = None) -> list[str]:
+        """List a GGUF file, a folder of them, or a file on the hub. Returns the new ids."""
+        path = (
+            Path(source.strip().strip('"')).expanduser().absolute()
+        )  # Explorer's "Copy as path" adds quotes
+        if path.is_dir():
+            before = {entry.id for entry in Catalogue(self._home).entries()}
+            with self._editing() as document:
+                if str(path) not in (folders := document.setdefault("folders", [])):
+                    folders.append(str(path))
+            return [entry.id for entry in Catalogue(self._home).entries() if entry.id not in before]
+        if path.is_file():
+            path = path.with_name(shard_names(path.name)[0])
+            read_header(path)
+            self._list(model_id := model_id or id_for_file(path.name), path=str(path))
+            return [model_id]
+        if not (named := _HUB_FILE.fullmatch(source.strip())):
+            raise InvalidRequest(f"{source} is not a file, a folder, or a name such as OWNER/REPO/FILE.gguf.")
+        file = (
+            shard_names(named["file"])[0] if named["file"] else _choose(named["repo"], named["quantization"])
+        )
+        for entry in Catalogue(self._home).entries():
+            if (entry.config.repo, entry.config.file) == (named["repo"], file) and model_id in (
+                None,
+                entry.id,
+            ):
+                return [entry.id]
+        self._list(model_id := model_id or id_for_file(Path(file).name), repo=named["repo"], file=file)
+        return [model_id]
+
+    def pull(self, entry: ModelEntry, progress: hub.Progress) -> None:
+        """Blocks until the model's files are whole."""
+        config = entry.config
+        if entry.installed:
+            return
+        if config.path or not (config.repo and config.file):
+            raise InvalidRequest(f"{entry.id} has no repo to download it from.")
+        remote = hub.list_files(config.repo)
+        names = [*shard_names(config.file), *([config.projector] if config.projector else [])]
+        if missing := [name for name in names if name not in remote]:
+            raise InvalidRequest(f"{config.repo} has no file {missing[0]}.")
+        folder = self._home.root / "models" / config.repo
+        files = [remote[name] for name in names if not (folder / name).exists()]
+        for file in files:  # first, so that a crash cannot leave a file that we would never dare to delete
+            self._database.execute(
+                "REPLACE INTO downloads VALUES (?, ?)", f"{config.repo}/{file.name}", file.size
+            )
+        hub.download(files, folder, progress)
+
+    def _downloads_of(self, entry: ModelEntry) -> set[str]:
+        config = entry.config
+        names = [*shard_names(config.file or ""), config.projector] if config.repo and config.file else []
+        return {f"{config.repo}/{name}" for name in names if name}
+
+    def remove(self, name: str) -> list[Path]:
+        """Forget a model that the owner listed, and delete only what we downloaded. Returns those files."""
+        catalogue = Catalogue(self._home)
+        entry = catalogue.find(name)
+        others = [other for other in catalogue.entries() if other.id != entry.id and other.installed]
+        shared = {download for other in others for download in self._downloads_of(other)}
+        with self._editing() as document:
+            table = document.get("models", {}).get(entry.id, {})
+            if listed := "path" in table or "file" in table:
+                del document["models"][entry.id]
+            deleted = [
+                path for d in sorted(self._downloads_of(entry) - shared) for path in self._delete(d, others)
+            ]
+            if not (listed or deleted):
+                why = (
+                    "it is not downloaded" if not entry.installed else f"we did not download {entry.files[0]}"
+                )
+                raise InvalidRequest(f"There is nothing of {entry.id} to remove: {why}.")
+            for key in ("default", "game_mode_model"):
+                if key in document and catalogue.find(document[key]).id == entry.id:
+                    del document[key]
+        return deleted
+
+    def _delete(self, download: str, others: list[ModelEntry]) -> list[Path]:
+        path = self._home.root / "models" / download
+        rows = self._database.execute("SELECT size FROM downloads WHERE path = ?", download)
+        if not rows or any(path in other.files for other in others):
+            return []
+        # Another size means that the owner has since put a file of their own there.
+        ours = [
+            *hub.partial_files(path),
+            *([path] if path.is_file() and path.stat().st_size == rows[0][0] else []),
+        ]
+        for file in ours:
+            try:
+                file.unlink()
+            except OSError as error:
+                raise InvalidRequest(
+                    f"Cannot delete {file}: {error.strerror}. Is the model loaded?"
+                ) from error
+        self._database.execute("DELETE FROM downloads WHERE path = ?", download)
+        return ours
+
+    def make_default(self, entry: ModelEntry) -> None:
+        known = Catalogue(self._home).knows(entry.id)
+        with self._editing() as document:
+            document["default"] = entry.id
+            if not known or (entry.source != "file" and not entry.config.file and not entry.config.starter):
+                # Pin a file that was only found, so that the server still starts if it disappears.
+                models = document.setdefault("models", tomlkit.table(is_super_table=True))
+                models.setdefault(entry.id, {})["path"] = str(entry.path)
+
+
+def _choose(repo: str, quantization: str | None) -> str:
+    names = [name for name in hub.list_files(repo) if shard_names(name)[0] == name and "mmproj" not in name]
+    wanted = re.escape((quantization or "Q4_K_M").lower())
+    matches = [name for name in names if re.search(rf"[-._]{wanted}$", id_for_file(name))]
+    if matches or (len(names) == 1 and not quantization):
+        return min(matches or names, key=len)
+    raise InvalidRequest(
+        f"Name one of the files of {repo}: {', '.join(names[:40]) or 'it has no GGUF files'}."
+    )

@@ -1,0 +1,75 @@
+"""Saved chats. Each belongs to one key."""
+
+import time
+from typing import Annotated, Any, Literal
+
+import msgspec
+from msgspec import Meta, Struct, field
+
+from appliance.errors import NotFound, TooLarge
+from appliance.store.database import Database
+
+MOST_BYTES = 256 << 20  # for one key
+MOST_LISTED = 200
+
+
+class SavedMessage(Struct, omit_defaults=True):
+    role: Literal["user", "assistant"]
+    content: str
+    reasoning: str = ""
+    tool_results: list[dict[str, Any]] = field(default_factory=list)
+    note: str = ""  # how it ended, if not normally
+
+
+class SavedConversation(Struct, kw_only=True):
+    title: Annotated[str, Meta(max_length=200)] = ""
+    model: str | None = None
+    system: str = ""
+    preset: str = "general"
+    left_out: Annotated[int, Meta(ge=0)] = 0  # how many of the first messages the model no longer sees
+    messages: list[SavedMessage] = field(default_factory=list)
+
+
+class Summary(Struct):
+    id: str
+    title: str
+    updated: float
+
+
+class ConversationStore:
+    def __init__(self, database: Database) -> None:
+        self._database = database
+
+    def save(self, owner: str, conversation_id: str, conversation: SavedConversation) -> None:
+        body = msgspec.json.encode(conversation)
+        words = "\n".join(
+            [conversation.title, *(message.content for message in conversation.messages)]
+        ).casefold()
+        with self._database.transaction():
+            others = "SELECT total(size) FROM conversations WHERE owner = ? AND id != ?"
+            if self._database.execute(others, owner, conversation_id)[0][0] + len(body) > MOST_BYTES:
+                raise TooLarge(f"This key's conversations fill their {MOST_BYTES >> 20} MB. Delete some.")
+            self._database.execute(
+                "REPLACE INTO conversations VALUES (?, ?, ?, ?, ?, ?, ?)",
+                *(owner, conversation_id, conversation.title, time.time(), len(body), words, body),
+            )
+
+    def search(self, owner: str, query: str) -> list[Summary]:
+        """The newest that hold every word of the query."""
+        words = query.casefold().split()[:16]
+        rows = self._database.execute(
+            "SELECT id, title, updated FROM conversations WHERE owner = ?"
+            f"{' AND instr(words, ?)' * len(words)} ORDER BY updated DESC LIMIT {MOST_LISTED}",
+            *(owner, *words),
+        )
+        return [Summary(*row) for row in rows]
+
+    def get(self, owner: str, conversation_id: str) -> SavedConversation:
+        query = "SELECT body FROM conversations WHERE owner = ? AND id = ?"
+        if not (rows := self._database.execute(query, owner, conversation_id)):
+            raise NotFound("There is no such conversation.")
+        return msgspec.json.decode(rows[0][0], type=SavedConversation)
+
+    def delete(self, owner: str, conversation_id: str) -> None:
+        self.get(owner, conversation_id)
+        self._database.execute("DELETE FROM conversations WHERE owner = ? AND id = ?", owner, conversation_id)

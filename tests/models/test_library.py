@@ -1,0 +1,190 @@
+import json
+import random
+import shutil
+from contextlib import closing
+from types import SimpleNamespace
+
+import pytest
+
+from appliance.errors import ApplianceError
+from appliance.models import hub as transfers
+from appliance.models.catalogue import Catalogue
+from appliance.models.library import Library
+from appliance.store.database import Database
+from tests.support import files
+from tests.support.hub import Hub
+from tests.support.server import run
+
+DATA = random.Random(0).randbytes(300_000)
+SHARDS = {f"Q8_0/big-Q8_0-0000{n}-of-00003.gguf": DATA[n:] for n in (1, 2, 3)}
+MINE = '# Keep me.\ndefault = "starter"  # and me\n\n[tiers.general.presets.default]\ntop_k = 7 # me too\n'
+
+
+@pytest.fixture
+def hub(monkeypatch):
+    with Hub() as running:
+        running.repos["lab/tiny"] = {
+            "tiny-Q4_K_M.gguf": DATA,
+            "mmproj-F16.gguf": DATA[:99],
+            "../out.gguf": b"x",
+        } | SHARDS
+        monkeypatch.setenv("HF_ENDPOINT", running.url)
+        monkeypatch.setattr(transfers, "FIRST_PAUSE_SECONDS", 0)
+        yield running
+
+
+@pytest.fixture
+def library(home):
+    with closing(Database(home.database)) as database:
+        yield Library(home, database)
+
+
+@pytest.fixture
+def pull(home, library, hub):
+    def pulling(source="lab/tiny"):
+        (model_id,) = library.add(source)
+        entry = Catalogue(home).find(model_id)
+        library.pull(entry, transfers.Progress())
+        return entry
+
+    return pulling
+
+
+def stored(home, pattern="*.gguf"):
+    return sorted(path.name for path in (home.root / "models").rglob(pattern))
+
+
+def small_model(path):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    return shutil.copyfile(files.vocabulary_path("llama-spm"), path)
+
+
+def test_a_download_rides_out_dropped_connections(pull, hub):
+    hub.drops_after = 40_000
+    assert pull().path.read_bytes() == DATA
+    assert [asked for path, asked in hub.requests if "storage" in path][:3] == [
+        None,
+        "bytes=40000-",
+        "bytes=80000-",
+    ]
+
+
+@pytest.mark.parametrize("ignores_range", [False, True])
+def test_a_failed_download_resumes_later(pull, hub, home, ignores_range):
+    hub.bytes_left = 100_000
+    with pytest.raises(ApplianceError, match="Pull again to resume"):
+        pull()
+    assert stored(home) == []
+    hub.bytes_left, hub.ignores_range = (300_000 if ignores_range else 200_000), ignores_range
+    assert pull().path.read_bytes() == DATA
+    assert stored(home, "*.part") == []
+
+
+def test_a_file_that_changed_upstream_starts_afresh(pull, hub, home):
+    hub.bytes_left = 100_000
+    with pytest.raises(ApplianceError):
+        pull()
+    hub.bytes_left, hub.repos["lab/tiny"]["tiny-Q4_K_M.gguf"] = 10**9, DATA[::-1]
+    assert pull().path.read_bytes() == DATA[::-1]
+    assert stored(home, "*.part") == []
+
+
+def test_a_split_model_arrives_whole_or_not_at_all(pull, hub, home):
+    hub.corrupts = {list(SHARDS)[2]}
+    with pytest.raises(ApplianceError, match="damaged"):
+        pull("lab/tiny:Q8_0")
+    assert stored(home) == []
+    hub.corrupts, hub.bytes_left = set(), len(DATA)  # enough for the one that failed
+    entry = pull(f"lab/tiny/{list(SHARDS)[1]}")
+    assert (entry.id, [path.read_bytes() for path in entry.files]) == ("big-q8_0", list(SHARDS.values()))
+
+
+def test_disk_space_is_checked_first(pull, hub, monkeypatch):
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: SimpleNamespace(free=1000))
+    with pytest.raises(ApplianceError, match="GB free"):
+        pull()
+    assert not any("resolve" in path for path, _ in hub.requests)
+
+
+@pytest.mark.parametrize(
+    ("source", "words"),
+    [
+        ("lab/none", "no repository"),
+        ("lab/tiny:Q2_K", "Name one of the files of lab/tiny: tiny-Q4_K_M.gguf"),
+        ("lab/tiny/../out.gguf", "has no file"),
+        ("nonsense", "not a file, a folder"),
+    ],
+)
+def test_a_bad_source(pull, source, words):
+    with pytest.raises(ApplianceError, match=words):
+        pull(source)
+
+
+def test_the_commands_pull_a_catalogue_model_with_its_projector_and_remove_it(home, hub):
+    hub.repos["unsloth/Qwen3.5-2B-GGUF"] = {"Qwen3.5-2B-Q4_K_M.gguf": DATA, "mmproj-F16.gguf": DATA[:9]}
+
+    def models(*arguments):
+        return run("models", *arguments, home=home.root, HF_ENDPOINT=hub.url)
+
+    listed = {row["id"]: row for row in json.loads(models("list", "--json").stdout)}
+    assert (listed["qwen3.5-2b"]["state"], hub.requests) == ("available", [])
+    assert listed["smollm2-135m-instruct"]["fit"] in ("CPU", "GPU")
+    assert models("pull", "qwen3.5-2b", "--default").returncode == 0
+    assert (stored(home), Catalogue(home).default_id) == (
+        ["Qwen3.5-2B-Q4_K_M.gguf", "mmproj-F16.gguf"],
+        "qwen3.5-2b",
+    )
+    assert models("remove", "qwen3.5-2b").stdout.count("Deleted") == 2
+    assert (stored(home), Catalogue(home).default_id) == ([], "smollm2-135m-instruct")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_edits_keep_comments(home, library, tmp_path, encoding):
+    home.catalogue.write_text(MINE, encoding)
+    path = small_model(tmp_path / "My 'Model' 1.5.gguf")
+    library.add(f'"{path}"', "mine-1.5")
+    library.make_default(Catalogue(home).find("mine-1.5"))
+    assert Catalogue(home).find(None).path == path
+    assert all(comment in home.catalogue.read_text() for comment in ("# Keep me.", "# and me", "# me too"))
+    assert library.remove("mine-1.5") == []
+    assert path.exists()
+    assert not Catalogue(home).knows("mine-1.5")
+
+
+def test_files_that_we_did_not_download_are_never_deleted(home, library, pull):
+    placed = small_model(home.root / "models/unsloth/Qwen3.5-2B-GGUF/Qwen3.5-2B-Q4_K_M.gguf")
+    with pytest.raises(ApplianceError, match="we did not download"):
+        library.remove("qwen3.5-2b")
+    replaced = small_model(pull().path)
+    assert library.remove("tiny-q4_k_m") == []
+    assert placed.exists()
+    assert replaced.exists()
+
+
+def test_models_of_other_programs_are_used_in_place(home, library, tmp_path, monkeypatch):
+    for name in ("OLLAMA_MODELS", "HF_HOME", "HF_HUB_CACHE", "XDG_CACHE_HOME"):
+        monkeypatch.delenv(name, raising=False)
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path))
+    studio = small_model(tmp_path / ".lmstudio/models/lab/a/Alpha-Q8_0.gguf")
+    small_model(studio.with_name("mmproj-Alpha.gguf"))
+    small_model(studio.with_name("Half-00001-of-00002.gguf"))
+    cached = small_model(
+        tmp_path / ".cache/huggingface/hub/models--unsloth--x/snapshots/1/Qwen3.5-4B-Q4_K_M.gguf"
+    )
+    blob = small_model(tmp_path / ".ollama/models/blobs/sha256-ab")
+    manifests = tmp_path / ".ollama/models/manifests/registry.example/library/beta"
+    manifests.mkdir(parents=True)
+    layer = {"mediaType": "application/vnd.ollama.image.model", "digest": "sha256:ab"}
+    (manifests / "3b").write_text(json.dumps({"layers": [layer]}))
+    (manifests / "broken").write_text("{")
+    shelved = small_model(tmp_path / "shelf" / "deep" / "Gamma.gguf")
+    assert library.add(str(tmp_path / "shelf")) == ["gamma"]
+
+    found = {e.id: e.path for e in Catalogue(home).entries() if e.installed and tmp_path in e.path.parents}
+    del found["smollm2-135m-instruct"]
+    assert found == {"alpha-q8_0": studio, "qwen3.5-4b": cached, "beta:3b": blob, "gamma": shelved}
+    with pytest.raises(ApplianceError, match="we did not download"):
+        library.remove("qwen3.5-4b")
+    home.catalogue.write_text("search_other_apps = false")
+    assert not Catalogue(home).knows("beta:3b")

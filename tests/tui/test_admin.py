@@ -1,0 +1,88 @@
+import pytest
+
+from tests.api.test_load import endless
+from tests.support import files
+from tests.support.hub import Hub
+from tests.support.server import Server
+from tests.tui.driver import opened
+
+pytestmark = pytest.mark.anyio
+
+
+async def test_from_first_launch_to_a_downloaded_model(home, tmp_path):
+    with Hub() as hub, Server(home.root, HF_ENDPOINT=hub.url) as server:
+        weights = files.starter().read_bytes()
+        hub.repos["unsloth/Qwen3.5-2B-GGUF"] = {"Qwen3.5-2B-Q4_K_M.gguf": weights, "mmproj-F16.gguf": b"x"}
+        hub.flowing.clear()
+        async with opened(server, tmp_path) as app:
+            await app.sees("F4 lists better ones")
+            await app.press("f4")
+            await app.sees("qwen3.6-35b")
+            assert hub.requests == []
+            await app.press("down", "enter")
+            await app.sees("downloading 50%")
+            hub.flowing.set()
+            await app.sees("* " + " qwen3.5-2b")
+            await app.until(lambda: app.screen().count("loaded  ") == 2)
+            assert server.chat(max_tokens=1)["model"] == "qwen3.5-2b"
+            await app.press("u")
+            await app.sees("installed")
+            await app.press("l")
+            await app.until(lambda: "installed" not in app.screen())
+
+            await app.press("f9")
+            await app.sees("Game mode is on")
+            assert server.post().status_code == 503
+            await app.press("f9")
+            await app.sees("● ready")
+
+            await app.press("x")
+            await app.sees("Remove qwen3.5-2b?")
+            await app.press("enter")
+            await app.until(lambda: not list((home.root / "models").rglob("*.gguf")))
+
+
+async def test_the_monitor_shows_and_cancels_a_request(server, tmp_path):
+    async with opened(server, tmp_path) as app:
+        await app.click_on("Monitor")
+        with endless(server, max_tokens=1900, stream=True):
+            await app.sees("1 running, 0 queued")
+            await app.until(lambda: any(app.app.query_one("#throughput").values))
+            await app.press("c")
+            await app.sees("0 running")
+        assert all(label in app.screen() for label in ("CPU", "RAM", "KV smollm", "Cache hits"))
+
+
+async def test_creating_limiting_and_revoking_a_key(qwen, tmp_path):
+    def models(key):
+        return qwen.http.get("/v1/models", headers={"authorization": f"Bearer {key}"})
+
+    async with opened(qwen, tmp_path) as app:
+        await app.press("f5")
+        await app.sees("Only this machine")
+        await app.press("n")
+        await app.sees("New key")
+        await app.type("[b]tv")
+        await app.press("enter")
+        await app.click_on("Copy the key  ")
+        key = app.app.clipboard
+        assert models(key).status_code == 200
+        assert key in app.screen()
+        assert f"{qwen.url}/v1" in app.screen()
+
+        await app.press("escape")
+        await app.click_on("[b]tv")
+        await app.press("l", "5", "enter")
+        await app.until(lambda: models(key).headers.get("x-ratelimit-limit-requests") == "5")
+        await app.press("x")
+        await app.sees("Revoke [b]tv?")
+        await app.press("enter")
+        await app.until(lambda: models(key).status_code == 401)
+
+
+async def test_the_theme_is_remembered(qwen, tmp_path):
+    async with opened(qwen, tmp_path) as app:
+        await app.press("ctrl+t")
+        await app.until((tmp_path / "theme.txt").exists)
+    async with opened(qwen, tmp_path) as app:
+        assert not app.app.current_theme.dark

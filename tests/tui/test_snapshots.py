@@ -1,0 +1,151 @@
+"""Each screen at 80x24, on fixed data from a PC with a GPU, which no test machine has.
+
+UPDATE_SNAPSHOTS=1 rewrites the snapshots, and saves each screen as an SVG in the test's temporary folder.
+"""
+
+import asyncio
+import math
+import os
+from datetime import datetime
+from pathlib import Path
+
+import msgspec
+import pytest
+
+from appliance.access.keys import Key
+from appliance.api.admin.models import ModelRow
+from appliance.api.admin.monitor import Status
+from tests.tui.driver import opened
+
+pytestmark = pytest.mark.anyio
+
+NOON = datetime(2030, 1, 2, 12).timestamp()
+GB = 10**9
+ANSWER = """Use `sum`:
+
+```python
+def mean(values):
+    return sum(values) / len(values)
+```
+
+It fails on an **empty** list."""
+
+
+def status(tick):
+    fields = {
+        "time": NOON + 2 * tick,
+        "status": "ok",
+        "game_mode": None,
+        "default_model": "qwen3.5-9b",
+        "url": "http://127.0.0.1:8000",
+        "lan_urls": ["http://192.168.1.20:8000"],
+        "lan_addresses": ["192.168.1.20"],
+        "tokens": {
+            "prompt_tokens": 1000,
+            "cached_tokens": 720,
+            "completion_tokens": int(90 * tick + 200 * math.sin(tick / 3)),
+        },
+        "first_token_seconds": [0.1 + (index * 7 % 11) / 20 for index in range(50)],
+        "requests": [
+            {
+                "id": 1,
+                "key": "home-hub",
+                "model": "qwen3.5-9b",
+                "state": "running",
+                "seconds": 3,
+                "tokens": 120,
+            },
+            {"id": 2, "key": "laptop", "model": "qwen3.5-9b", "state": "queued", "seconds": 1, "tokens": 0},
+        ],
+        "keys": [
+            {"name": "home-hub", "requests": 412, "refusals": 3},
+            {"name": "laptop", "requests": 57, "refusals": 0},
+        ],
+        "kv": [{"name": "qwen3.5-9b", "used": 9000, "total": 32768}],
+        "cpu_percent": 14,
+        "ram": {"name": "RAM", "used": 11 << 30, "total": 32 << 30},
+        "gpus": [{"name": "Vulkan0 A graphics card", "used": 10 << 30, "total": 12 << 30}],
+        "downloads": [],
+        "errors": [(NOON, "The queue for qwen3.5-9b is full. Try again soon.")],
+    }
+    return msgspec.to_builtins(msgspec.convert(fields, Status))  # so that it cannot drift from the server's
+
+
+def model(name, size, fit, state, reason=""):
+    description, default = "For a GPU with 8 to 12 GB.", state == "loaded"
+    return ModelRow(
+        id=name,
+        description=description,
+        source="the hub",
+        size=int(size * GB),
+        state=state,
+        default=default,
+        fit=fit,
+        fit_reason=reason,
+        error=None,
+    )
+
+
+class FixedClient:
+    answers = {  # noqa: RUF012
+        "/v1/models": {"data": [{"id": "qwen3.5-9b", "aliases": [], "context_length": 32768}]},
+        "/app/conversations": [{"id": "a", "title": "How do I average a list?", "updated": NOON}],
+        "/app/conversations/a": {
+            "messages": [
+                {"role": "user", "content": "How do I average a list?"},
+                {"role": "assistant", "content": ANSWER, "reasoning": "They want Python."},
+            ]
+        },
+        "/admin/models": [
+            model(
+                "qwen3.5-9b", 5.7, "GPU", "loaded", "All layers on Vulkan0, a context of 32768 with f16 KV."
+            ),
+            model("smollm2-135m-instruct", 0.1, "GPU", "installed"),
+            model("qwen3.6-35b-a3b-gguf-iq4xs", 17.7, "GPU + RAM", "available"),
+        ],
+        "/admin/keys": [
+            Key(id="1", name="owner"),
+            Key(id="2", name="home-hub", rate_limit=120, expires=NOON + 4e8),
+        ],
+    }
+
+    async def call(self, _method, path, *_, **__):
+        return msgspec.to_builtins(self.answers.get(path))
+
+    async def events(self, *_, **__):
+        for tick in range(50):
+            yield status(tick)
+        await asyncio.Future()
+
+    async def close(self):
+        pass
+
+
+SCREENS = {
+    "welcome": ([], "Type below"),
+    "chat": (["ctrl+o", "enter"], "empty"),
+    "saved-chats": (["ctrl+o"], "average"),
+    "chat-settings": (["ctrl+s"], "System prompt"),
+    "monitor": (["f3"], "peak"),
+    "models": (["f4"], "All layers"),
+    "keys": (["f5"], "home-hub"),
+    "new-key": (["f5", "n"], "Days until"),
+    "connect": (["f5", "c"], "YOUR_KEY"),
+    "help": (["f1"], "Everywhere"),
+}
+
+
+@pytest.mark.parametrize("name", SCREENS)
+async def test_snapshot(name, tmp_path):
+    keys, sign = SCREENS[name]
+    path = Path(__file__).with_name("snapshots") / f"{name}.txt"
+    async with opened(None, tmp_path, client=FixedClient()) as app:
+        for key in keys:
+            await app.press(key)
+            await app.pilot.pause(0.1)
+        await app.sees(sign)
+        if os.environ.get("UPDATE_SNAPSHOTS"):
+            await app.pilot.pause(1)
+            path.write_text(app.screen(), "utf-8")
+            app.app.save_screenshot(f"{name}.svg", str(tmp_path))
+        await app.until(lambda: app.screen() == path.read_text("utf-8"))

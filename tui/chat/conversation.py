@@ -1,0 +1,88 @@
+"""A chat, as the server stores it."""
+
+import re
+import uuid
+from typing import Any
+
+import msgspec
+from msgspec import Struct, field
+
+from tui.client import Json
+
+# Label, task profile, and whether the model thinks first.
+PRESETS = {
+    "general": ("General", "general", False),
+    "thinking": ("Thinking", "general", True),
+    "coding": ("Coding, with thinking", "coding", True),
+    "reasoning": ("Reasoning, with thinking", "reasoning", True),
+}
+
+
+class Message(Struct, eq=False):
+    role: str
+    content: str = ""
+    reasoning: str = ""
+    tool_results: list[dict[str, Any]] = field(default_factory=list)
+    note: str = ""
+
+
+class Conversation(Struct, kw_only=True):
+    id: str = field(default_factory=lambda: uuid.uuid4().hex)
+    title: str = ""
+    model: str | None = None
+    system: str = ""
+    preset: str = "general"
+    left_out: int = 0
+    messages: list[Message] = field(default_factory=list)
+
+    def say(self, text: str) -> Message:
+        self.title = self.title if self.messages else " ".join(text.split())[:60]
+        self.messages.append(message := Message("user", text))
+        return message
+
+    def cut_at(self, message: Message) -> None:
+        """Drop this message and all after it."""
+        del self.messages[self.messages.index(message) :]
+        questions = [index for index, kept in enumerate(self.messages) if kept.role == "user"]
+        self.left_out = min(self.left_out, max(questions, default=0))
+
+    def last(self, role: str) -> Message | None:
+        return next((message for message in reversed(self.messages) if message.role == role), None)
+
+    def later_start(self) -> int | None:
+        """Where to begin so that the older half is left out. None if only one question is left."""
+        starts = [
+            i for i, message in enumerate(self.messages) if message.role == "user" and i > self.left_out
+        ]
+        return starts[len(starts) // 2] if starts else None
+
+    def request(self) -> Json:
+        _, profile, thinking = PRESETS.get(self.preset, PRESETS["general"])
+        system = [{"role": "system", "content": self.system}] if self.system else []
+        seen = [{"role": m.role, "content": m.content} for m in self.messages[self.left_out :] if m.content]
+        return {
+            "model": self.model,
+            "messages": system + seen,
+            "task_profile": profile,
+            "chat_template_kwargs": {"enable_thinking": thinking},
+            "stream": True,
+            "stream_options": {"include_usage": True},
+        }
+
+    def file_stem(self) -> str:
+        return "chat-" + (re.sub(r"\W+", "-", self.title.lower()).strip("-")[:40] or "untitled")
+
+    def as_markdown(self) -> str:
+        parts = [f"# {self.title}", *([f"## System\n\n{self.system}"] if self.system else [])]
+        for message in self.messages:
+            parts.append("## You" if message.role == "user" else "## Assistant")
+            asides = [
+                message.reasoning,
+                *(f"{r.get('tool')}: {r.get('message')}" for r in message.tool_results),
+            ]
+            parts += ["> " + aside.replace("\n", "\n> ") for aside in asides if aside]
+            parts.append(message.content)
+        return "\n\n".join(parts) + "\n"
+
+    def as_json(self) -> str:
+        return msgspec.json.format(msgspec.json.encode(self)).decode() + "\n"

@@ -1,0 +1,81 @@
+"""One message on the screen."""
+
+import json
+import re
+
+from markdown_it import MarkdownIt
+from textual.app import ComposeResult
+from textual.containers import Vertical
+from textual.content import Content
+from textual.message import Message as Event
+from textual.widgets import Collapsible, Markdown, Static
+
+from tui.chat.conversation import Message
+from tui.text import clean, plain
+
+_LONGEST_RESULT = 4000
+
+
+def _parser() -> MarkdownIt:
+    return MarkdownIt("gfm-like", {"html": False})  # Textual would drop HTML; this shows it as text
+
+
+class Heading(Static):
+    """Who is speaking, and what can be done with the message."""
+
+    class Chosen(Event):
+        def __init__(self, action: str, message: Message) -> None:
+            super().__init__()
+            self.action = action
+            self.message = message
+
+    def __init__(self, message: Message) -> None:
+        name, other = ("You", "edit") if message.role == "user" else ("Assistant", "regenerate")
+        links = "  ".join(f"[@click=choose('{action}')]{action}[/]" for action in ("copy", other))
+        super().__init__(Content.from_markup(f"[b]{name}[/]  {links}"))
+        self._message = message
+
+    def action_choose(self, action: str) -> None:
+        self.post_message(self.Chosen(action, self._message))
+
+
+class MessageView(Vertical):
+    def __init__(self, message: Message) -> None:
+        super().__init__(classes=message.role)
+        self.message = message
+        self._thought = Static()
+        self._thinking = Collapsible(self._thought, title="Thinking", classes="thinking")
+        self._text = Markdown(parser_factory=_parser, open_links=False)
+        self._note = Static(classes="note")
+        self._drawn_text = self._drawn_thought = self._drawn_tools = 0
+
+    def compose(self) -> ComposeResult:
+        yield Heading(self.message)
+        if self.message.role == "user":
+            yield Static(plain(self.message.content))
+        else:
+            yield from (self._thinking, self._text, self._note)
+
+    async def catch_up(self, *, live: bool = False) -> None:
+        """Draw what has been added to a reply since the last call."""
+        message = self.message
+        if message.role == "user":
+            return
+        self._thinking.display = bool(message.reasoning)
+        if len(message.reasoning) > self._drawn_thought:
+            self._drawn_thought = len(message.reasoning)
+            self._thought.update(plain(message.reasoning))
+            self._thinking.title = f"Thinking ({len(message.reasoning.split())} words)"
+        for result in message.tool_results[self._drawn_tools :]:
+            self._drawn_tools += 1
+            details = f"{json.dumps(result.get('params'), ensure_ascii=False)}\n{result.get('message')}"
+            name = re.sub(r"[^\w.:-]", "", str(result.get("tool")))  # a title is read as markup
+            title = f"Ran {name}" if result.get("ok") else f"{name} failed"
+            call = Collapsible(Static(plain(details[:_LONGEST_RESULT])), title=title, classes="tool")
+            await self.mount(call, before=self._text)
+        if fresh := message.content[self._drawn_text :]:
+            self._drawn_text += len(fresh)
+            await self._text.append(clean(fresh))
+        note = message.note if not live else "" if message.content else "…"
+        self._note.display = bool(note)
+        self._note.update(plain(note))

@@ -1,0 +1,46 @@
+"""Receives one reply."""
+
+import time
+from contextlib import aclosing
+
+from tui.chat.conversation import Message
+from tui.client import Client, Json
+
+
+class Reply:
+    """Fills in a message as the stream arrives, however slowly the screen draws it."""
+
+    def __init__(self, message: Message) -> None:
+        self.message = message
+        self.model: str | None = None
+        self.context_used: int | None = None
+        self._tokens = 0
+        self._first = self._last = 0.0
+
+    @property
+    def tokens_per_second(self) -> float | None:
+        return (self._tokens - 1) / (self._last - self._first) if self._last > self._first else None
+
+    async def receive(self, client: Client, request: Json) -> None:
+        self.message.note = "Interrupted."  # what a kill leaves in the saved chat
+        note = ""
+        async with aclosing(client.events("POST", "/v1/chat/completions", request)) as chunks:
+            async for chunk in chunks:
+                self.model = chunk["model"]
+                self.message.tool_results += chunk.get("sogni_tool_results", [])
+                # With tools, the usage is a sum over rounds, and says nothing about the context.
+                if (usage := chunk.get("usage")) and not self.message.tool_results:
+                    self._tokens, self.context_used = usage["completion_tokens"], usage["total_tokens"]
+                for choice in chunk["choices"]:
+                    self._add(choice["delta"])
+                    if choice["finish_reason"] == "length":
+                        note = "Cut off: it reached the limit on length, or the context is full."
+        self.message.note = note
+
+    def _add(self, delta: Json) -> None:
+        if delta.keys() & {"content", "reasoning_content"}:
+            self.message.content += delta.get("content", "")
+            self.message.reasoning += delta.get("reasoning_content", "")
+            self._tokens += 1
+            self._last = time.monotonic()
+            self._first = self._first or self._last

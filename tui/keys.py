@@ -1,0 +1,130 @@
+"""The Keys tab."""
+
+import time
+from datetime import datetime
+from typing import ClassVar
+
+from textual.app import ComposeResult
+from textual.binding import Binding, BindingType
+from textual.widgets import Input, Static
+
+from tui.client import ApiError, Client, Json
+from tui.connect import Connect, reach
+from tui.dialogs import Choice, Field, Form
+from tui.pane import Pane, Table
+from tui.text import cell, plain
+
+_LIMIT = "Requests a minute: empty for the server's limit, 0 for none"
+
+
+def _number(text: str) -> int | None:
+    if text and not text.isdecimal():
+        raise ApiError(f"{text} is not a whole number.")
+    return int(text) if text else None
+
+
+def _standing(key: Json) -> str:
+    if not key["expires"]:
+        return "active"
+    return (
+        "expired"
+        if key["expires"] < time.time()
+        else f"until {datetime.fromtimestamp(key['expires']):%Y-%m-%d}"
+    )
+
+
+class KeysPane(Pane):
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("n", "create", "New key", id="keys.create"),
+        Binding("l", "limit", "Limit", id="keys.limit"),
+        Binding("x,delete", "revoke", "Revoke", id="keys.revoke"),
+        Binding("c", "connect", "Connect", id="keys.connect"),
+    ]
+
+    def __init__(self, client: Client) -> None:
+        super().__init__(client, id="keys-pane")
+        self._table = Table(("Name", 20), ("Status", 16), ("Per minute", 10), ("Models", 24), id="keys-table")
+        self._details = Static(classes="details")
+        self._details.border_title = "Address"
+        self._keys: dict[str, Json] = {}
+        self._status: Json = {}
+
+    def compose(self) -> ComposeResult:
+        yield from (self._table, self._details)
+
+    def opened(self) -> None:
+        self._table.focus()
+        self.attempt(self._reload())
+
+    def show_status(self, status: Json, visible: bool) -> None:
+        if not self._status or reach(status) != reach(self._status):
+            self._details.update(plain(reach(status)))
+        self._status = status
+
+    async def _reload(self) -> None:
+        self._keys = {
+            key["id"]: key for key in await self.client.call("GET", "/admin/keys") if not key["revoked"]
+        }
+        rows = {}
+        for key_id, key in self._keys.items():
+            limit = {None: "default", 0: "no limit"}.get(key["rate_limit"], key["rate_limit"])
+            rows[key_id] = [
+                *map(cell, (key["name"], _standing(key), limit, ", ".join(key["models"] or ["all"])))
+            ]
+        self._table.show(dict(rows))
+
+    def check_action(self, action: str, parameters: tuple[object, ...]) -> bool:
+        return bool(self._status)
+
+    def action_create(self) -> None:
+        self.attempt(self._create())
+
+    async def _create(self) -> None:
+        fields: dict[str, Field] = {
+            "Who or what is it for?": Input(placeholder="home-assistant", id="name", compact=True),
+            _LIMIT: Input(type="integer", id="limit", compact=True),
+            "Days until it expires: empty for never": Input(type="integer", id="days", compact=True),
+        }
+        if values := await self.app.push_screen_wait(Form("New key", "Create", fields)):
+            body = {
+                "name": values["name"],
+                "rate_limit": _number(values["limit"]),
+                "expires_in_days": _number(values["days"]),
+            }
+            created = await self.client.call("POST", "/admin/keys", body)
+            self.app.push_screen(Connect(self._status, created["key"]))
+            await self._reload()
+
+    def action_limit(self) -> None:
+        async def limit(key: Json) -> None:
+            field = Input(
+                "" if key["rate_limit"] is None else str(key["rate_limit"]),
+                type="integer",
+                id="limit",
+                compact=True,
+            )
+            if values := await self.app.push_screen_wait(
+                Form(f"Limit {key['name']}", "Save", {_LIMIT: field})
+            ):
+                await self.client.call(
+                    "PATCH", f"/admin/keys/{key['id']}", {"rate_limit": _number(values["limit"])}
+                )
+                await self._reload()
+
+        if selected := self._table.selected:
+            self.attempt(limit(self._keys[selected]))
+
+    def action_revoke(self) -> None:
+        async def revoke(key: Json) -> None:
+            question = Choice(
+                f"Revoke {key['name']}?", "It stops working at once, and for good.", revoke="Revoke"
+            )
+            if await self.app.push_screen_wait(question):
+                await self.client.call("DELETE", f"/admin/keys/{key['id']}")
+                await self._reload()
+
+        if selected := self._table.selected:
+            self.attempt(revoke(self._keys[selected]))
+
+    def action_connect(self) -> None:
+        self.app.push_screen(Connect(self._status))

@@ -1,0 +1,204 @@
+"""The Models tab."""
+
+from typing import Any, ClassVar
+
+from textual import on
+from textual.app import ComposeResult
+from textual.binding import Binding, BindingType
+from textual.content import Content
+from textual.message import Message
+from textual.widgets import Input, ProgressBar, Static
+
+from tui.client import Client, Json
+from tui.dialogs import Choice, Form
+from tui.pane import Pane, Table
+from tui.text import cell, clean, gigabytes
+
+
+class ModelsPane(Pane):
+    BINDINGS: ClassVar[list[BindingType]] = [
+        Binding("p", "pull", "Download", id="models.pull"),
+        Binding("s", "stop", "Stop", id="models.stop"),
+        Binding("d", "default", "Default", id="models.default"),
+        Binding("l", "load", "Load", id="models.load"),
+        Binding("u", "unload", "Unload", id="models.unload"),
+        Binding("a", "add", "Add", id="models.add"),
+        Binding("x,delete", "remove", "Remove", id="models.remove"),
+    ]
+
+    class Changed(Message):
+        """Which models are installed, or the default, may be different."""
+
+    def __init__(self, client: Client) -> None:
+        super().__init__(client, id="models-pane")
+        self._table = Table(
+            (" ", 1), ("Model", 30), ("Size", 8), ("Runs on", 10), ("State", 16), id="models-table"
+        )
+        self._details = Static(classes="details")
+        self._progress = ProgressBar(show_eta=True)
+        self._models: dict[str, Json] = {}
+        self._downloads: dict[str, Json] = {}
+        self._seen: object = None
+        self._use_when_ready: str | None = None
+
+    def compose(self) -> ComposeResult:
+        self._progress.display = False
+        yield from (self._table, self._details, self._progress)
+
+    def opened(self) -> None:
+        self._table.focus()
+        self.attempt(self._reload())
+
+    def show_status(self, status: Json, visible: bool) -> None:
+        before, self._downloads = (
+            self._downloads,
+            {download["model"]: download for download in status["downloads"]},
+        )
+        for name, download in self._downloads.items():
+            if not download["running"] and before.get(name, {}).get("running"):
+                self.attempt(self._downloaded(name, download["error"]))
+        seen = [gauge["name"] for gauge in status["kv"]], status["default_model"]
+        if visible and seen != self._seen:
+            self._seen = seen
+            self.attempt(self._reload())
+        elif visible:
+            self._draw()
+
+    async def _downloaded(self, name: str, error: str | None) -> None:
+        self.tell(error or f"{name} is downloaded.", error=bool(error))
+        if name == self._use_when_ready and not error:
+            await self._use(name)
+        await self._reload()
+
+    async def _reload(self) -> None:
+        self._models = {model["id"]: model for model in await self.client.call("GET", "/admin/models")}
+        self._draw()
+        self.post_message(self.Changed())
+
+    def _download_of(self, name: str | None) -> Json | None:
+        download = self._downloads.get(name or "")
+        return download if download and download["running"] else None
+
+    def _draw(self) -> None:
+        rows = {}
+        for name, model in self._models.items():
+            state = model["state"]
+            if download := self._download_of(name):
+                state = f"downloading {download['done'] / max(download['total'], 1):.0%}"
+            style = {"loaded": "bold", "available": "italic"}.get(state, "")
+            size = gigabytes(model["size"]) if model["size"] else ""
+            values = ("*" if model["default"] else "", name, size.rjust(7), model["fit"], state)
+            rows[name] = [cell(value, style) for value in values]
+        self._table.show(dict(rows))
+        self._describe()
+
+    @on(Table.RowHighlighted)
+    def _describe(self) -> None:
+        if not (model := self._models.get(self._table.selected or "")):
+            return
+        download = self._download_of(model["id"])
+        error = model["error"] or self._downloads.get(model["id"], {}).get("error")
+        use = (
+            "download it and make it the default" if model["state"] == "available" else "make it the default"
+        )
+        lines = [
+            (model["description"], ""),
+            (model["fit_reason"], ""),
+            (error or "", "$text-error"),
+            (
+                "This is the default model."
+                if model["default"]
+                else ""
+                if download
+                else f"Press Enter to {use}.",
+                "$text-accent",
+            ),
+        ]
+        self._details.border_title = Content(clean(f"{model['id']} · {model['source']}"))
+        self._details.update(
+            Content("\n").join(Content.styled(clean(text), style) for text, style in lines if text)
+        )
+        self._progress.display = bool(download)
+        if download:
+            self._progress.update(total=max(download["total"], 1), progress=download["done"])
+        self.refresh_bindings()
+
+    def check_action(self, action: str, parameters: tuple[object, ...]) -> bool:
+        model = self._models.get(self._table.selected or "")
+        if not model or action == "add":
+            return action == "add"
+        state = "downloading" if self._download_of(model["id"]) else model["state"]
+        allowed = {
+            "available": ("pull", "remove"),
+            "downloading": ("stop",),
+            "installed": ("default", "load", "remove"),
+            "loaded": ("default", "unload", "remove"),
+        }
+        return action in allowed.get(state, ()) and not (action == "default" and model["default"])
+
+    async def _act(self, action: str, name: str | None) -> Any:
+        try:
+            return await self.client.call("POST", f"/admin/models/{action}", {"model": name})
+        finally:
+            await self._reload()
+
+    async def _use(self, name: str) -> None:
+        await self._act("default", name)
+        self.tell(f"{name} is now the default. F2 returns to the chat.")
+        await self._act("load", name)
+
+    async def _pull(self, name: str) -> None:
+        model = self._models[name]
+        question = Choice("It may not run here", model["fit_reason"], pull="Download anyway")
+        if model["fit"] != "too large" or await self.app.push_screen_wait(question):
+            await self.client.call("POST", "/admin/models/pull", {"model": name})
+            self._downloads[name] = {"model": name, "running": True, "done": 0, "total": 0, "error": None}
+            self._draw()
+
+    @on(Table.RowSelected)
+    def _chosen(self) -> None:
+        if name := self._table.selected:
+            if self._models[name]["state"] == "available":
+                self._use_when_ready = name
+                self.action_pull()
+            else:
+                self.attempt(self._use(name))
+
+    def action_pull(self) -> None:
+        self.attempt(self._pull(self._table.selected or ""))
+
+    def action_stop(self) -> None:
+        self.attempt(self._act("stop", self._table.selected))
+
+    def action_default(self) -> None:
+        self.attempt(self._act("default", self._table.selected))
+
+    def action_load(self) -> None:
+        self.tell(f"Loading {self._table.selected} …")
+        self.attempt(self._act("load", self._table.selected))
+
+    def action_unload(self) -> None:
+        self.attempt(self._act("unload", self._table.selected))
+
+    def action_add(self) -> None:
+        async def add() -> None:
+            label = "A GGUF file or folder on the server, or OWNER/REPO/FILE.gguf"
+            if values := await self.app.push_screen_wait(
+                Form("Add a model", "Add", {label: Input(id="source", compact=True)})
+            ):
+                added = await self.client.call("POST", "/admin/models", values)
+                self.tell(f"Added {', '.join(added) or 'the folder, which holds no new models'}.")
+                await self._reload()
+
+        self.attempt(add())
+
+    def action_remove(self) -> None:
+        async def remove(name: str | None) -> None:
+            question = Choice(
+                f"Remove {name}?", "Only files that Appliance downloaded are deleted.", remove="Remove"
+            )
+            if await self.app.push_screen_wait(question):
+                deleted = await self._act("remove", name)
+                self.tell(f"Removed {name}, and deleted {len(deleted)} of its files.")
+
+        self.attempt(remove(self._table.selected))

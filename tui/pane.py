@@ -1,0 +1,65 @@
+"""What the tabs share."""
+
+from collections.abc import Coroutine, Sequence
+from typing import Any
+
+from rich.text import Text
+from textual.containers import Vertical
+from textual.widgets import DataTable
+
+from tui.client import ApiError, Client, Json
+from tui.text import clean
+
+
+class Pane(Vertical):
+    def __init__(self, client: Client, *, id: str) -> None:
+        super().__init__(id=id)
+        self.client = client
+
+    def opened(self) -> None:
+        """The tab has come to the front."""
+
+    def show_status(self, status: Json, visible: bool) -> None:
+        """The server has reported its state."""
+
+    def attempt(self, work: Coroutine[Any, Any, object]) -> None:
+        """Run it in the background, and tell the user if the server refuses."""
+
+        async def guarded() -> None:
+            try:
+                await work
+            except ApiError as error:
+                self.tell(str(error), error=True)
+
+        self.run_worker(guarded())
+
+    def tell(self, message: str, *, error: bool = False) -> None:
+        self.notify(clean(message), severity="error" if error else "information", markup=False)
+
+
+class Table(DataTable[Text]):
+    """Rows by id. The selection stays on its row, and unchanged content is not drawn again."""
+
+    def __init__(self, *columns: tuple[str, int | None], id: str, title: str = "") -> None:
+        super().__init__(id=id, cursor_type="row")
+        self.border_title = title or None
+        self._headings = columns
+        self._shown: dict[str, Sequence[Text]] = {}
+
+    def on_mount(self) -> None:
+        for label, width in self._headings:
+            self.add_column(label, width=width)
+
+    @property
+    def selected(self) -> str | None:
+        return next(iter(list(self._shown)[self.cursor_row :]), None)
+
+    def show(self, rows: dict[str, Sequence[Text]]) -> None:
+        if list(rows.items()) == list(self._shown.items()):
+            return
+        selected, self._shown = self.selected, rows
+        self.clear()
+        for row in rows.values():
+            self.add_row(*row)
+        if selected in rows:
+            self.move_cursor(row=list(rows).index(selected))
