@@ -18,6 +18,7 @@ from native import ROOT, build_folder, cmake_flags, engine_wheel, run_logged
 VENV = ROOT / ".venv"
 SCRIPTS = VENV / ("Scripts" if sys.platform == "win32" else "bin")
 PYTHON = SCRIPTS / ("python.exe" if sys.platform == "win32" else "python")
+VARIANT = VENV / "engine-variant"
 CONSTRAINTS = ROOT / "packaging" / "constraints.txt"
 
 
@@ -31,17 +32,23 @@ def _stamp(name: str, state: str) -> Iterator[bool]:
         stamp.write_text(state)
 
 
-def prepare(extra: str = "") -> None:
+def chosen_variant() -> str:
+    return VARIANT.read_text() if VARIANT.exists() else "native"
+
+
+def prepare(extra: str = "", variant: str | None = None) -> None:
     """Install the engine and the project, with one of its extras. Instant when nothing has changed."""
     install: list[str | Path] = [PYTHON, "-m", "pip", "install"]
     with _stamp("venv", hashlib.sha256(os.fsencode(ROOT)).hexdigest()) as due:
         if due or not PYTHON.exists():
             run_logged("Creating .venv", [sys.executable, "-m", "venv", "--clear", VENV])
-    flags = cmake_flags()
+    flags = cmake_flags(variant or chosen_variant())
     with _stamp("engine", build_folder("engine", flags).name) as due:
         if due:
             wheel = engine_wheel(PYTHON, flags)
             run_logged("Installing the engine", [*install, "--force-reinstall", "--no-deps", wheel])
+    if variant:
+        VARIANT.write_text(variant)
     requirements = (ROOT / "pyproject.toml").read_bytes() + CONSTRAINTS.read_bytes()
     with _stamp(f"project-{extra}", hashlib.sha256(requirements).hexdigest()) as due:
         if due:

@@ -1,4 +1,4 @@
-"""What the supervisor tells its worker."""
+"""What the supervisor and its worker tell each other."""
 
 import ipaddress
 from dataclasses import dataclass
@@ -16,6 +16,12 @@ class Launch:
     no_auth: bool = False
     # Whether a default model that cannot load ends the server. The terminal app wants it up, to fix that.
     needs_model: bool = True
+
+
+@dataclass(frozen=True)
+class Report:
+    ready: bool
+    lines: list[str]  # where the model runs, or why it does not
 
 
 def is_loopback(host: str | None) -> bool:

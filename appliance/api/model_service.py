@@ -82,6 +82,9 @@ class ModelService:
         async with self.lease(await self.installed(name), "load"):
             pass
 
+    def describe_default(self) -> list[str]:
+        return [m.placement.summary for r, m in self.pool.loaded() if r.entry.id == self.latest.default_id]
+
     def context_of(self, entry: ModelEntry) -> int:
         resident = self.pool.residents.get(entry.id)
         if resident and resident.loaded:
@@ -124,6 +127,9 @@ class ModelService:
                     self._spawn(self.pause(started))
                 elif all_ended:
                     self.resume()
+            if self.status == "error" and self.latest.find(None).config.workers:
+                with contextlib.suppress(ApplianceError):  # they may be back
+                    await self.load(None)
             if minutes := self._settings.idle_unload_minutes:
                 await self.pool.unload_idle(60 * minutes)
 

@@ -3,11 +3,13 @@
 import errno
 import ipaddress
 import socket
+import ssl
 import sys
+from pathlib import Path
 
 import psutil
 
-from appliance.api.launch import is_loopback
+from appliance.api.launch import Launch, is_loopback
 from appliance.errors import ApplianceError
 from appliance.store.settings import Settings
 
@@ -33,6 +35,26 @@ def claim(host: str, port: int) -> tuple[str, int]:
             raise ApplianceError(f"Port {port} is already in use. Choose another with --port.") from error
         cause = getattr(error, "strerror", None) or error
         raise ApplianceError(f"Cannot listen on {host}, port {port}: {cause}.") from error
+
+
+def tls_files(launch: Launch) -> tuple[Path, Path] | tuple[None, None]:
+    """The certificate and its key, checked."""
+    names = launch.settings.tls_cert, launch.settings.tls_key
+    if not any(names):
+        return None, None
+    if not (names[0] and names[1]):
+        raise ApplianceError("TLS needs both tls_cert and tls_key in settings.toml.")
+    certificate, key = launch.home.root / names[0], launch.home.root / names[1]
+    try:
+        ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER).load_cert_chain(certificate, key, password="")
+    except OSError as error:
+        cause = (
+            "they are not a PEM certificate and its unencrypted key"
+            if isinstance(error, ssl.SSLError)
+            else error.strerror
+        )
+        raise ApplianceError(f"Cannot use {certificate} and {key} for TLS: {cause}.") from error
+    return certificate, key
 
 
 def _url(settings: Settings, host: str) -> str:

@@ -9,9 +9,10 @@ from multiprocessing.connection import Connection
 from typing import Any
 
 from granian import Granian
-from granian.constants import HTTPModes, Interfaces
+from granian.constants import HTTPModes, Interfaces, SSLProtocols
 
 from appliance.api.launch import Launch
+from appliance.api.network import tls_files
 from appliance.errors import ApplianceError
 
 GRACE_SECONDS = 5
@@ -24,12 +25,13 @@ def _load_worker(launch: Launch, supervisor: Connection) -> Any:
 
 
 def supervise(
-    launch: Launch, on_ready: Callable[[], None], until: Callable[[], object] | None = None
+    launch: Launch, on_ready: Callable[[list[str]], None], until: Callable[[], object] | None = None
 ) -> None:
     """Serve until interrupted, or until `until` returns. `on_ready` is called once, from another thread."""
     multiprocessing.set_start_method(
         "spawn", force=True
     )  # the only way on Windows, so the one that is tested
+    certificate, key = tls_files(launch)
     server = Granian(
         "appliance",
         address=launch.settings.host,
@@ -40,17 +42,21 @@ def supervise(
         respawn_failed_workers=True,
         workers_kill_timeout=GRACE_SECONDS,
         log_enabled=False,
+        ssl_cert=certificate,
+        ssl_key=key,
+        ssl_protocol_min=SSLProtocols.tls12,
     )
     reports, reporter = multiprocessing.Pipe(duplex=False)
     failures: list[str] = []
 
     def listen() -> None:
-        announced = False
-        while (failure := reports.recv()) is None:
-            if not announced:
-                announced = True
-                on_ready()
-        failures.append(failure)
+        first = reports.recv()
+        if not first.ready:
+            failures.extend(first.lines)
+            return
+        on_ready(first.lines)
+        while True:  # a restarted worker whose model cannot load stays up, to say so
+            reports.recv()
 
     def stop_after(wait: Callable[[], object]) -> None:
         with contextlib.suppress(EOFError, OSError):  # the pipe closes as this process ends

@@ -11,8 +11,9 @@ from multiprocessing.connection import Connection
 from litestar import Litestar
 
 from appliance.api.app import create_app
-from appliance.api.launch import Launch
+from appliance.api.launch import Launch, Report
 from appliance.api.services import Services
+from appliance.engine.llama import library
 from appliance.errors import ApplianceError
 
 log = logging.getLogger(__name__)
@@ -44,19 +45,24 @@ def _exit_with_supervisor() -> None:
 
 
 def build_worker(launch: Launch, supervisor: Connection) -> Litestar:
-    """Tells the supervisor None when the model is ready, or one line on why it cannot be."""
+    """Tells the supervisor when the model is ready, or why it cannot be."""
 
     def report(error: Exception | None) -> None:
-        if error is None or isinstance(error, ApplianceError):
-            supervisor.send(error and str(error))
+        if error is None:
+            supervisor.send(Report(ready=True, lines=[*services.models.describe_default(), *library.start()]))
+        elif isinstance(error, ApplianceError):
+            supervisor.send(Report(ready=False, lines=[str(error)]))
         else:
             log.error("The server failed to start", exc_info=error)
-            supervisor.send(f"The server failed to start: {error}. See {launch.home.log}.")
+            supervisor.send(
+                Report(ready=False, lines=[f"The server failed to start: {error}. See {launch.home.log}."])
+            )
 
     threading.Thread(target=_exit_with_supervisor, daemon=True).start()
     try:
         _start_logging(launch)
-        return create_app(Services(launch), report)
+        services = Services(launch)
+        return create_app(services, report)
     except Exception as error:
         report(error)
         raise

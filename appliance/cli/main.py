@@ -1,13 +1,12 @@
 """The `appliance` command."""
 
 import io
-import multiprocessing
 import sys
 
 from cyclopts import App
 
 from appliance import __version__
-from appliance.cli import ask, chat, game_mode, keys, models, serve
+from appliance.cli import ask, chat, doctor, game_mode, keys, models, serve, worker
 from appliance.errors import ApplianceError
 
 app = App(
@@ -23,10 +22,11 @@ app.command(models.app)
 app.command(keys.app)
 app.command(game_mode.pause)
 app.command(game_mode.resume)
+app.command(doctor.doctor)
+app.command(worker.worker)
 
 
 def main() -> None:
-    multiprocessing.freeze_support()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a pipe on Windows would otherwise use a legacy code page
             stream.reconfigure(encoding="utf-8", errors="replace")

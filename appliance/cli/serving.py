@@ -13,7 +13,7 @@ import msgspec
 from appliance.access.callers import ENVIRONMENT_KEY, environment_key
 from appliance.access.keys import KeyStore
 from appliance.api.launch import Launch, is_loopback
-from appliance.api.network import claim, lan_addresses, lan_urls, local_url
+from appliance.api.network import claim, lan_addresses, lan_urls, local_url, tls_files
 from appliance.api.supervisor import supervise
 from appliance.errors import ApplianceError
 from appliance.models.catalogue import Catalogue
@@ -27,6 +27,7 @@ def _check(launch: Launch) -> tuple[Launch, ModelEntry]:
     if launch.needs_model:
         catalogue.installed(None).header()
     load_tool_config(launch.home)
+    tls_files(launch)
     host, port = claim(launch.settings.host, launch.settings.port)
     if launch.no_auth and not is_loopback(host):
         raise ApplianceError("--no-auth is only accepted on loopback: anyone on the network could call.")
@@ -58,7 +59,7 @@ def run_server(launch: Launch) -> None:
     launch, entry = _check(launch)
     with _registered(launch):
         print(f"Loading {entry.id} ...", flush=True)
-        supervise(launch, lambda: print(_banner(launch, entry), flush=True))
+        supervise(launch, lambda notes: print(_banner(launch, entry, notes), flush=True))
 
 
 def run_for_parent(launch: Launch, shared: bool) -> None:
@@ -73,10 +74,10 @@ def run_for_parent(launch: Launch, shared: bool) -> None:
     launch, _ = _check(replace(launch, settings=settings, needs_model=not shared))
     with _registered(launch) if shared else nullcontext():
         print(local_url(launch.settings), flush=True)
-        supervise(launch, lambda: None, until=lambda: os.read(0, 1))
+        supervise(launch, lambda _notes: None, until=lambda: os.read(0, 1))
 
 
-def _banner(launch: Launch, entry: ModelEntry) -> str:
+def _banner(launch: Launch, entry: ModelEntry, notes: list[str]) -> str:
     url = local_url(launch.settings)
     demo = " (a small demo: expect wrong answers)" if entry.config.starter else ""
     key = "none needed" if launch.no_auth else ENVIRONMENT_KEY if environment_key() else launch.home.owner_key
@@ -84,6 +85,7 @@ def _banner(launch: Launch, entry: ModelEntry) -> str:
         f"Appliance is ready at {url}/v1",
         *(f"  LAN:   {address}/v1" for address in lan_urls(launch.settings, lan_addresses())),
         f"  Model: {entry.id}{demo}",
+        *(f"         {note}" for note in notes),
         f"  Key:   {key}",
         "Try it in PowerShell:" if sys.platform == "win32" else "Try it:",
         f"  {_curl_line(launch, url)}",
@@ -103,4 +105,7 @@ def _curl_line(launch: Launch, url: str) -> str:
         key = f"${ENVIRONMENT_KEY}" if environment_key() else f"$(cat {shlex.quote(path)})"
         command = f"curl {shlex.quote(url + '/v1/chat/completions')} -d {body}"
     authorization = "" if launch.no_auth else f' -H "Authorization: Bearer {key}"'
+    command += (
+        " --insecure" if launch.settings.tls_cert else ""
+    )  # the certificate is not made out to loopback
     return f'{command} -H "Content-Type: application/json"{authorization}'

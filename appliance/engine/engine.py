@@ -10,6 +10,7 @@ from collections.abc import AsyncGenerator
 from dataclasses import dataclass
 
 from appliance.engine.job import End, Job, Logits, Output, Token
+from appliance.engine.llama import aborts
 from appliance.engine.llama.context import Context
 from appliance.engine.llama.model import Vocabulary
 from appliance.engine.sampling import Sampler
@@ -48,8 +49,10 @@ class Engine:
         self._outbox: list[tuple[Job, Output]] = []
         self._prompt_budget = 2 * SMALLEST_CHUNK
         self._closed = False
+        self._unfinished: set[Job] = set()
         self._thread = threading.Thread(target=self._run, name="engine", daemon=True)
         self._thread.start()
+        aborts.listeners.add(self)
 
     async def generate(self, job: Job) -> AsyncGenerator[Token | End]:
         """The job's tokens, then its End. Closing this early frees its slot at the next step."""
@@ -58,6 +61,7 @@ class Engine:
         self._loop = asyncio.get_running_loop()
         outputs: asyncio.Queue[Output] = asyncio.Queue()
         job.deliver = outputs.put_nowait
+        self._unfinished.add(job)
         self._inbox.put(job)
         try:
             while True:
@@ -69,6 +73,13 @@ class Engine:
                     return
         finally:
             job.cancelled = True
+            self._unfinished.discard(job)
+
+    def fail_all(self, message: str) -> None:
+        """From any thread, when the process is about to die."""
+        if self._loop:
+            error = Unavailable(message, retry_after=5)
+            self._loop.call_soon_threadsafe(lambda: _deliver([(job, error) for job in self._unfinished]))
 
     def close(self) -> None:
         """End every job with an error, and stop using the context."""

@@ -8,7 +8,7 @@ import psutil
 
 from appliance.engine.fit.footprint import measure
 from appliance.engine.fit.placement import GPU_CONTEXT, Placement, Room, place
-from appliance.engine.llama.devices import Device, gpus, local_devices, worker_devices
+from appliance.engine.llama.devices import Device, devices_named, gpus, worker_devices
 from appliance.errors import ApplianceError
 from appliance.models.config import ModelConfig
 from appliance.models.entry import ModelEntry
@@ -35,7 +35,7 @@ class Prospect:
 
 @dataclass(frozen=True)
 class Verdict:
-    word: str  # "GPU", "GPU + RAM", "CPU", "too large", "unknown" or "unusable"
+    word: str  # "GPU", "GPU + RAM", "CPU", "too large", "workers", "unknown" or "unusable"
     reason: str
 
 
@@ -47,13 +47,8 @@ class Machine:
     def _devices(self, config: ModelConfig) -> dict[str, Device]:
         if config.gpu_layers == 0:
             return {}
-        chosen = gpus()
-        if config.devices is not None:
-            known = {device.name: device for device in local_devices() if device.kind != "cpu"}
-            if unknown := set(config.devices) - known.keys():
-                raise ApplianceError(f"There is no device {min(unknown)}. `appliance doctor` lists them.")
-            chosen = [known[name] for name in config.devices]
-        return {device.name: device for device in chosen}
+        chosen = gpus() if config.devices is None else devices_named(config.devices)
+        return {device.name: device for device in chosen if device.kind != "cpu"}
 
     def prospect(
         self, entry: ModelEntry, loaded: Iterable[Placement] = (), *, cpu_only: bool = False
@@ -79,14 +74,17 @@ class Machine:
     def verdict(self, entry: ModelEntry) -> Verdict:
         try:
             prospect = self.alone(entry)
+            if entry.config.workers:
+                return Verdict(
+                    "workers", f"It is spread over {', '.join(entry.config.workers)} when it loads."
+                )
             if not entry.installed:
                 return _guess(entry, prospect.room)
             placement = prospect.placement()
         except ApplianceError as error:
             return Verdict("unusable", str(error))
         on_gpu = "GPU + RAM" if placement.cpu_layers or placement.cpu_expert_layers else "GPU"
-        sizes = [*placement.device_bytes.items(), ("RAM", placement.ram_bytes)]
-        needs = ", ".join(f"{size / 1e9:.1f} GB of {name}" for name, size in sizes)
+        needs = ", ".join(f"{size / 1e9:.1f} GB of {name}" for name, size in placement.expected_bytes.items())
         word = (on_gpu if placement.layers else "CPU") if placement.fits else "too large"
         return Verdict(word, f"{placement.summary} It takes {needs}.")
 

@@ -95,7 +95,8 @@ class ModelPool(Generic[T]):
                 raise Unavailable(str(error), retry_after=error.retry_after) from error
             raise
         self.failures.pop(model_id, None)
-        log.info("Loaded %s. %s", model_id, loaded.placement.summary)
+        placement = loaded.placement
+        log.info("Loaded %s. %s Expected bytes: %s", model_id, placement.summary, placement.expected_bytes)
         return adapted
 
     async def _make_room(self, newcomer: Resident[T]) -> Prospect:

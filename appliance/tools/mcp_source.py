@@ -16,6 +16,7 @@ from mcp.client.streamable_http import streamable_http_client
 
 from appliance.chat.conversation import ToolSpec
 from appliance.errors import ApplianceError
+from appliance.store.bundle import search_path_for_others
 from appliance.tools.config import Guard, McpConfig
 from appliance.tools.owned import owned_tool
 from appliance.tools.tool import Outcome, ServerTool, ToolFailure
@@ -81,8 +82,9 @@ class McpSource:
             client = httpx2.AsyncClient(headers=config.headers, timeout=None, trust_env=False)
             return streamable_http_client(config.url, http_client=await stack.enter_async_context(client))
         # No shell, and only the SDK's short list of variables is inherited: never our keys.
+        variables = {"PATH": search_path_for_others()} | config.env
         program, *arguments = config.command
-        return mcp.StdioServerParameters(command=program, args=arguments, env=config.env, cwd=config.cwd)
+        return mcp.StdioServerParameters(command=program, args=arguments, env=variables, cwd=config.cwd)
 
     async def _list(self, client: mcp.Client) -> list[ServerTool]:
         pages = [await client.list_tools()]

@@ -85,7 +85,7 @@ class Clients:
 
 
 class Server(Clients):
-    def __init__(self, home, *options, command=COMMAND, **variables):
+    def __init__(self, home, *options, command=COMMAND, env=None, **variables):
         self.home = home
         self.process = subprocess.Popen(
             [
@@ -99,7 +99,7 @@ class Server(Clients):
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             encoding="utf-8",
-            env=environment(**variables),
+            env=environment(**variables) if env is None else env | variables,
             cwd=home.parent,
         )
         self.banner = ""

@@ -36,6 +36,10 @@ class Placement:
     fits: bool
     summary: str
 
+    @property
+    def expected_bytes(self) -> dict[str, int]:
+        return self.device_bytes | {"RAM": self.ram_bytes}
+
 
 @dataclass(frozen=True)
 class _Shape:

@@ -6,7 +6,8 @@ import socket
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from appliance.engine.llama.library import ggml, start
+from appliance.engine.llama.backends import ggml
+from appliance.engine.llama.library import start
 from appliance.errors import ApplianceError, Unavailable
 
 _POINTER, _SIZE, _TEXT = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_char_p
@@ -57,16 +58,28 @@ def gpus() -> list[Device]:
     return sorted(native or found, key=lambda device: -device.memory()[1])
 
 
+def devices_named(names: list[str]) -> list[Device]:
+    known = {device.name: device for device in local_devices()}
+    if unknown := set(names) - known.keys():
+        raise ApplianceError(f"There is no device {min(unknown)}. This machine has {', '.join(known)}.")
+    return [known[name] for name in names]
+
+
 def cpu_buffer_type() -> int:
     return ggml("ggml_backend_cpu_buffer_type", _POINTER)()
 
 
-def _rpc(name: str, result: Any, *arguments: Any) -> Any:
+def require_rpc() -> int:
     start()
     if not (backend := ggml("ggml_backend_reg_by_name", _POINTER, _TEXT)(b"RPC")):
         raise ApplianceError(
             "This engine was built without RPC. Use the release executable, or set up with --gpu."
         )
+    return backend
+
+
+def _rpc(name: str, result: Any, *arguments: Any) -> Any:
+    backend = require_rpc()
     address = ggml("ggml_backend_reg_get_proc_address", _POINTER, _POINTER, _TEXT)(backend, name.encode())
     return ctypes.CFUNCTYPE(result, *arguments)(address)
 

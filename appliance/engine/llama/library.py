@@ -8,18 +8,16 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
 
 import llama_cpp
 import psutil
-from llama_cpp._ctypes_extensions import load_shared_library
 
+from appliance.engine.llama import aborts, backends
 from appliance.errors import ApplianceError
 
 log = logging.getLogger("llama.cpp")
 
-LIBRARY_FOLDER = Path(os.environ.get("LLAMA_CPP_LIB_PATH") or Path(llama_cpp.__file__).with_name("lib"))
-
+_starting = threading.Lock()
 _INFO, _WARNING, _ERROR = 2, 3, 4
 _listening = threading.local()
 
@@ -33,27 +31,19 @@ def _on_log(level: int, text: bytes, _user_data: object) -> None:
 
 
 @functools.cache
-def ggml(name: str, result: Any, *arguments: Any) -> Any:
-    # Through llama first: a wheel's libggml.so is a second copy, with a registry of its own. Only Windows,
-    # where there is one copy, does not look through a library's dependencies.
-    for library in ("llama", "ggml", "ggml-base"):
-        if function := getattr(load_shared_library(library, LIBRARY_FOLDER), name, None):
-            function.restype, function.argtypes = result, arguments
-            return function
-    raise ApplianceError(
-        f"The engine's libraries lack {name}. Install llama-cpp-python {llama_cpp.__version__} again."
-    )
-
-
-@functools.cache
-def start() -> None:
+def _start() -> list[str]:
     llama_cpp.llama_log_set(_on_log, ctypes.c_void_p())
-    # A portable build has its back ends as files. By itself, ggml would look beside Python and in the
-    # current folder, where it would run any library of the right name.
-    if not ggml("ggml_backend_reg_count", ctypes.c_size_t)():
-        ggml("ggml_backend_load_all_from_path", None, ctypes.c_char_p)(native_path(LIBRARY_FOLDER))
+    aborts.listen()
+    notes = backends.load()
     llama_cpp.llama_backend_init()
-    log.info("%s", system_info())
+    log.info("%s", " ".join([system_info(), *notes]))
+    return notes
+
+
+def start() -> list[str]:
+    """Safe to call again. Returns why a GPU is not used, where one might have been."""
+    with _starting:
+        return _start()
 
 
 @contextmanager

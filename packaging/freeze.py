@@ -1,0 +1,55 @@
+"""Builds the one-file executable."""
+
+import argparse
+import hashlib
+import sys
+import tempfile
+from pathlib import Path
+
+from appliance.errors import ApplianceError
+from environment import chosen_variant
+from licences import third_party_licences
+from native import ROOT, cache_folder, cmake_flags, engine_wheel, run_logged, say
+from payload import embedded_files, write_payload
+
+
+def build(variant: str, files: dict[str, Path | bytes], output: Path) -> Path:
+    python = Path(sys.executable)
+    wheel = engine_wheel(python, cmake_flags(variant))
+    licences = third_party_licences(python)
+    with tempfile.TemporaryDirectory(dir=cache_folder()) as scratch:
+        say("Packing the engine and the models ...")
+        payload = write_payload(wheel, files | {"THIRD-PARTY-LICENCES.txt": licences}, Path(scratch))
+        options: list[str | Path] = ["--noconfirm", "--distpath", output, "--workpath", Path(scratch, "work")]
+        run_logged(
+            "Freezing",
+            [python, "-m", "PyInstaller", *options, ROOT / "packaging" / "appliance.spec"],
+            {"APPLIANCE_PAYLOAD": str(payload)},
+        )
+    executable = output / ("appliance.exe" if sys.platform == "win32" else "appliance")
+    with executable.open("rb") as file:
+        digest = hashlib.file_digest(file, "sha256").hexdigest()
+    (output / "SHA256SUMS").write_bytes(f"{digest}  {executable.name}\n".encode())
+    (output / "THIRD-PARTY-LICENCES.txt").write_bytes(licences)
+    return executable
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="build.py", description=__doc__)
+    engine = parser.add_mutually_exclusive_group()
+    engine.add_argument("--quick", action="store_true", help="use the engine already built for this machine")
+    engine.add_argument("--cuda", action="store_true", help="add the CUDA back end; needs its toolkit")
+    parser.add_argument("--model", type=Path, help="a GGUF file to embed as the default model")
+    parser.add_argument("--config", type=Path, help="a models.toml to embed")
+    parser.add_argument("--output", type=Path, default=ROOT / "dist", help="the folder to write to")
+    options = parser.parse_args()
+    variant = chosen_variant() if options.quick else "cuda" if options.cuda else "portable"
+    try:
+        executable = build(variant, embedded_files(options.model, options.config), options.output.resolve())
+    except ApplianceError as error:
+        raise SystemExit(f"Error: {error}") from None
+    print(f"{executable} ({executable.stat().st_size / 1e6:.0f} MB)")
+
+
+if __name__ == "__main__":
+    main()
