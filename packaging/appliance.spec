@@ -29,7 +29,11 @@ analysis = Analysis(
         (str(root / "models.toml"), "appliance/models"),
         (str(root / "tui" / "app.tcss"), "tui"),
         *collect_data_files("textual"),
-        *(file for name in ("litestar", "textual", "huggingface-hub", "mcp") for file in copy_metadata(name)),
+        # Many packages look up their own version.
+        *(
+            (str(Path(folder, "METADATA")), name)
+            for folder, name in copy_metadata("llm-appliance", recursive=True)
+        ),
     ],
     # These are imported by name, at the moment that they are needed.
     hiddenimports=[

@@ -1,113 +1,102 @@
 """Races the appliance and llama-server over HTTP, in turns, on one model file. Use an idle machine."""
 
 import argparse
-import contextlib
-import os
 import statistics
-import subprocess
 import sys
 import tempfile
-import time
-from collections.abc import Iterator
-from dataclasses import dataclass
+from contextlib import ExitStack
 from pathlib import Path
 
 import httpx2
-import psutil
 
-from appliance.api.network import claim
-from appliance.bench.client import Target
-from appliance.bench.workloads import WORKLOADS, Result, Workload
-from appliance.engine.llama.library import convert_to_q8, default_threads, system_info
+import side_races
+from appliance.bench.contender import Contender
+from appliance.bench.workloads import WORKLOADS, Result, Workload, race
+from appliance.engine.llama.library import convert_to_q8, default_threads, start, system_info
 from appliance.models.starter import packaged_starter
 from llama_server import llama_server
 
-KEY = "benchmark"
+# What llama-server is also tried with, for each workload.
+OTHER_FLAGS = {
+    "prose": ["--flash-attn off", "--parallel 1"],
+    "prefill": ["--ubatch-size 256", "--parallel 1"],
+    "streams": ["--parallel 8", "--parallel 8 --kv-unified"],
+    "shared": ["--parallel 1"],
+    "restart": ["--parallel 1 --slot-save-path ."],
+    "json": ["--parallel 1", "--spec-type ngram-mod"],
+    "code": ["--spec-default", "--spec-type ngram-simple"],
+}
 
 
-@dataclass(frozen=True)
-class Contender:
-    target: Target
-    process: psutil.Process
+class SavingSlots(Contender):
+    """llama-server keeps a prompt over a restart only if its client has it saved and restored."""
 
-    def resident_megabytes(self) -> float:
-        return sum(p.memory_info().rss for p in [self.process, *self.process.children(recursive=True)]) / 1e6
+    def _slot(self, action: str) -> None:
+        url = f"{self.target.url}/slots/0?action={action}"
+        httpx2.post(url, json={"filename": "slot.bin"}, trust_env=False, verify=False).raise_for_status()
 
+    def restart(self) -> None:
+        self._slot("save")
+        super().restart()
 
-@contextlib.contextmanager
-def serving(command: list[str]) -> Iterator[Contender]:
-    port = claim("127.0.0.1", 0)[1]
-    url = f"http://127.0.0.1:{port}"
-    with (
-        tempfile.TemporaryFile() as log,
-        subprocess.Popen(
-            [*command, "--host", "127.0.0.1", "--port", str(port)],
-            stdout=log,
-            stderr=log,
-            env=os.environ | {"APPLIANCE_API_KEY": KEY},
-        ) as process,
-    ):
-        try:
-            while not _healthy(url):
-                if process.poll() is not None:
-                    log.seek(0)
-                    raise SystemExit(log.read().decode(errors="replace")[-2000:])
-                time.sleep(0.2)
-            yield Contender(Target(url, KEY), psutil.Process(process.pid))
-        finally:
-            process.terminate()
+    def recall(self) -> None:
+        self._slot("restore")
 
 
-def _healthy(url: str) -> bool:
-    try:
-        return httpx2.get(f"{url}/health", trust_env=False).is_success
-    except httpx2.TransportError:
-        return False
+def ratio(workload: Workload, ours: list[Result], theirs: list[Result]) -> float:
+    return statistics.median(workload.speedup(a.value, b.value) for a, b in zip(ours, theirs, strict=True))
 
 
-def race(workload: Workload, contenders: list[Contender], runs: int) -> list[list[Result]]:
-    results: list[list[Result]] = [[] for _ in contenders]
-    for run in range(runs + 1):  # the first warms up
-        order = list(enumerate(contenders))
-        for index, contender in order if run % 2 else reversed(order):
-            time.sleep(0.2)  # the other's threads spin for a moment after its last step
-            result = workload.run(contender.target, 1000 * WORKLOADS.index(workload) + run)
-            if run:
-                results[index].append(result)
-    return results
+def row(workload: Workload, ours: list[str], theirs: list[str], folder: str, runs: int) -> str:
+    variants = OTHER_FLAGS[workload.id]
+    with ExitStack() as stack:
+        contenders = [stack.enter_context(Contender(ours)), stack.enter_context(Contender(theirs))]
+        for flags in variants:
+            kind = SavingSlots if "slot-save" in flags else Contender
+            contenders.append(
+                stack.enter_context(kind([*theirs, *(folder if w == "." else w for w in flags.split())]))
+            )
+        mine, *others = race(workload, contenders, runs)
+    ratios = {
+        flags: ratio(workload, mine, own) for flags, own in zip(["defaults", *variants], others, strict=True)
+    }
+    best = min(ratios, key=lambda flags: ratios[flags])
+    values = [f"{statistics.median(result.value for result in own):.4g}" for own in (mine, others[0])]
+    tokens = " / ".join(
+        f"{statistics.median(r.completion_tokens for r in own):.0f}" for own in (mine, others[0])
+    )
+    cells = [f"{workload.name} ({workload.unit})", *values, f"{ratios['defaults']:.2f}x"]
+    return "| " + " | ".join([*cells, f"{ratios[best]:.2f}x `{best.removesuffix(' .')}`", tokens]) + " |"
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    names = [*(workload.id for workload in WORKLOADS), *side_races.RACES]
+    parser = argparse.ArgumentParser(prog="benchmark.py", description=__doc__)
+    parser.add_argument("only", nargs="*", help=f"any of {', '.join(names)}; all but executable unless given")
     parser.add_argument("--model", type=Path, help="a GGUF file; the starter model unless given")
     parser.add_argument("--ctx", default="8192")
     parser.add_argument("--runs", type=int, default=7)
     options = parser.parse_args()
-    program = str(llama_server())
-    with tempfile.TemporaryDirectory() as home, contextlib.ExitStack() as stack:
-        model = options.model or Path(home, "starter-q8.gguf")
+    if unknown := set(options.only) - set(names):
+        parser.error(f"there is no {min(unknown)}")
+    chosen = options.only or [name for name in names if name != "executable"]
+    start()
+    program = [str(llama_server()), "--threads", str(default_threads()), "--ctx-size", options.ctx]
+    with tempfile.TemporaryDirectory() as folder:
+        model = options.model or Path(folder, "starter-q8.gguf")
         if not options.model:
             convert_to_q8(packaged_starter(), model)
-        ours = [sys.executable, "-m", "appliance", "serve", "--home", home, "--rate-limit", "0"]
-        theirs = [program, "--threads", str(default_threads()), "--parallel", "8", "--kv-unified"]
-        contenders = [
-            stack.enter_context(serving([*ours, "--model", str(model), "--ctx", options.ctx])),
-            stack.enter_context(serving([*theirs, "--model", str(model), "--ctx-size", options.ctx])),
-        ]
+        serve = ["serve", "--home", str(Path(folder, "home")), "--rate-limit", "0", "--ctx", options.ctx]
+        setup = side_races.Setup(
+            [sys.executable, "-m", "appliance"], serve, program, model, Path(folder), options.runs
+        )
         print(f"{model.name}, {default_threads()} threads, median of {options.runs} runs\n{system_info()}\n")
-        print("| Workload | Appliance | llama-server | Ratio |\n|---|---|---|---|")
-        memory = [[contender.resident_megabytes() for contender in contenders]]
-        for workload in WORKLOADS:
-            mine, other = (
-                [result.value for result in own] for own in race(workload, contenders, options.runs)
-            )
-            ratio = statistics.median(map(workload.speedup, mine, other))
-            values = " | ".join(f"{statistics.median(own):.4g}" for own in (mine, other))
-            print(f"| {workload.name} ({workload.unit}) | {values} | {ratio:.2f}x |", flush=True)
-        memory.append([contender.resident_megabytes() for contender in contenders])
-        for when, (mine_mb, other_mb) in zip(("at start", "at the end"), memory, strict=True):
-            sizes = f"{mine_mb:.0f} | {other_mb:.0f} | {mine_mb - other_mb:+.0f}"
-            print(f"| Resident memory {when} (MB) | {sizes} |")
+        print("| Workload | Appliance | llama-server | Ratio | At its best flags | Tokens written |")
+        print("|---|---|---|---|---|---|")
+        for workload in (workload for workload in WORKLOADS if workload.id in chosen):
+            print(row(workload, setup.ours(), setup.theirs(), folder, options.runs), flush=True)
+        for name in (name for name in side_races.RACES if name in chosen):
+            print(f"\n{side_races.RACES[name](setup)}", flush=True)
 
 
 if __name__ == "__main__":

@@ -32,6 +32,7 @@ class Key(msgspec.Struct, kw_only=True, frozen=True):
     rate_limit: int | None = None  # None follows the server's
     address: str | None = None
     tools: tuple[str, ...] = ()  # the owner's tool sources that it may use
+    private_cache: bool = False
 
     @property
     def expired(self) -> bool:
@@ -57,7 +58,9 @@ def canonical_address(address: str) -> str:
 
 def _key_from(row: sqlite3.Row) -> Key:
     lists = {name: json.loads(row[name] or "null") for name in ("models", "tools")}
-    return msgspec.convert(dict(row) | lists | {"owner": bool(row["owner"])}, Key)
+    return msgspec.convert(
+        dict(row) | lists | {name: bool(row[name]) for name in ("owner", "private_cache")}, Key
+    )
 
 
 def _check_limit(rate_limit: int | None) -> None:
@@ -138,6 +141,11 @@ class KeyStore:
             "UPDATE keys SET revoked = coalesce(revoked, ?) WHERE id = ?", time.time(), key.id
         )
         return key
+
+    def set_private_cache(self, name_or_id: str, private: bool) -> None:
+        self._database.execute(
+            "UPDATE keys SET private_cache = ? WHERE id = ?", private, self.named(name_or_id).id
+        )
 
     def set_limit(self, name_or_id: str, rate_limit: int | None) -> None:
         _check_limit(rate_limit)

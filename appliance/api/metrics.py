@@ -13,7 +13,10 @@ from appliance.engine.pool import ModelPool
 _ENGINE_SERIES = [
     (CounterMetricFamily, "steps", "Batches decoded."),
     (CounterMetricFamily, "prefilled_tokens", "Prompt tokens decoded."),
-    (CounterMetricFamily, "generated_tokens", "Tokens sampled."),
+    (CounterMetricFamily, "generated_tokens", "Tokens written."),
+    (CounterMetricFamily, "forced_tokens", "Tokens that a grammar forced, which took no step."),
+    (CounterMetricFamily, "drafted_tokens", "Tokens guessed ahead."),
+    (CounterMetricFamily, "accepted_tokens", "Guesses that were right."),
     (CounterMetricFamily, "pauses", "Times that a request gave up its slot, to be resumed later."),
     (GaugeMetricFamily, "running", "Sequences that have a slot."),
     (GaugeMetricFamily, "waiting", "Sequences waiting for a slot."),

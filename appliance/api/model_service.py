@@ -15,22 +15,29 @@ from appliance.chat.model import ChatModel
 from appliance.engine.loaded import LoadedModel
 from appliance.engine.machine import Machine, Prospect
 from appliance.engine.pool import ModelPool
+from appliance.engine.prefixes.store import PrefixStore
 from appliance.errors import ApplianceError, Unavailable
 from appliance.models.catalogue import Catalogue
 from appliance.models.entry import ModelEntry
 
 log = logging.getLogger(__name__)
 
+Loader = Callable[[Prospect, PrefixStore], LoadedModel]
+
 RESCAN_SECONDS = 2.0
 CHORE_SECONDS = 3.0
 
 
 class ModelService:
-    def __init__(self, launch: Launch, loader: Callable[[Prospect], LoadedModel]) -> None:
+    def __init__(self, launch: Launch, loader: Loader) -> None:
         self._home, self._settings = launch.home, launch.settings
         self._overrides = (launch.model, launch.context)
-        self.machine = Machine(launch.settings)
-        self.pool = ModelPool(ChatModel, self.machine, launch.settings.max_queue, loader)
+        self.machine = Machine(launch.home, launch.settings)
+        sizes = launch.settings.ram_cache_mb << 20, launch.settings.disk_cache_mb << 20
+        self._prefixes = prefixes = PrefixStore(launch.home.prompt_cache, *sizes)
+        self.pool = ModelPool(
+            ChatModel, self.machine, launch.settings.max_queue, lambda p: loader(p, prefixes)
+        )
         self.game_mode = GameMode(launch.home.game_mode, launch.settings.pause_for)
         self._edited, self._scanned = self._last_edit(), time.monotonic()
         self.latest = Catalogue(launch.home, *self._overrides)
@@ -100,6 +107,12 @@ class ModelService:
         healthy = self.latest.default_id not in self.pool.failures and self.latest.find(None).installed
         return "ok" if healthy else "error"
 
+    async def clear_cache(self) -> None:
+        for resident in list(self.pool.residents.values()):
+            if resident.loaded:
+                await asyncio.wrap_future(resident.loaded.engine.forget())
+        await asyncio.to_thread(self._prefixes.clear)
+
     async def pause(self, reason: str) -> None:
         """Returns when running requests have ended and the memory is free."""
         self.game_mode.enter(reason)
@@ -145,3 +158,4 @@ class ModelService:
         for task in self._tasks:
             task.cancel()
         await self.pool.close()
+        await asyncio.to_thread(self._prefixes.close)

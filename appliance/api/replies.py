@@ -31,7 +31,7 @@ class Order:
 async def reply(services: Services, order: Order) -> AsyncGenerator[Event]:
     caller = order.caller
     entry = await services.models.for_request(order.model, caller)
-    ticket = Ticket(caller.key.id)
+    ticket = Ticket(caller.key.id, caller.key.private_cache)
     # A token may end up in a browser, so it never makes the server act.
     policy = ToolPolicy(order.tool_family, order.run_tools and not caller.by_token, caller.may_run)
     with services.activity.track(caller.key.name, entry.id, ticket) as tracked:

@@ -1,7 +1,5 @@
 """Everything that the routes share."""
 
-from collections.abc import Callable
-
 from litestar.types import Scope
 
 from appliance.access.callers import Authenticator, environment_key
@@ -13,9 +11,8 @@ from appliance.api.activity import Activity
 from appliance.api.downloads import Downloads
 from appliance.api.launch import Launch
 from appliance.api.metrics import Metrics
-from appliance.api.model_service import ModelService
-from appliance.engine.loaded import LoadedModel, load
-from appliance.engine.machine import Prospect
+from appliance.api.model_service import Loader, ModelService
+from appliance.engine.loaded import load
 from appliance.store.conversations import ConversationStore
 from appliance.store.database import Database
 from appliance.tools.config import load_tool_config
@@ -23,7 +20,7 @@ from appliance.tools.registry import Registry
 
 
 class Services:
-    def __init__(self, launch: Launch, loader: Callable[[Prospect], LoadedModel] = load) -> None:
+    def __init__(self, launch: Launch, loader: Loader = load) -> None:
         self.launch = launch
         self.settings = launch.settings
         self.database = Database(launch.home.database)

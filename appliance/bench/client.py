@@ -11,6 +11,7 @@ from appliance.errors import ApplianceError
 
 # Stated in full, so that no server's own defaults matter.
 SAMPLING = {"temperature": 0.7, "top_p": 0.8, "top_k": 20, "min_p": 0, "presence_penalty": 0}
+PLAIN_CHAT = {"sogni_tools": False, "chat_template_kwargs": {"enable_thinking": False}}
 
 
 @dataclass(frozen=True)
@@ -33,7 +34,9 @@ class Target:
         connection = http.client.HTTPConnection(urlsplit(self.url).netloc, timeout=600)
         try:
             started = time.perf_counter()
-            connection.request("POST", "/v1/chat/completions", json.dumps(body | SAMPLING | fields), headers)
+            connection.request(
+                "POST", "/v1/chat/completions", json.dumps(body | SAMPLING | PLAIN_CHAT | fields), headers
+            )
             response = connection.getresponse()
             first_token, last = None, b""
             for line in response:

@@ -98,6 +98,7 @@ class Ticket:
     """One request's standing with the engine, over all of its rounds and choices."""
 
     key: str
+    private: bool = False
     usage: Usage = field(default_factory=Usage)
     jobs: list[Job] = field(default_factory=list)
 
@@ -107,7 +108,12 @@ async def generate(
 ) -> AsyncGenerator[ChoiceEvent]:
     constraint = turn.matcher and turn.matcher.copy()
     job = Job(
-        prompt=turn.prompt, sampling=turn.sampling, key=ticket.key, choice=choice, constraint=constraint
+        prompt=turn.prompt,
+        sampling=turn.sampling,
+        key=ticket.key,
+        private=ticket.private,
+        choice=choice,
+        constraint=constraint,
     )
     ticket.jobs.append(job)
     usage = ticket.usage

@@ -29,6 +29,11 @@ def running_url(home: Home) -> str | None:
         return home.server_address.read_text() if home.server_address.exists() else None
 
 
+def require_idle_machine(home: Home) -> None:
+    if running_url(home) and not home.game_mode.exists():
+        raise ApplianceError("The server would disturb the measurements. Run `appliance pause` first.")
+
+
 def owner_key(home: Home) -> str:
     if key := environment_key():
         return key

@@ -40,7 +40,7 @@ def doctor(*, home: HomeOption = None) -> None:
     features = re.findall(r"(\w+) = 1", library.system_info().partition("CPU :")[2])
     section("CPU", [f"{library.default_threads()} threads", " ".join(features)])
 
-    machine = Machine(settings)
+    machine = Machine(folder, settings)
     verdicts = [(entry, machine.verdict(entry)) for entry in Catalogue(folder).entries()]
     section(
         "Models",

@@ -168,6 +168,22 @@ def deny(name: str, /, *tools: str, home: HomeOption = None) -> None:
 
 
 @app.command
+def private(name: str, /, *, off: Flag = False, home: HomeOption = None) -> None:
+    """Keep a key's cached prompts from other keys, and off the disk.
+
+    Parameters
+    ----------
+    name
+        The key's name or id.
+    off
+        Share them again.
+    """
+    with _store(home) as store:
+        store.set_private_cache(name, not off)
+    print(f"From now on, the prompts of {name} are {'shared' if off else 'private'}.", file=sys.stderr)
+
+
+@app.command
 def revoke(name: str, /, *, home: HomeOption = None) -> None:
     """Stop a key, and its tokens, from working. Revoking the owner's key replaces it.
 

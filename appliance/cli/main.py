@@ -6,7 +6,7 @@ import sys
 from cyclopts import App
 
 from appliance import __version__
-from appliance.cli import ask, chat, doctor, game_mode, keys, models, serve, worker
+from appliance.cli import ask, bench, cache, chat, doctor, game_mode, keys, models, serve, tune, worker
 from appliance.errors import ApplianceError
 
 app = App(
@@ -23,6 +23,9 @@ app.command(keys.app)
 app.command(game_mode.pause)
 app.command(game_mode.resume)
 app.command(doctor.doctor)
+app.command(tune.tune)
+app.command(bench.bench)
+app.command(cache.app)
 app.command(worker.worker)
 
 

@@ -44,7 +44,7 @@ def list_models(*, json: Flag = False, home: HomeOption = None) -> None:
     from appliance.store.settings import load_settings
 
     folder = Home.open(home)
-    catalogue, machine = Catalogue(folder), Machine(load_settings(folder))
+    catalogue, machine = Catalogue(folder), Machine(folder, load_settings(folder))
     rows = [
         {
             "id": entry.id,

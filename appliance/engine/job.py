@@ -36,6 +36,9 @@ class Constraint(Protocol):
     def mask(self, logits: Logits) -> None:
         """Set every forbidden token to minus infinity."""
 
+    def take_forced(self, most: int) -> list[int]:
+        """Take the tokens that must come next, whatever the model would say."""
+
     @property
     def complete(self) -> bool:
         """Whether nothing more may come."""
@@ -65,6 +68,7 @@ class Job:
     prompt: list[int]
     sampling: Sampling
     key: str  # the queue takes turns between keys
+    private: bool = False  # its prefixes are for its own key alone, and stay off the disk
     choice: int = 0
     constraint: Constraint | None = None
     # Set by the engine.
@@ -72,3 +76,7 @@ class Job:
     running: bool = False
     cancelled: bool = False
     deliver: Callable[[Output], None] = lambda _output: None
+
+    @property
+    def scope(self) -> str | None:
+        return self.key if self.private else None

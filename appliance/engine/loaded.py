@@ -1,17 +1,22 @@
 """A model in memory, with the engine that runs it."""
 
+import hashlib
 import logging
+import math
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
 
+from appliance.engine.drafting.draft_model import DraftModel
+from appliance.engine.drafting.speculator import Speculator
 from appliance.engine.engine import Engine
 from appliance.engine.fit.footprint import EXPERT_TENSORS
 from appliance.engine.fit.placement import Placement, Room
 from appliance.engine.llama.context import Context, ContextOptions
-from appliance.engine.llama.library import convert_to_q8
+from appliance.engine.llama.library import ENGINE_VERSION, convert_to_q8
 from appliance.engine.llama.model import Model, Offload
 from appliance.engine.machine import Prospect
+from appliance.engine.prefixes.store import PrefixStore, Shelf
 from appliance.errors import ApplianceError
 from appliance.models.entry import ModelEntry
 from appliance.models.starter import packaged_starter
@@ -31,14 +36,19 @@ class LoadedModel:
         self._resources.close()
 
 
-def load(prospect: Prospect) -> LoadedModel:
+def prepare_files(entry: ModelEntry) -> None:
+    for model in filter(None, (entry, entry.draft)):
+        if model.needs_conversion:
+            convert_to_q8(packaged_starter(), model.path)
+
+
+def load(prospect: Prospect, prefixes: PrefixStore | None = None) -> LoadedModel:
     """Blocks for as long as the weights take to read. Tries smaller when memory is refused."""
-    if prospect.entry.needs_conversion:
-        convert_to_q8(packaged_starter(), prospect.entry.path)
+    prepare_files(prospect.entry)
     failures: list[ApplianceError] = []
     for placement in _attempts(prospect):
         try:
-            return _load(prospect, placement)
+            return _load(prospect, placement, prefixes)
         except ApplianceError as error:
             failures.append(error)
             if not placement.layers and "alloc" not in str(error):
@@ -59,25 +69,63 @@ def _attempts(prospect: Prospect) -> Iterator[Placement]:
             yield (placement := smaller)
 
 
-def _load(prospect: Prospect, placement: Placement) -> LoadedModel:
-    entry, config = prospect.entry, prospect.entry.config
+def open_model(prospect: Prospect, placement: Placement, entry: ModelEntry | None = None) -> Model:
     moved = "|".join(map(str, range(placement.cpu_expert_layers)))
     offload = Offload(
         {prospect.devices[name]: count for name, count in placement.layers.items()},
         rf"blk\.({moved})\.{EXPERT_TENSORS}" if moved else None,
     )
+    return Model((entry or prospect.entry).path, offload)
+
+
+def _open(
+    resources: ExitStack, prospect: Prospect, placement: Placement, entry: ModelEntry
+) -> tuple[Model, Context]:
+    config = entry.config
     options = ContextOptions(
         placement.context,
-        config.parallel,
-        threads=config.threads,
-        flash_attention=config.flash_attention,
-        kv_type=placement.kv_type,
+        prospect.entry.config.parallel,
+        config.batch_size,
+        config.threads,
+        config.flash_attention,
+        placement.kv_type,
     )
+    model = resources.enter_context(closing(open_model(prospect, placement, entry)))
+    return model, resources.enter_context(closing(Context(model, options)))
+
+
+def _draft_model(resources: ExitStack, prospect: Prospect, context: int, model: Model) -> DraftModel | None:
+    entry = prospect.entry.draft
+    if not (entry and (placement := prospect.draft_placement(context, prospect.room))):
+        return None
+    draft, draft_context = _open(resources, prospect, placement, entry)
+    ours, theirs = model.vocabulary.pieces, draft.vocabulary.pieces
+    # Models of one family differ in a few special tokens, and in padding.
+    if sum(map(bytes.__eq__, ours, theirs)) < 0.99 * max(len(ours), len(theirs)):
+        raise ApplianceError(f"{entry.id} cannot draft for {prospect.entry.id}: their vocabularies differ.")
+    return DraftModel(draft_context, min(len(ours), len(theirs)))
+
+
+def _state_identity(entry: ModelEntry, placement: Placement) -> str:
+    """Saved states are valid only where all of this is the same."""
+    # Some models switch to other positional frequencies when the context is longer than this.
+    original = entry.header().hyperparameter("rope.scaling.original_context_length") or math.inf
+    facts = (
+        entry.fingerprint,
+        ENGINE_VERSION,
+        placement.kv_type,
+        entry.config.flash_attention,
+        placement.context > original,
+    )
+    return hashlib.sha256(repr(facts).encode()).hexdigest()
+
+
+def _load(prospect: Prospect, placement: Placement, prefixes: PrefixStore | None) -> LoadedModel:
+    entry = prospect.entry
     with ExitStack() as resources:
-        model = Model(entry.path, offload)
-        resources.callback(model.close)
-        context = Context(model, options)
-        resources.callback(context.close)
-        engine = Engine(context, model.vocabulary)
-        resources.callback(engine.close)
+        model, context = _open(resources, prospect, placement, entry)
+        draft = _draft_model(resources, prospect, placement.context, model)
+        speculator = Speculator(context.is_recurrent, draft) if entry.config.speculate else None
+        shelf = Shelf(prefixes, _state_identity(entry, placement)) if prefixes else None
+        engine = resources.enter_context(closing(Engine(context, model.vocabulary, shelf, speculator)))
         return LoadedModel(entry, placement, engine, resources.pop_all())

@@ -5,13 +5,16 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 
 import psutil
+from msgspec import structs
 
 from appliance.engine.fit.footprint import measure
 from appliance.engine.fit.placement import GPU_CONTEXT, Placement, Room, place
-from appliance.engine.llama.devices import Device, devices_named, gpus, worker_devices
+from appliance.engine.llama.devices import Device, devices_named, gpus, local_devices, worker_devices
+from appliance.engine.tuning import Tunings
 from appliance.errors import ApplianceError
 from appliance.models.config import ModelConfig
 from appliance.models.entry import ModelEntry
+from appliance.store.home import Home
 from appliance.store.settings import Settings
 
 _MB = 1 << 20
@@ -28,9 +31,24 @@ class Prospect:
     devices: dict[str, Device] = field(default_factory=dict)
 
     def placement(self, room: Room | None = None) -> Placement:
-        header = self.entry.header()
-        footprint = measure(header, self.entry.tensor_bytes())
-        return place(footprint, self.entry.config, header.trained_context or GPU_CONTEXT, room or self.room)
+        room = room or self.room
+        alone = _place(self.entry, self.entry.config, room)
+        draft = self.draft_placement(alone.context, room)
+        return _place(self.entry, self.entry.config, room.without(draft)) if draft else alone
+
+    def draft_placement(self, context: int, room: Room) -> Placement | None:
+        """A draft model goes first, since it is of use only where it is fast."""
+        if not (draft := self.entry.draft) or not self.entry.config.speculate:
+            return None
+        if not draft.installed:
+            raise ApplianceError(f"The draft model {draft.id} is not installed.")
+        own = self.entry.config
+        return _place(draft, structs.replace(draft.config, context=context, parallel=own.parallel), room)
+
+
+def _place(entry: ModelEntry, config: ModelConfig, room: Room) -> Placement:
+    header = entry.header()
+    return place(measure(header, entry.tensor_bytes()), config, header.trained_context or GPU_CONTEXT, room)
 
 
 @dataclass(frozen=True)
@@ -40,7 +58,8 @@ class Verdict:
 
 
 class Machine:
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, home: Home, settings: Settings) -> None:
+        self.tunings = Tunings(home.tuning)
         self._reserve = settings.gpu_reserve_mb * _MB
         self._ram_limit = settings.ram_limit_mb * _MB if settings.ram_limit_mb else math.inf
 
@@ -51,7 +70,12 @@ class Machine:
         return {device.name: device for device in chosen if device.kind != "cpu"}
 
     def prospect(
-        self, entry: ModelEntry, loaded: Iterable[Placement] = (), *, cpu_only: bool = False
+        self,
+        entry: ModelEntry,
+        loaded: Iterable[Placement] = (),
+        *,
+        cpu_only: bool = False,
+        tuned: bool = True,
     ) -> Prospect:
         """With the memory that is free now, beside the models already loaded."""
         devices = {} if cpu_only else self._devices(entry.config)
@@ -61,7 +85,13 @@ class Machine:
         free = psutil.virtual_memory().available - sum(other.mapped_bytes for other in others)
         ram = int(min(free, self._ram_limit - sum(other.ram_bytes for other in others)))
         room = Room(ram, {name: device.memory()[0] - self._reserve for name, device in devices.items()})
+        if tuned:
+            entry = self.tunings.applied(entry, self.hardware(entry, cpu_only=cpu_only))
         return Prospect(entry, room, devices)
+
+    def hardware(self, entry: ModelEntry, *, cpu_only: bool = False) -> str:
+        used = [] if cpu_only else self._devices(entry.config).values()
+        return ", ".join(d.description for d in local_devices() if d.kind == "cpu" or d in used)
 
     def alone(self, entry: ModelEntry) -> Prospect:
         """If nothing else were running here."""

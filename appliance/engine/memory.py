@@ -2,6 +2,8 @@
 
 from typing import NamedTuple, Protocol
 
+MOST_DRAFTED = 16  # in one step, over all sequences
+
 
 class Chunk(NamedTuple):
     """Tokens to append to one sequence in one step."""
@@ -18,6 +20,7 @@ class Memory(Protocol):
     batch_size: int
     # Recurrent and sliding-window layers forget, so going back needs a copy made at the time.
     needs_checkpoints: bool
+    is_recurrent: bool  # then not even the latest token can be taken back without one
 
     def earliest_cut(self, sequence: int) -> int:
         """The shortest length, other than none, that the sequence can be cut to without a checkpoint."""
@@ -30,5 +33,11 @@ class Memory(Protocol):
     def checkpoint(self, sequence: int) -> bytearray:
         """The state of the layers that forget."""
 
+    def save(self, sequence: int, most_bytes: int) -> bytearray | None:
+        """All of the sequence's state, unless it is larger than this."""
+
+    def restore(self, sequence: int, state: bytearray) -> bool:
+        """Fill an empty sequence from what was saved."""
+
     def rewind(self, sequence: int, state: bytearray) -> bool:
-        """Put those layers back. The caller then cuts the sequence to the checkpoint's length."""
+        """Put the layers that forget back. The caller then cuts the sequence to the checkpoint's length."""

@@ -9,7 +9,7 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
 
-from appliance.engine.loaded import LoadedModel, load
+from appliance.engine.loaded import LoadedModel
 from appliance.engine.machine import Machine, Prospect
 from appliance.errors import ApplianceError, Unavailable
 from appliance.models.entry import ModelEntry
@@ -39,7 +39,7 @@ class ModelPool(Generic[T]):
         adapt: Callable[[LoadedModel], T],
         machine: Machine,
         max_queue: int,
-        loader: Callable[[Prospect], LoadedModel] = load,
+        loader: Callable[[Prospect], LoadedModel],
     ) -> None:
         self._adapt = adapt
         self._machine = machine

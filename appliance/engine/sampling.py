@@ -57,9 +57,19 @@ class Sampler:
             token = self._draw(logits)
             if not self._constraint.advance(token):
                 raise ApplianceError("The output grammar refused a token that it had allowed.")
-        self._counts[token] += 1
-        self._recent = [*self._recent[1 - REPETITION_WINDOW :], token]
+        self._remember([token])
         return Token(token, None if original is None else _odds(original, token, wanted or 0))
+
+    def take_forced(self, most: int) -> list[int]:
+        """The tokens that the grammar leaves no choice about. They have no log probabilities to report."""
+        if not self._constraint or self._settings.top_logprobs is not None or most <= 0:
+            return []
+        self._remember(tokens := self._constraint.take_forced(most))
+        return tokens
+
+    def _remember(self, tokens: list[int]) -> None:
+        self._counts.update(tokens)
+        self._recent = [*self._recent, *tokens][-REPETITION_WINDOW:]
 
     def _adjust(self, logits: Logits) -> None:
         settings = self._settings

@@ -6,13 +6,17 @@ from dataclasses import dataclass, field
 
 from appliance.engine.job import Job
 from appliance.engine.memory import Chunk, Memory
+from appliance.engine.prefixes.snapshot import common_length
+from appliance.engine.prefixes.store import Shelf
 from appliance.engine.sampling import Sampler
-from appliance.engine.slots import Slot, Slots, common_length
+from appliance.engine.slots import Slot, Slots
 
 # Room that a request must find beyond its prompt, so that it is not paused as soon as it starts.
 HEADROOM = 64
 # A shorter prefix is not worth waiting for, or a checkpoint.
 WORTH_SHARING = 32
+# A stream has more than one token pending after forced tokens or a rejected draft.
+LONGEST_STREAM_CHUNK = 16
 
 
 @dataclass(eq=False)
@@ -22,12 +26,14 @@ class Sequence:
     job: Job
     sampler: Sampler
     tokens: list[int]
+    limit: int  # on their number, the prompt's included
+    has_sampled: bool = False
     marks: set[int] = field(default_factory=set)  # lengths at which to take a checkpoint
     slot: Slot | None = None
 
     @property
-    def generated(self) -> int:
-        return len(self.tokens) - len(self.job.prompt)
+    def tokens_left(self) -> int:
+        return self.limit - len(self.tokens)
 
     @property
     def decoded(self) -> int:
@@ -37,18 +43,22 @@ class Sequence:
     def pending(self) -> int:
         return len(self.tokens) - self.decoded
 
+    @property
+    def streaming(self) -> bool:
+        return self.decoded >= len(self.job.prompt) and self.pending <= LONGEST_STREAM_CHUNK
+
 
 Plan = list[tuple[Sequence, Chunk]]
 
 
 class Scheduler:
-    def __init__(self, memory: Memory) -> None:
+    def __init__(self, memory: Memory, shelf: Shelf | None = None) -> None:
         self._memory = memory
         self._waiting: dict[str, deque[Sequence]] = {}
         self._last_turn: dict[str, int] = {}
         self._turns = itertools.count(1)
         self._shortest_first = False
-        self.slots = Slots(memory)
+        self.slots = Slots(memory, shelf)
         self.running: list[Sequence] = []  # oldest first
         self.pauses = 0
 
@@ -83,9 +93,9 @@ class Scheduler:
             if self.slots.cells() + needed <= self._memory.size or not self.make_room():
                 return plan
 
-    def record(self, sequence: Sequence, chunk: Chunk) -> None:
+    def record(self, sequence: Sequence, tokens: list[int]) -> None:
         assert sequence.slot
-        sequence.slot.tokens += chunk.tokens
+        sequence.slot.tokens += tokens
         if sequence.decoded in sequence.marks:
             self.slots.checkpoint(sequence.slot)
 
@@ -125,7 +135,7 @@ class Scheduler:
     def _follows_another(self, sequence: Sequence) -> bool:
         """Whether a running request is about to decode a prefix that this one can then share."""
         for leader in self.running:
-            if leader.generated:
+            if leader.streaming or leader.job.scope not in (None, sequence.job.scope):
                 continue
             common = min(common_length(leader.tokens, sequence.tokens), len(sequence.tokens) - 1)
             ahead = common - leader.decoded
@@ -138,29 +148,39 @@ class Scheduler:
     def _seat(self, sequence: Sequence) -> bool:
         if len(self.running) == self._memory.sequences:
             return False
-        match = self.slots.match(sequence.tokens)
+        scope = sequence.job.scope
+        match = self.slots.match(sequence.tokens, scope)
         promised = self.slots.cells(busy_only=True) + sum(other.pending for other in self.running)
         shared = match.reusable if match.source.busy else 0
-        growth = min(HEADROOM, sequence.job.sampling.max_tokens - sequence.generated)
+        growth = min(HEADROOM, sequence.tokens_left)
         if self.running and promised + len(sequence.tokens) - shared + growth > self._memory.size:
             return False
         self.remove(sequence)
-        sequence.slot = self.slots.acquire(match)
+        shelved = self.slots.acquire_from_shelf(sequence.tokens, scope, match.reusable)
+        # Looking there may have evicted the match.
+        sequence.slot = shelved or self.slots.acquire(self.slots.match(sequence.tokens, scope), scope)
+        if not self.running and not self._waiting:
+            self.slots.clear_the_way()
         self.running.append(sequence)
         sequence.job.running = True
         self._last_turn[sequence.job.key] = next(self._turns)
         if match.common - sequence.decoded >= WORTH_SHARING and self._memory.needs_checkpoints:
             sequence.marks.add(match.common)  # two prompts part ways here, so a third may well
         if sequence.job.cached_tokens is None:
-            sequence.job.cached_tokens = sequence.decoded
+            sequence.job.cached_tokens = min(sequence.decoded, len(sequence.job.prompt))
         return True
 
     def _fill(self, prompt_budget: int) -> Plan:
-        plan = [(s, self._chunk(s, 1)) for s in self.running if s.pending == 1]
-        room = self._memory.batch_size - len(plan)
-        if any(sequence.generated for sequence, _ in plan):
+        streams = [sequence for sequence in self.running if sequence.streaming]
+        plan: Plan = []
+        room = self._memory.batch_size
+        for index, sequence in enumerate(streams, 1):
+            chunk = self._chunk(sequence, room - (len(streams) - index))
+            plan.append((sequence, chunk))
+            room -= len(chunk.tokens)
+        if streams:
             room = min(room, prompt_budget)
-        prompts = [sequence for sequence in self.running if sequence.pending > 1]
+        prompts = [sequence for sequence in self.running if not sequence.streaming]
         # By turns, so that a long prompt neither blocks short ones nor is starved by them.
         self._shortest_first = not self._shortest_first
         if self._shortest_first:

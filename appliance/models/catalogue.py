@@ -117,6 +117,8 @@ class Catalogue:
             if config.tier and config.tier not in self._tiers:
                 problem = f"there is no tier {config.tier!r}; the choices are {', '.join(self._tiers)}"
                 raise self._error(("models", model_id, "tier"), problem)
+            if config.draft and not self._id_of(config.draft):
+                raise self._error(("models", model_id, "draft"), f"there is no model {config.draft!r}")
             for alias in config.aliases:
                 if (other := taken.setdefault(alias.lower(), model_id)) != model_id:
                     raise self._error(("models", model_id, "aliases"), f"{alias!r} already names {other}")
@@ -145,13 +147,14 @@ class Catalogue:
             return self._home.root / "models" / (config.repo or "") / config.file
         return converted_starter(self._home)
 
-    def _entry(self, model_id: str) -> ModelEntry:
+    def _entry(self, model_id: str, *, with_draft: bool = True) -> ModelEntry:
         config, found = self._configs[model_id], self._found.get(model_id)
         path = found.path if found else self._own_path(config)
         source = found.source if found else "file" if config.path else config.repo or "built in"
-        return ModelEntry(
-            model_id, config, path, Path(config.template) if config.template else None, source, self._tiers
-        )
+        template = Path(config.template) if config.template else None
+        draft_id = self._id_of(config.draft) if config.draft and with_draft else None
+        draft = self._entry(draft_id, with_draft=False) if draft_id else None
+        return ModelEntry(model_id, config, path, template, source, self._tiers, draft)
 
     def entries(self) -> list[ModelEntry]:
         """Every model, installed or not, the default first."""

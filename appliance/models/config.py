@@ -39,6 +39,9 @@ class ModelConfig(Table, kw_only=True):
     context: Annotated[int, Meta(ge=64, le=2**24)] | None = None
     parallel: Annotated[int, Meta(ge=1, le=64)] = 8
     threads: Annotated[int, Meta(ge=1, le=512)] | None = None
+    batch_size: Annotated[int, Meta(ge=96, le=8192)] = 512
+    speculate: bool = True
+    draft: str | None = None
     flash_attention: bool | None = None
     kv_type: KvType | None = None
     gpu_layers: Count | None = None

@@ -20,6 +20,7 @@ class ModelEntry:
     template_path: Path | None
     source: str = field(compare=False)  # where it was listed or found
     tiers: dict[str, Tier] = field(repr=False)
+    draft: "ModelEntry | None" = None
 
     @property
     def tier(self) -> Tier:
@@ -48,6 +49,11 @@ class ModelEntry:
         if self.installed:
             return sum(path.stat().st_size for path in self.files)
         return int((self.config.size_gb or 0) * 1e9)
+
+    @property
+    def fingerprint(self) -> str:
+        """Changes when the weights do. Hashing them would take minutes."""
+        return " ".join(f"{path.name} {path.stat().st_size} {path.stat().st_mtime_ns}" for path in self.files)
 
     def header(self) -> GgufHeader:
         return read_header(self.files[0])

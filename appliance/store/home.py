@@ -65,6 +65,14 @@ class Home:
         return self.folder("cache") / "game-mode"
 
     @property
+    def prompt_cache(self) -> Path:
+        return self.root / "cache" / "prompts"
+
+    @property
+    def tuning(self) -> Path:
+        return self.root / "tuning.json"
+
+    @property
     def log(self) -> Path:
         return self.folder("logs") / "server.log"
 

@@ -16,7 +16,8 @@ MIGRATIONS: list[list[str]] = [
             models TEXT,
             rate_limit INTEGER,
             address TEXT,
-            tools TEXT NOT NULL DEFAULT '[]'
+            tools TEXT NOT NULL DEFAULT '[]',
+            private_cache INTEGER NOT NULL DEFAULT 0
         )""",
         "CREATE UNIQUE INDEX live_key_names ON keys (name) WHERE revoked IS NULL",
         "CREATE TABLE secrets (name TEXT PRIMARY KEY, value BLOB NOT NULL)",

@@ -127,7 +127,7 @@ def test_the_estimate_is_within_a_tenth_of_what_is_allocated(home, caplog, model
     entry = Catalogue(home, str(model()), context).find(None)
     entry.config.kv_type = kv_type
     with caplog.at_level(logging.INFO, "llama.cpp"):
-        running = loaded.load(Machine(Settings()).prospect(entry, cpu_only=True))
+        running = loaded.load(Machine(home, Settings()).prospect(entry, cpu_only=True))
     running.close()
     assert running.placement.ram_bytes == pytest.approx(allocated_bytes(caplog.text)["RAM"], rel=0.1)
 
@@ -136,7 +136,7 @@ def test_a_refused_allocation_is_retried_smaller(home, monkeypatch):
     """Stands in for a driver that hands out less than it reports."""
     tried = []
 
-    def driver(_prospect, placement):
+    def driver(_prospect, placement, _prefixes):
         tried.append(Counter(placement.device_bytes)["GPU0"])
         if tried[-1] > grants:
             raise ApplianceError("failed to allocate a buffer")

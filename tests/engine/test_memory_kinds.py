@@ -1,96 +1,10 @@
 """Whatever the engine saves or shares, the model must see the same context. On real llama.cpp."""
 
 import asyncio
-import random
-from contextlib import closing, contextmanager
 
-import numpy as np
 import pytest
 
-from appliance.engine.engine import Engine
-from appliance.engine.job import End, Job, Sampling
-from appliance.engine.llama.context import Context, ContextOptions
-from appliance.engine.llama.model import Model
-from tests.support import files, random_models
-
 pytestmark = pytest.mark.anyio
-
-# The mean difference in log probability that rounding explains. Quantized kernels differ by batch size.
-KINDS = {
-    "plain": (files.starter, 0.15),
-    "window": (files.gemma, 0.15),
-    "hybrid": (random_models.hybrid, 0.01),
-}
-WORDS = "the a river stone bird runs under over green cold old sings finds house and then quietly".split()  # noqa: SIM905
-
-
-class Dictation:
-    """Makes the engine follow given tokens, so that two runs stay comparable, and keeps its logits."""
-
-    complete = False
-
-    def __init__(self, tokens):
-        self.tokens, self.rows, self._asked = list(tokens), [], False
-
-    def advance(self, _token):
-        accepted, self._asked = self._asked, False
-        return accepted
-
-    def mask(self, logits):
-        self.rows.append(logits - np.logaddexp.reduce(logits))
-        logits[:] = -np.inf
-        logits[self.tokens[len(self.rows) - 1]] = 0
-        self._asked = True
-
-
-class Rig:
-    def __init__(self, kind):
-        path, self.noise = KINDS[kind]
-        self.kind = kind
-        self.model = Model(path())
-        self.end = [min(self.model.vocabulary.end_tokens)]
-        self.start = [self.model.vocabulary.bos] if self.model.vocabulary.adds_bos else []
-        self.long = 620 if kind == "window" else 120  # Gemma's window is 512
-
-    def text(self, seed, count):
-        return self.model.vocabulary.tokenize(" " + " ".join(random.Random(seed).choices(WORDS, k=count)))[
-            :count
-        ]
-
-    @contextmanager
-    def engine(self, size=2048, **options):
-        with (
-            closing(Context(self.model, ContextOptions(size, **options))) as context,
-            closing(Engine(context, self.model.vocabulary)) as engine,
-        ):
-            yield engine
-
-    async def follow(self, engine, prompt, reply, key="key"):
-        dictation = Dictation(reply)
-        job = Job(prompt=prompt, sampling=Sampling(max_tokens=len(reply)), key=key, constraint=dictation)
-        outputs = [output async for output in engine.generate(job)]
-        assert [token.id for token in outputs[:-1]] == reply
-        assert outputs[-1] == End("length")
-        return np.array(dictation.rows), job.cached_tokens
-
-    async def cold(self, prompt, reply):
-        with self.engine(sequences=1) as engine:
-            return (await self.follow(engine, prompt, reply))[0]
-
-    @staticmethod
-    def distance(first, second):
-        likely = np.argpartition(-first, 20)[:, :20]
-        return np.abs(np.take_along_axis(first - second, likely, 1)).mean()
-
-    async def assert_as_cold(self, rows, prompt, reply):
-        assert self.distance(await self.cold(prompt, reply), rows) < self.noise
-
-
-@pytest.fixture(scope="module", params=KINDS)
-def rig(request):
-    rig = Rig(request.param)
-    yield rig
-    rig.model.close()
 
 
 async def test_the_comparison_notices_a_wrong_context(rig):
@@ -163,3 +77,11 @@ async def test_a_prefix_survives_a_reply_longer_than_any_window(rig):
         rows, cached = await rig.follow(engine, prompt, answer)
     assert cached >= 40
     await rig.assert_as_cold(rows, prompt, answer)
+
+
+async def test_forced_tokens_are_decoded_together(rig):
+    prompt, reply = rig.start + rig.text(90, rig.long) + rig.end, rig.text(91, 14)
+    with rig.engine() as engine:
+        rows, _ = await rig.follow(engine, prompt, reply, forced={0, 1, 2, 4, 5, 6, 7, 8, 11, 12})
+        assert engine.stats.steps <= 4 + 2
+    assert rig.distance((await rig.cold(prompt, reply))[[3, 9, 10, 13]], rows) < rig.noise

@@ -61,7 +61,10 @@ class Bench:
     def add(self, prompt=10, reply=5, key="a"):
         prompt = [next(self._fresh)] * prompt if isinstance(prompt, int) else prompt
         sequence = Sequence(
-            Job(prompt=prompt, sampling=Sampling(max_tokens=reply), key=key), None, list(prompt)
+            Job(prompt=prompt, sampling=Sampling(max_tokens=reply), key=key),
+            None,
+            list(prompt),
+            len(prompt) + reply,
         )
         self.scheduler.add(sequence)
         return sequence
@@ -71,12 +74,12 @@ class Bench:
         assert 0 < sum(len(chunk.tokens) for _, chunk in plan) <= self.memory.batch_size
         for sequence, chunk in plan:
             self.memory.append(chunk)
-            self.scheduler.record(sequence, chunk)
+            self.scheduler.record(sequence, chunk.tokens)
             if chunk.outputs:
                 assert [token for _, token in self.memory.held[chunk.sequence]] == sequence.tokens
                 assert list(self.memory.state[chunk.sequence]) == sequence.tokens
                 sequence.tokens.append(7)
-                if sequence.generated == sequence.job.sampling.max_tokens:
+                if not sequence.tokens_left:
                     self.scheduler.remove(sequence)
                     self.finished.append(sequence)
         assert self.scheduler.slots.cells() == self.memory.used() <= self.memory.size
@@ -128,7 +131,7 @@ def test_a_key_holding_every_slot_gives_one_up():
     modest = bench.add(key="b")
     assert modest in bench.step()
     bench.drain()
-    assert [sequence.generated for sequence in greedy] == [200] * 4
+    assert [len(sequence.tokens) for sequence in greedy] == [210] * 4
 
 
 def test_a_request_waits_for_room_instead_of_displacing_another():

@@ -27,7 +27,7 @@ from tests.support.tokens import tokenize_with_specials
 
 
 class ScriptedContext:
-    sequences, batch_size, needs_checkpoints = 8, 512, False
+    sequences, batch_size, needs_checkpoints, is_recurrent = 8, 512, False, False
 
     def __init__(self, vocabulary, size, script, prompts):
         self.size = size
@@ -46,9 +46,11 @@ class ScriptedContext:
     def _logits(self, sequence):
         vocabulary, held = self._vocabulary, self._held[sequence]
         if sequence not in self._replies:
-            self._prompts.append(vocabulary.spell(held).decode())
+            # A grammar may already have begun the reply.
+            start = max(len(job.prompt) for job in list(self.jobs) if held[: len(job.prompt)] == job.prompt)
+            self._prompts.append(vocabulary.spell(held[:start]).decode())
             reply = self._script.popleft() if self._script else ""
-            self._replies[sequence] = (len(held), reply)
+            self._replies[sequence] = (start, reply)
         start, reply = self._replies[sequence]
         if isinstance(reply, str):  # by what has been spelled, since a grammar may split it differently
             said = vocabulary.spell(held[start:])
@@ -95,15 +97,15 @@ class ScriptedServer(Clients):
         assert wait_until(lambda: outcomes) == [None]
         self.connect(f"http://127.0.0.1:{port}", self.services.keys.ensure_owner(folder))
 
-    def _load(self, prospect):
+    def _load(self, prospect, _prefixes):
         entry, placement = prospect.entry, prospect.placement()
         resources = ExitStack()
         model = Model(entry.path, vocabulary_only=True)
         resources.callback(model.close)
         self.vocabulary = model.vocabulary
-        engine = Engine(
-            ScriptedContext(model.vocabulary, placement.context, self.script, self.prompts), model.vocabulary
-        )
+        context = ScriptedContext(model.vocabulary, placement.context, self.script, self.prompts)
+        engine = Engine(context, model.vocabulary)
+        context.jobs = engine._unfinished
         resources.callback(engine.close)
         return LoadedModel(entry, placement, engine, resources)
 

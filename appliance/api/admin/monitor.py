@@ -151,4 +151,10 @@ async def resume(request: ApiRequest) -> None:
     services_of(request.scope).models.resume()
 
 
-ROUTES = [get_status, stream_status, cancel_request, pause, resume]
+@delete("/admin/cache", opt={OWNER: True})
+async def clear_cache(request: ApiRequest) -> None:
+    """Forget every cached prompt that no request is using, in memory and on disk."""
+    await services_of(request.scope).models.clear_cache()
+
+
+ROUTES = [clear_cache, get_status, stream_status, cancel_request, pause, resume]

@@ -78,28 +78,28 @@ class ReplyFormat:
         if expected.thinking == "open":
             return grammar.text(f"{grammar.rule(thought, lazy=True)} {self._body(grammar, expected)}")
         if expected.thinking == "off" and (expected.answer or expected.calls == "required"):
-            return grammar.text(self._body(grammar, expected))
+            return grammar.text(self._body(grammar, expected, gap=""))  # so that its start is forced
         begun = f"{GAP} {literal(self.think_open)}"
         whole_thought = grammar.rule(f"{begun} {thought}", lazy=True)
         direct = self._body(grammar, expected, unless=f" & ~({begun} {ANY})")
         return grammar.text(f"{whole_thought} {self._body(grammar, expected)} | {direct}")
 
-    def _body(self, grammar: Grammar, expected: Expectation, unless: str = "") -> str:
+    def _body(self, grammar: Grammar, expected: Expectation, unless: str = "", gap: str = GAP) -> str:
         """`unless` keeps a call that is only mentioned in the thinking from starting the grammar."""
         free = expected.calls != "required" and not expected.answer
         options = []
         if expected.may_call:
-            lead = ANY if free else GAP
+            lead = ANY if free else gap
 
             def commit(opener: str, anywhere: bool) -> str:
-                return grammar.rule(f"({lead if anywhere else GAP} {opener}){unless}", lazy=True)
+                return grammar.rule(f"({lead if anywhere else gap} {opener}){unless}", lazy=True)
 
             options += self.call_rules(grammar, expected, commit)
         if free:
             text = lacking(self.opener) if expected.calls == "none" and self.opener else ANY
             options.append(f"{grammar.terminal(text)}?")
         elif expected.answer and expected.calls != "required":
-            options.append(f"{GAP} {grammar.json(expected.answer)}")
+            options.append(f"{gap} {grammar.json(expected.answer)}")
         return grammar.rule(" | ".join(options))
 
     def call_rules(self, grammar: Grammar, expected: Expectation, commit: Commit) -> list[str]:

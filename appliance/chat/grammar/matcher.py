@@ -67,6 +67,10 @@ class Matcher:
         allowed[list(self._end_tokens)] = self._matcher.is_accepting()
         np.putmask(logits, allowed == 0, -np.inf)
 
+    def take_forced(self, most: int) -> list[int]:
+        tokens = self._matcher.compute_ff_tokens()[:most]
+        return tokens[: self._matcher.try_consume_tokens(tokens)] if tokens else []
+
     @property
     def complete(self) -> bool:
         return self._matcher.is_stopped() and not self._matcher.is_error()

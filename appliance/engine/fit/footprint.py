@@ -5,17 +5,18 @@ from collections import Counter
 from dataclasses import dataclass
 from typing import Any
 
-from appliance.models.config import KvType
+from appliance.engine.memory import MOST_DRAFTED
+from appliance.models.config import KvType, ModelConfig
 from appliance.models.gguf_header import GgufHeader
 
-BATCH = 512
 EXPERT_TENSORS = r"ffn_(up|down|gate|gate_up)_(ch)?exps"
 _BYTES_PER_VALUE: dict[KvType, float] = {"f16": 2, "q8_0": 34 / 32, "q4_0": 18 / 32}
 # Every nth layer sees the whole context. llama.cpp knows this of them; their files do not say.
 _FULL_ATTENTION_EVERY = {"gemma2": 2, "gemma3": 6, "gemma3n": 5, "gpt-oss": 2, "cohere2": 4, "exaone4": 4}
 
 
-def _padded(cells: int) -> int:
+def _cells(context: int, window: int, config: ModelConfig) -> int:
+    cells = min(context, window * config.parallel + config.batch_size) if window else context
     return -(-cells // 256) * 256
 
 
@@ -27,9 +28,9 @@ class Layer:
     window: int = 0  # 0 sees the whole context
     state: int = 0  # bytes of recurrent state, per sequence
 
-    def memory(self, context: int, sequences: int, kv_type: KvType) -> int:
-        cells = _padded(min(context, self.window * sequences + BATCH) if self.window else context)
-        return int(cells * self.kv_values * _BYTES_PER_VALUE[kv_type]) + sequences * self.state
+    def memory(self, context: int, kv_type: KvType, config: ModelConfig) -> int:
+        cells = _cells(context, self.window, config)
+        return int(cells * self.kv_values * _BYTES_PER_VALUE[kv_type]) + config.parallel * self.state
 
 
 @dataclass(frozen=True)
@@ -46,11 +47,13 @@ class Footprint:
     def has_experts(self) -> bool:
         return any(layer.experts for layer in self.layers)
 
-    def scratch(self, context: int, sequences: int) -> int:
+    def scratch(self, context: int, config: ModelConfig) -> int:
         """The compute buffer that each device in use needs: activations, attention masks and logits."""
         windows = {layer.window for layer in self.layers if layer.kv_values}
-        masks = sum(_padded(min(context, w * sequences + BATCH) if w else context) for w in windows)
-        return BATCH * (self.activations + 2 * masks) + self.logits(sequences)
+        masks = sum(_cells(context, window, config) for window in windows)
+        batch = config.batch_size * (self.activations + 2 * masks)
+        # The logits are computed last, partly in space that the layers have finished with.
+        return max(batch + self.logits(config.parallel), self.logits(config.parallel + MOST_DRAFTED))
 
     def logits(self, sequences: int) -> int:
         return 4 * self.vocabulary * sequences

@@ -18,8 +18,9 @@ class Room:
     ram: int
     devices: dict[str, int] = field(default_factory=dict)  # the best first
 
-    def scaled(self, share: float) -> "Room":
-        return Room(self.ram, {name: int(size * share) for name, size in self.devices.items()})
+    def without(self, other: "Placement") -> "Room":
+        devices = {name: size - other.device_bytes.get(name, 0) for name, size in self.devices.items()}
+        return Room(self.ram - other.ram_bytes, devices)
 
 
 @dataclass(frozen=True)
@@ -74,13 +75,13 @@ class _Planner:
             return self.footprint.output
         layer = self.footprint.layers[unit]
         experts = layer.experts if unit >= shape.cpu_expert_layers else 0
-        return layer.dense + experts + layer.memory(shape.context, self.config.parallel, shape.kv_type)
+        return layer.dense + experts + layer.memory(shape.context, shape.kv_type, self.config)
 
     def pack(self, shape: _Shape, devices: dict[str, int]) -> dict[str, int]:
         """llama.cpp offloads the last layers, so fill the best device from the end."""
         counts, placed = {}, 0
         for name, free in devices.items():
-            free -= self.footprint.scratch(shape.context, self.config.parallel)
+            free -= self.footprint.scratch(shape.context, self.config)
             before = placed
             while placed < self.wanted and (free := free - self.cost(self.units - 1 - placed, shape)) >= 0:
                 placed += 1
@@ -116,7 +117,7 @@ class _Planner:
 
     def placement(self, shape: _Shape, counts: dict[str, int]) -> Placement:
         footprint, sequences = self.footprint, self.config.parallel
-        scratch = footprint.scratch(shape.context, sequences)
+        scratch = footprint.scratch(shape.context, self.config)
         layers = {name: count for name, count in reversed(counts.items()) if count}
         on_cpu = unit = self.units - sum(layers.values())
         device_bytes = {}
@@ -128,7 +129,7 @@ class _Planner:
         mapped += sum(layer.experts for layer in footprint.layers[: max(on_cpu, shape.cpu_expert_layers)])
         ram = mapped + scratch + footprint.logits(sequences)
         ram += sum(
-            layer.memory(shape.context, sequences, shape.kv_type) for layer in footprint.layers[:on_cpu]
+            layer.memory(shape.context, shape.kv_type, self.config) for layer in footprint.layers[:on_cpu]
         )
         fits = ram <= self.room.ram and all(size <= self.devices[name] for name, size in device_bytes.items())
         best = _Shape(self.wish, self.config.kv_type or "f16", self.config.cpu_expert_layers or 0)

@@ -1,6 +1,7 @@
 """A llama.cpp context: one pool of memory, shared by several sequences."""
 
 import ctypes
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,11 +11,12 @@ import numpy as np
 from appliance.engine.job import Logits
 from appliance.engine.llama.library import default_threads, first_cause, native_errors
 from appliance.engine.llama.model import Model
-from appliance.engine.memory import Chunk
+from appliance.engine.memory import MOST_DRAFTED, Chunk
 from appliance.errors import ApplianceError
 from appliance.models.config import KvType
 
 _NO_ROOM = 1
+_WHOLE = 0
 _PARTIAL = llama_cpp.LLAMA_STATE_SEQ_FLAGS_PARTIAL_ONLY
 _FLASH_ATTENTION = {
     None: llama_cpp.LLAMA_FLASH_ATTN_TYPE_AUTO,
@@ -40,6 +42,7 @@ class Context:
         self.size = options.size
         self.sequences = options.sequences
         self.batch_size = min(options.batch_size, options.size)
+        self.is_recurrent = model.is_recurrent
         self.needs_checkpoints = model.is_recurrent or model.sliding_window > 0
         self._model = model
         self._window = max(model.sliding_window, 1)
@@ -48,7 +51,8 @@ class Context:
         params = llama_cpp.llama_context_default_params()
         params.n_ctx = options.size
         params.n_batch = params.n_ubatch = self.batch_size
-        params.n_seq_max = params.n_outputs_max = options.sequences
+        params.n_seq_max = options.sequences
+        params.n_outputs_max = options.sequences + MOST_DRAFTED
         params.n_threads = params.n_threads_batch = options.threads or default_threads()
         params.flash_attn_type = _FLASH_ATTENTION[options.flash_attention]
         params.type_k = params.type_v = getattr(llama_cpp, f"GGML_TYPE_{options.kv_type.upper()}")
@@ -127,15 +131,29 @@ class Context:
     def share(self, source: int, target: int) -> None:
         llama_cpp.llama_memory_seq_cp(self._memory, source, target, -1, -1)
 
-    def checkpoint(self, sequence: int) -> bytearray:
-        state = bytearray(llama_cpp.llama_state_seq_get_size_ext(self._handle, sequence, _PARTIAL))
-        view = (ctypes.c_uint8 * len(state)).from_buffer(state)
-        llama_cpp.llama_state_seq_get_data_ext(self._handle, view, len(state), sequence, _PARTIAL)
+    def _read(self, sequence: int, flags: int, most_bytes: float = math.inf) -> bytearray:
+        size = llama_cpp.llama_state_seq_get_size_ext(self._handle, sequence, flags)
+        state = bytearray(size if size <= most_bytes else 0)
+        if state:
+            view = (ctypes.c_uint8 * size).from_buffer(state)
+            llama_cpp.llama_state_seq_get_data_ext(self._handle, view, size, sequence, flags)
         return state
 
-    def rewind(self, sequence: int, state: bytearray) -> bool:
+    def _write(self, sequence: int, state: bytearray, flags: int) -> bool:
         view = (ctypes.c_uint8 * len(state)).from_buffer(state)
-        return llama_cpp.llama_state_seq_set_data_ext(self._handle, view, len(state), sequence, _PARTIAL) > 0
+        return llama_cpp.llama_state_seq_set_data_ext(self._handle, view, len(state), sequence, flags) > 0
+
+    def checkpoint(self, sequence: int) -> bytearray:
+        return self._read(sequence, _PARTIAL)
+
+    def rewind(self, sequence: int, state: bytearray) -> bool:
+        return self._write(sequence, state, _PARTIAL)
+
+    def save(self, sequence: int, most_bytes: int) -> bytearray | None:
+        return self._read(sequence, _WHOLE, most_bytes) or None
+
+    def restore(self, sequence: int, state: bytearray) -> bool:
+        return self._write(sequence, state, _WHOLE)
 
     def close(self) -> None:
         llama_cpp.llama_free(self._handle)

@@ -17,6 +17,8 @@ from appliance.errors import ApplianceError
 
 log = logging.getLogger("llama.cpp")
 
+ENGINE_VERSION = llama_cpp.__version__
+
 _starting = threading.Lock()
 _INFO, _WARNING, _ERROR = 2, 3, 4
 _listening = threading.local()

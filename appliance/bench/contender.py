@@ -1,0 +1,62 @@
+"""A server under test, as a process of ours on loopback."""
+
+import contextlib
+import os
+import subprocess
+import tempfile
+import time
+from dataclasses import dataclass, field
+from typing import IO
+
+import httpx2
+import psutil
+
+from appliance.api.network import claim
+from appliance.bench.client import Target
+from appliance.errors import ApplianceError
+
+_KEY = "benchmark"
+
+
+@dataclass
+class Contender:
+    command: list[str]
+    target: Target = field(init=False)
+    _process: subprocess.Popen[bytes] = field(init=False)
+    _log: IO[bytes] = field(init=False)
+
+    def __enter__(self) -> "Contender":
+        port = claim("127.0.0.1", 0)[1]
+        self.target = Target(f"http://127.0.0.1:{port}", _KEY)
+        self._log = tempfile.TemporaryFile()
+        self._process = subprocess.Popen(
+            [*self.command, "--host", "127.0.0.1", "--port", str(port)],
+            stdin=subprocess.DEVNULL,
+            stdout=self._log,
+            stderr=self._log,
+            env=os.environ | {"APPLIANCE_API_KEY": _KEY},
+        )
+        with httpx2.Client(base_url=self.target.url, trust_env=False) as client:
+            while self._process.poll() is None:
+                with contextlib.suppress(httpx2.TransportError):
+                    if client.get("/health").is_success:
+                        return self
+                time.sleep(0.05)
+        self._log.seek(0)
+        raise ApplianceError(self._log.read().decode(errors="replace").strip()[-500:])
+
+    def __exit__(self, *_: object) -> None:
+        self._process.terminate()
+        self._process.wait()
+        self._log.close()
+
+    def restart(self) -> None:
+        self.__exit__()
+        self.__enter__()
+
+    def recall(self) -> None:
+        """Whatever this server needs to be told after a restart, to find its cache again."""
+
+    def resident_megabytes(self) -> float:
+        process = psutil.Process(self._process.pid)
+        return sum(member.memory_info().rss for member in [process, *process.children(recursive=True)]) / 1e6

@@ -1,0 +1,1 @@
+"""Guesses several tokens ahead, for the model to check in one step."""

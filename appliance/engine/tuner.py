@@ -1,0 +1,82 @@
+"""Measures a model's settings, one at a time."""
+
+import random
+import statistics
+import time
+from collections.abc import Callable
+from contextlib import closing
+from typing import Any
+
+import msgspec
+
+from appliance.engine.llama.context import Context, ContextOptions
+from appliance.engine.llama.library import default_threads
+from appliance.engine.llama.model import Model
+from appliance.engine.loaded import open_model
+from appliance.engine.machine import Prospect
+from appliance.engine.memory import Chunk
+from appliance.engine.tuning import Tuned
+from appliance.errors import ApplianceError
+
+REPLY_TOKENS = 300  # what a typical request writes, for weighing decoding against reading
+_TIMED_STEPS = 16
+_ROUNDS = 2
+_CLEAR_GAIN = 0.95  # less than this is noise, and the default stands
+
+
+def _measure(model: Model, options: ContextOptions, prompt_tokens: int) -> float:
+    """Seconds for a typical request."""
+    pick = random.Random(0)
+    tokens = [pick.randrange(model.vocabulary.size) for _ in range(prompt_tokens + _TIMED_STEPS)]
+    with closing(Context(model, options)) as context:
+
+        def timed(start: int, end: int) -> float:
+            started = time.perf_counter()
+            context.decode([Chunk(0, start, tokens[start:end], 1)])
+            return time.perf_counter() - started
+
+        timed(0, 8)  # drivers compile on first use
+        context.cut(0, 0)
+        size = context.batch_size
+        reading = sum(
+            timed(start, min(start + size, prompt_tokens)) for start in range(0, prompt_tokens, size)
+        )
+        step = statistics.median(timed(start, start + 1) for start in range(prompt_tokens, len(tokens)))
+    return reading + REPLY_TOKENS * step
+
+
+def tune(prospect: Prospect, prompt_tokens: int, report: Callable[[str], None]) -> Tuned:
+    placement, cores = prospect.placement(), default_threads()
+    prompt_tokens = min(prompt_tokens, placement.context - _TIMED_STEPS)
+    best = Tuned(threads=cores, batch_size=512, flash_attention=True, kv_type=placement.kv_type)
+    choices: dict[str, list[Any]] = {
+        "flash_attention": [False],
+        "threads": sorted({max(cores // 2, 1), max(cores - 1, 1), max(3 * cores // 4, 1)} - {cores}),
+        "batch_size": [size for size in (128, 256, 1024, 2048) if size <= prompt_tokens],
+        "kv_type": ["q8_0"] if placement.kv_type == "f16" else [],
+    }
+    with closing(open_model(prospect, placement)) as model:
+
+        def seconds(tuned: Tuned) -> float:
+            options = ContextOptions(
+                placement.context, prospect.entry.config.parallel, **msgspec.to_builtins(tuned)
+            )
+            try:
+                return _measure(model, options, prompt_tokens)
+            except ApplianceError:  # it does not fit, or this device cannot do it
+                return float("inf")
+
+        for name, values in choices.items():
+            candidates = [best, *(msgspec.structs.replace(best, **{name: value}) for value in values)]
+            if len(candidates) > 1:
+                rounds = [[seconds(candidate) for candidate in candidates] for _ in range(_ROUNDS)]
+                times = [min(column) for column in zip(*rounds, strict=True)]
+                report(
+                    f"{name}: "
+                    + ", ".join(
+                        f"{getattr(c, name)} {t:.2f} s" for c, t in zip(candidates, times, strict=True)
+                    )
+                )
+                if min(times) < _CLEAR_GAIN * times[0]:
+                    best = candidates[times.index(min(times))]
+    return best

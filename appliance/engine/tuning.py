@@ -1,0 +1,42 @@
+"""Remembers the settings that `appliance tune` found best for each model on this machine."""
+
+import contextlib
+from dataclasses import replace
+from pathlib import Path
+
+import msgspec
+
+from appliance.models.config import KvType, ModelConfig
+from appliance.models.entry import ModelEntry
+from appliance.store.home import write_private
+
+
+class Tuned(msgspec.Struct, frozen=True, kw_only=True):
+    threads: int
+    batch_size: int
+    flash_attention: bool
+    kv_type: KvType
+
+
+class Tunings:
+    def __init__(self, path: Path) -> None:
+        self._path = path
+
+    def _read(self) -> dict[str, Tuned]:
+        with contextlib.suppress(OSError, msgspec.DecodeError):
+            return msgspec.json.decode(self._path.read_bytes(), type=dict[str, Tuned])
+        return {}
+
+    def remember(self, entry: ModelEntry, hardware: str, tuned: Tuned) -> None:
+        stored = self._read() | {f"{entry.fingerprint} on {hardware}": tuned}
+        write_private(self._path, msgspec.json.format(msgspec.json.encode(stored)).decode())
+
+    def applied(self, entry: ModelEntry, hardware: str) -> ModelEntry:
+        """With the remembered values wherever models.toml is silent."""
+        tuned = self._read().get(f"{entry.fingerprint} on {hardware}") if entry.installed else None
+        if not tuned:
+            return entry
+        values = msgspec.to_builtins(tuned)
+        if tuned.kv_type == "f16":  # the fit may still choose a smaller one to make room
+            del values["kv_type"]
+        return replace(entry, config=msgspec.convert(values | msgspec.to_builtins(entry.config), ModelConfig))

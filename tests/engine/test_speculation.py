@@ -1,0 +1,123 @@
+"""Drafting may change how long a reply takes, and nothing else."""
+
+import asyncio
+from collections import Counter
+from contextlib import closing
+
+import numpy as np
+import pytest
+
+from appliance.engine.drafting.costs import Costs
+from appliance.engine.drafting.draft_model import DraftModel
+from appliance.engine.drafting.lookup import Lookup
+from appliance.engine.drafting.speculator import Speculator
+from appliance.engine.job import Job, Sampling
+from appliance.engine.llama.context import Context, ContextOptions
+from appliance.engine.scheduler import Sequence
+
+pytestmark = pytest.mark.anyio
+
+
+class Free(Costs):
+    """So that drafting does not depend on this machine's timing."""
+
+    def __init__(self, only):
+        super().__init__()
+        self._only = only
+
+    def knows(self, _width):
+        return True
+
+    def of(self, source, _width, _drafted):
+        return 0.5 if source == self._only else 99
+
+    def drafted_step(self, *_):
+        pass
+
+
+@pytest.fixture(params=["lookup", "model"])
+def drafting(request, rig):
+    """The model drafts for itself, which is the hardest test of keeping two contexts in step."""
+    with closing(Context(rig.model, ContextOptions(2048))) as second:
+        model = DraftModel(second, rig.model.vocabulary.size) if request.param == "model" else None
+        yield lambda context: Speculator(context.is_recurrent, model, Free(request.param))
+
+
+async def generate(engine, prompt, **sampling):
+    job = Job(prompt=prompt, sampling=Sampling(**sampling), key="key")
+    return [output.id async for output in engine.generate(job) if hasattr(output, "id")]
+
+
+async def test_the_model_sees_the_same_context_through_hits_and_misses(rig, drafting):
+    passage = rig.text(0, 30)
+    prompt = rig.start + rig.text(1, rig.long - 40) + passage + passage[:4]
+    with rig.engine() as engine:
+        own = await generate(engine, prompt, max_tokens=8, ignore_eos=True)
+    # One reply repeats the prompt with a change; the other begins as the model itself would.
+    replies = [passage[4:14] + rig.text(2, 3) + passage[10:24], own + rig.text(3, 6)]
+    with rig.engine(speculator=drafting) as engine:
+        results = await asyncio.gather(*(rig.follow(engine, prompt, reply) for reply in replies))
+        assert 0 < engine.stats.accepted_tokens < engine.stats.drafted_tokens
+    for (rows, _), reply in zip(results, replies, strict=True):
+        await rig.assert_as_cold(rows, prompt, reply)
+
+
+@pytest.mark.parametrize("rig", ["hybrid"], indirect=True)
+async def test_speculation_does_not_change_the_distribution(rig, drafting):
+    """Different seeds on each side, so that only the distribution can make the two agree."""
+    words = rig.text(0, 9)
+    alphabet = sorted(set(words))[:3]
+    prompt = [alphabet[index] for index in np.random.default_rng(0).integers(3, size=60)]
+    sampling = {"max_tokens": 40, "temperature": 3, "top_k": 3, "logit_bias": dict.fromkeys(alphabet, 60)}
+    counts = []
+    for first_seed, speculator in ((0, None), (1000, drafting)):
+        with rig.engine(speculator=speculator) as engine:
+            replies = await asyncio.gather(
+                *(generate(engine, prompt, seed=first_seed + n, **sampling) for n in range(48))
+            )
+            drafted = engine.stats.drafted_tokens
+        # Triples show a lean towards what was drafted, which single tokens might not.
+        counts.append(Counter(tuple(reply[i : i + 3]) for reply in replies for i in range(0, 39, 3)))
+    assert drafted > 300
+    plain, speculated = counts
+    statistic = sum((plain[t] - speculated[t]) ** 2 / (plain[t] + speculated[t]) for t in plain | speculated)
+    assert statistic < 54.05  # chi-squared, 26 degrees of freedom, p = 0.001
+
+
+@pytest.mark.parametrize("rig", ["hybrid"], indirect=True)
+async def test_a_seed_gives_the_same_tokens_with_and_without(rig, drafting):
+    prompt = rig.text(0, 4) * 6
+    sampling = {
+        "max_tokens": 30,
+        "temperature": 2,
+        "top_k": 2,
+        "seed": 1,
+        "logit_bias": dict.fromkeys(prompt[:2], 60),
+    }
+    replies = []
+    for speculator in (None, drafting):
+        with rig.engine(speculator=speculator) as engine:
+            replies.append(await generate(engine, prompt, **sampling))
+    assert engine.stats.drafted_tokens
+    assert replies[0] == replies[1]
+
+
+@pytest.mark.parametrize(("per_token", "pays"), [(0.1, True), (1.0, False)])
+def test_drafting_goes_on_only_while_it_measurably_pays(per_token, pays):
+    speculator, tokens = Speculator(is_recurrent=False), list(range(50)) * 2
+    sequence = Sequence(Job(prompt=tokens[:], sampling=Sampling(max_tokens=9999), key=""), None, tokens, 9999)
+    sizes = []
+    for _ in range(100):
+        drafts = speculator.propose([sequence], 16)
+        sizes.append(len(drafts.guesses.get(sequence, ())))
+        tokens += [(tokens[-1] + 1 + index) % 50 for index in range(sizes[-1] + 1)]
+        speculator.observe(drafts, 1, {sequence: sizes[-1]}, 1 + per_token * sizes[-1])
+    assert any(sizes[:5])
+    assert (sum(map(bool, sizes[20:])) > 70) if pays else (sum(map(bool, sizes[20:])) < 4)
+
+
+def test_a_lookup_prefers_the_longest_match_and_learns_from_misses():
+    lookup, tokens = Lookup(), [1, 2, 3, 4, 5, 6, 70, 0, 4, 5, 6, 80, 0, 1, 2, 3, 4, 5, 6]
+    guess, (before, *_) = lookup.guess(tokens, 2)
+    assert guess == [70, 0]
+    assert lookup.guess([*tokens, 9, 1, 2, 3, 4, 5, 6], 1)[1][0] < before
