@@ -48,3 +48,7 @@ class Cancelled(ApplianceError):
 
 class Unavailable(ApplianceError):
     """The request is fine, but cannot be served now."""
+
+
+class WorkerFailed(ApplianceError):
+    """A media job crashed or gave up. Nothing else is affected."""

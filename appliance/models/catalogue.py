@@ -1,15 +1,15 @@
 """Every model that can be named: the built-in models.toml, the owner's over it, and files found on disk."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import msgspec
 
-from appliance.errors import ApplianceError, ModelNotFound
-from appliance.models.config import CatalogueFile, ModelConfig
-from appliance.models.discovery import Found, id_for_file, in_folder, in_other_apps
+from appliance.errors import ApplianceError, InvalidRequest, ModelNotFound, Unavailable
+from appliance.models.config import CatalogueFile, ModelConfig, Task
+from appliance.models.discovery import Found, id_for_file, in_folder, in_other_apps, projector_beside
 from appliance.models.entry import GENERAL_TIER, ModelEntry
 from appliance.models.starter import converted_starter
 from appliance.store.bundle import portable_folders
@@ -39,11 +39,20 @@ def _anchored(file: TomlFile) -> dict[str, Any]:
     def absolute(path: str) -> str:
         return str(file.path.parent / Path(path).expanduser())
 
+    def anchor(table: dict[str, Any]) -> dict[str, Any]:
+        paths: dict[str, Any] = {key: absolute(table[key]) for key in ("path", "template") if key in table}
+        if "repo" not in table:  # otherwise they are names within it
+            paths |= {"projector": absolute(table["projector"])} if "projector" in table else {}
+            paths["parts"] = {role: absolute(path) for role, path in table.get("parts", {}).items()}
+        # A bare name is one of the workflows that come with Appliance.
+        paths["workflows"] = {
+            task: absolute(path) if Path(path).suffix else path
+            for task, path in table.get("workflows", {}).items()
+        }
+        return table | paths
+
     file.convert(CatalogueFile)
-    models = {
-        name: table | {key: absolute(table[key]) for key in ("path", "template") if key in table}
-        for name, table in file.data.get("models", {}).items()
-    }
+    models = {name: anchor(table) for name, table in file.data.get("models", {}).items()}
     folders = (
         {"folders": [absolute(folder) for folder in file.data["folders"]]} if "folders" in file.data else {}
     )
@@ -67,10 +76,14 @@ class Catalogue:
         self._found: dict[str, Found] = {}
         self._adopt(self._search(merged))
         self._check_models()
-        self.default_id = self._required_id("default", merged.default)
+        self.default_id = self._required_id(("default",), merged.default)
         self.game_mode_id = merged.game_mode_model and self._required_id(
-            "game_mode_model", merged.game_mode_model
+            ("game_mode_model",), merged.game_mode_model
         )
+        self._task_defaults = {
+            task: self._required_id(("default_for", task), name) for task, name in merged.default_for.items()
+        }
+        self._hosted_names = {DEFAULT_ALIAS, *(name.lower() for name in merged.hosted_names)}
         if model and model != DEFAULT_ALIAS:
             self.default_id = self._id_of(model) or self._add_file(model)
         if context:
@@ -91,12 +104,12 @@ class Catalogue:
         wanted = {
             Path(config.file).name: model_id
             for model_id, config in self._configs.items()
-            if config.file and not config.path and not self._own_path(config).exists()
+            if config.file and not (config.path or config.parts or self._own_path(config).exists())
         }
         for file in found:
             model_id = wanted.get(file.path.name) or self._id_of(file.id) or file.id
             config = self._configs.get(model_id, ModelConfig())
-            has_source = config.path or config.file or config.starter
+            has_source = config.path or config.file or config.starter or config.url
             if file.path not in listed and (file.path.name in wanted or not has_source):
                 self._configs[model_id] = config
                 self._found.setdefault(model_id, file)
@@ -104,16 +117,21 @@ class Catalogue:
     def _error(self, keys: tuple[str, ...], problem: str) -> ApplianceError:
         return next(file for file in reversed(self._files) if file.has(keys)).error(keys, problem)
 
-    def _required_id(self, key: str, name: str) -> str:
+    def _required_id(self, keys: tuple[str, ...], name: str) -> str:
         if (model_id := self._id_of(name)) is None:
-            raise self._error((key,), f"there is no model {name!r}")
+            raise self._error(keys, f"there is no model {name!r}")
         return model_id
 
     def _check_models(self) -> None:
         taken = {model_id.lower(): model_id for model_id in self._configs}
         for model_id, config in self._configs.items():
-            if not (config.path or config.file or config.starter or model_id in self._found):
-                raise self._error(("models", model_id), "needs a path to its GGUF file, or a repo and a file")
+            if config.backend in ("comfyui", "openai"):
+                if not config.url:
+                    raise self._error(("models", model_id), "needs the url of its server")
+            elif config.url:
+                raise self._error(("models", model_id, "url"), 'needs backend = "comfyui" or "openai"')
+            elif not (config.path or config.file or config.starter or model_id in self._found):
+                raise self._error(("models", model_id), "needs a path to its file, or a repo and a file")
             if config.tier and config.tier not in self._tiers:
                 problem = f"there is no tier {config.tier!r}; the choices are {', '.join(self._tiers)}"
                 raise self._error(("models", model_id, "tier"), problem)
@@ -138,14 +156,21 @@ class Catalogue:
         for model_id, config in self._configs.items():
             if name.lower() in (known.lower() for known in (model_id, *config.aliases)):
                 return model_id
-        return None
+        # Ollama's clients add this tag to a name that has none.
+        base, _, tag = name.partition(":")
+        return self._id_of(base) if tag == "latest" else None
 
     def _own_path(self, config: ModelConfig) -> Path:
         if config.path:
-            return Path(config.path)
+            path = Path(config.path)
+            return path / "model.bin" if config.backend == "whisper" and path.suffix != ".bin" else path
         if config.file:
-            return self._home.root / "models" / (config.repo or "") / config.file
+            return self._downloaded(config, config.file)
         return converted_starter(self._home)
+
+    def _downloaded(self, config: ModelConfig, name: str) -> Path:
+        """An absolute name stays as it is."""
+        return self._home.root / "models" / (config.repo or "") / name
 
     def _entry(self, model_id: str, *, with_draft: bool = True) -> ModelEntry:
         config, found = self._configs[model_id], self._found.get(model_id)
@@ -154,7 +179,16 @@ class Catalogue:
         template = Path(config.template) if config.template else None
         draft_id = self._id_of(config.draft) if config.draft and with_draft else None
         draft = self._entry(draft_id, with_draft=False) if draft_id else None
-        return ModelEntry(model_id, config, path, template, source, self._tiers, draft)
+        # Files that the catalogue names within a repository are not those of a model at the owner's own path.
+        parts = {
+            role: self._downloaded(config, name)
+            for role, name in config.parts.items()
+            if not config.path or Path(name).is_absolute()
+        }
+        projector = self._downloaded(config, config.projector) if config.projector else None
+        if not (projector and (projector.is_file() or not config.repo)):
+            projector = projector_beside(path) if found or config.path else None
+        return ModelEntry(model_id, config, path, template, source, self._tiers, draft, parts, projector)
 
     def entries(self) -> list[ModelEntry]:
         """Every model, installed or not, the default first."""
@@ -182,3 +216,31 @@ class Catalogue:
         else:
             advice = f"is missing its file {next(path for path in entry.files if not path.is_file())}."
         raise ModelNotFound(f"The model {entry.id} {advice}", param="model")
+
+    def able(self, task: Task) -> list[ModelEntry]:
+        """The installed models that do this, the task's default first."""
+        entries = [entry for entry in self.entries() if entry.installed and task in entry.tasks]
+        # One that another program runs costs money or leaves the machine, so it is the last resort.
+        return sorted(
+            entries, key=lambda e: (e.id != self._task_defaults.get(task), e.config.backend == "openai")
+        )
+
+    def for_task(self, task: Task, name: str | None, allowed: Callable[[str], bool]) -> ModelEntry:
+        """The named model. No name, or a hosted service's, means the task's default among those `allowed`."""
+        if task == "chat" or (name and (self._id_of(name) or name.lower() not in self._hosted_names)):
+            entry = self.installed(name)
+            if task not in entry.tasks:
+                able = next((other.id for other in self.able(task) if allowed(other.id)), None)
+                advice = f"Use {able}." if able else self.advice(task)
+                raise InvalidRequest(f"{entry.id} is not a model for {task}. {advice}", param="model")
+            return entry
+        if not (able_ones := self.able(task)):
+            raise Unavailable(f"No model for {task} is set up. {self.advice(task)}")
+        return next((entry for entry in able_ones if allowed(entry.id)), able_ones[0])
+
+    def advice(self, task: Task) -> str:
+        """How to get a model that does this."""
+        for entry in self.entries():
+            if entry.config.repo and not entry.installed and task in entry.tasks:
+                return f"Run `appliance models pull {entry.id}` on the server."
+        return "Add one to models.toml on the server; the manual's page on making media shows how."

@@ -12,8 +12,24 @@ FormatName = Literal[
     "qwen-xml", "hermes", "glm", "llama3", "gemma4", "harmony", "mistral", "mistral-ids", "mistral-array",
     "deepseek", "deepseek-r1", "deepseek-v3.2", "deepseek-v4", "generic",
 ]  # fmt: skip
+BackendName = Literal["llama", "whisper", "diffusion", "comfyui", "openai", "yolo", "sam2"]
+Task = Literal[
+    "chat", "embedding", "rerank", "transcription", "detection", "segmentation",
+    "image", "edit", "video", "animate", "sound_to_video", "video_to_video", "music", "video_to_audio",
+]  # fmt: skip
 REPOSITORY = r"\w[\w.-]*/\w[\w.-]*"
 Count = Annotated[int, Meta(ge=0, le=9999)]
+
+
+class MediaDefaults(Table, kw_only=True):
+    """What a model that makes media uses where a request is silent."""
+
+    width: Annotated[int, Meta(ge=16, le=4096)] | None = None
+    height: Annotated[int, Meta(ge=16, le=4096)] | None = None
+    steps: Annotated[int, Meta(ge=1, le=200)] | None = None
+    guidance: Annotated[float, Meta(ge=0, le=100)] | None = None
+    fps: Annotated[int, Meta(ge=1, le=120)] | None = None
+    negative_prompt: str | None = None
 
 
 class ModelConfig(Table, kw_only=True):
@@ -23,13 +39,24 @@ class ModelConfig(Table, kw_only=True):
     description: str = ""
     owned_by: str = "local"
     aliases: list[str] = field(default_factory=list)
+    backend: BackendName = "llama"
+    tasks: list[Task] = field(default_factory=list)
     # Where it is, or comes from.
     path: PathText | None = None
     repo: Annotated[str, Meta(pattern=rf"^{REPOSITORY}\Z")] | None = None
     file: PathText | None = None
     projector: PathText | None = None
+    parts: dict[str, PathText] = field(default_factory=dict)  # further files, by their role
     size_gb: Annotated[float, Meta(gt=0, le=1e6)] | None = None
     starter: bool = False
+    # For one that another program runs.
+    url: Annotated[str, Meta(pattern=r"^https?://\S+\Z")] | None = None
+    api_key: Annotated[str, Meta(pattern=r"^[!-~]+\Z")] | None = None
+    remote_model: str | None = None
+    workflows: dict[Task, PathText] = field(default_factory=dict)
+    # How it makes media.
+    defaults: MediaDefaults = field(default_factory=MediaDefaults)
+    options: dict[str, str | bool | int | float] = field(default_factory=dict)  # the back end's own
     # How it talks.
     tier: str | None = None
     template: PathText | None = None
@@ -53,6 +80,8 @@ class ModelConfig(Table, kw_only=True):
 
 class CatalogueFile(Table, kw_only=True):
     default: str = ""
+    default_for: dict[Task, str] = field(default_factory=dict)
+    hosted_names: list[str] = field(default_factory=list)
     game_mode_model: str | None = None
     folders: list[PathText] = field(default_factory=list)
     search_other_apps: bool = True

@@ -7,6 +7,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
+from appliance.errors import ApplianceError
+from appliance.models.gguf_header import read_header
+
 _SHARD = re.compile(r"-(\d{5})-of-(\d{5})\.gguf$")
 _DEEPEST = 5
 
@@ -31,12 +34,36 @@ def shard_names(name: str) -> list[str]:
     ]
 
 
+def projector_beside(model: Path) -> Path | None:
+    """Other programs keep each model in a folder with its projector. Where models are mixed, nobody knows."""
+    try:
+        files = sorted(model.parent.glob("*.gguf"))
+        projectors = [path for path in files if "mmproj" in path.name.lower()]
+        if not projectors or model not in files:
+            return None
+        headers = [read_header(path) for path in files if path not in projectors and _is_first(path.name)]
+        if len({(header.architecture, header.metadata.get("general.name")) for header in headers}) > 1:
+            return None
+        width = read_header(model).hyperparameter("embedding_length")
+        for path in projectors:
+            metadata = read_header(path).metadata
+            if width in (metadata.get(f"clip.{sense}.projection_dim") for sense in ("vision", "audio")):
+                return path
+    except (OSError, ApplianceError):
+        pass
+    return None
+
+
+def _is_first(name: str) -> bool:
+    return shard_names(name)[:1] == [name]
+
+
 def in_folder(folder: Path, source: str) -> Iterator[Found]:
     for parent, folders, names in os.walk(folder):
         folders[:] = sorted(folders) if len(Path(parent).relative_to(folder).parts) < _DEEPEST else []
         for name in sorted(names):
             is_model = name.lower().endswith(".gguf") and "mmproj" not in name.lower() and name[0] != "."
-            if is_model and (shards := shard_names(name))[:1] == [name] and set(shards) <= set(names):
+            if is_model and _is_first(name) and set(shard_names(name)) <= set(names):
                 yield Found(id_for_file(name), Path(parent, name), source)
 
 

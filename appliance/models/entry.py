@@ -3,13 +3,22 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from appliance.models.config import ModelConfig
+from appliance.errors import ApplianceError
+from appliance.models.config import ModelConfig, Task
 from appliance.models.discovery import shard_names
 from appliance.models.gguf_header import GgufHeader, read_header
 from appliance.models.starter import packaged_starter
 from appliance.models.tiers import Tier
 
 GENERAL_TIER = "general"
+_RANK_POOLING = 4
+_USUAL_TASKS: dict[str, list[Task]] = {
+    "whisper": ["transcription"],
+    "diffusion": ["image"],
+    "openai": ["image", "edit"],
+    "yolo": ["detection"],
+    "sam2": ["segmentation"],
+}
 
 
 @dataclass(frozen=True)
@@ -21,6 +30,29 @@ class ModelEntry:
     source: str = field(compare=False)  # where it was listed or found
     tiers: dict[str, Tier] = field(repr=False)
     draft: "ModelEntry | None" = None
+    parts: dict[str, Path] = field(default_factory=dict)
+    projector: Path | None = None  # only if it is there
+
+    @property
+    def tasks(self) -> list[Task]:
+        config = self.config
+        if config.tasks or config.backend != "llama":
+            return config.tasks or [*config.workflows] or _USUAL_TASKS.get(config.backend, [])
+        try:
+            header = self.header()
+        except ApplianceError:  # loading it will say what is wrong
+            return ["chat"]
+        pooling = header.hyperparameter("pooling_type", 0)
+        if pooling == _RANK_POOLING or header.tensor_bytes.keys() & {"cls.weight", "cls.output.weight"}:
+            return ["rerank"]
+        return ["embedding" if pooling or not header.is_causal else "chat"]
+
+    @property
+    def senses(self) -> list[str]:
+        """The media that its projector takes: "image", "audio" or both."""
+        metadata = read_header(self.projector).metadata if self.projector else {}
+        encoders = {"image": "vision", "audio": "audio"}
+        return [sense for sense, name in encoders.items() if metadata.get(f"clip.has_{name}_encoder")]
 
     @property
     def tier(self) -> Tier:
@@ -36,9 +68,11 @@ class ModelEntry:
 
     @property
     def files(self) -> list[Path]:
+        if self.config.url:
+            return []
         if self.needs_conversion:
             return [packaged_starter()]
-        return [self.path.with_name(name) for name in shard_names(self.path.name)]
+        return [*(self.path.with_name(name) for name in shard_names(self.path.name)), *self.parts.values()]
 
     @property
     def installed(self) -> bool:
@@ -53,7 +87,8 @@ class ModelEntry:
     @property
     def fingerprint(self) -> str:
         """Changes when the weights do. Hashing them would take minutes."""
-        return " ".join(f"{path.name} {path.stat().st_size} {path.stat().st_mtime_ns}" for path in self.files)
+        files = filter(None, [*self.files, self.projector])
+        return " ".join(f"{path.name} {path.stat().st_size} {path.stat().st_mtime_ns}" for path in files)
 
     def header(self) -> GgufHeader:
         return read_header(self.files[0])

@@ -44,6 +44,10 @@ class GgufHeader:
     def trained_context(self) -> int | None:
         return self.hyperparameter("context_length") or None
 
+    @property
+    def is_causal(self) -> bool:
+        return bool(self.hyperparameter("attention.causal", True))
+
     def hyperparameter(self, name: str, default: Any = None) -> Any:
         return self.metadata.get(f"{self.architecture}.{name}", default)
 

@@ -1,0 +1,1 @@
+"""Pictures, sound and video: reading them, keeping them, editing them and making them."""

@@ -1,0 +1,1 @@
+"""What makes new media. Each back end is one `Backend`."""
