@@ -61,7 +61,7 @@ def embedded_files(model: Path | None, config: Path | None) -> dict[str, Path | 
 def _libraries(wheel: Path) -> Iterator[tuple[str, bytes]]:
     with zipfile.ZipFile(wheel) as archive:
         for name in archive.namelist():
-            if re.fullmatch(r"llama_cpp/lib/[^/]+\.(dll|dylib|so[.\d]*)", name) and "mtmd" not in name:
+            if re.fullmatch(r"llama_cpp/lib/[^/]+\.(dll|dylib|so[.\d]*)", name):
                 yield Path(name).name, archive.read(name)
     for runtime in _openmp_runtimes():
         yield runtime.name, runtime.read_bytes()

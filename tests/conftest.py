@@ -1,8 +1,9 @@
 import hypothesis
 import pytest
+import tomlkit
 
 from appliance.store.home import Home
-from tests.support import random_models
+from tests.support import files, minilm, projectors, random_models
 from tests.support.scripted import ScriptedServer
 from tests.support.server import Server, make_home
 
@@ -33,4 +34,22 @@ def server(tmp_path_factory):
 def qwen(tmp_path_factory):
     """The real server with Qwen's template and vocabulary, saying what it is told to."""
     with ScriptedServer(tmp_path_factory.mktemp("qwen"), random_models.hybrid()) as running:
+        yield running
+
+
+@pytest.fixture(scope="session")
+def senses(tmp_path_factory):
+    """The real server with models that see, hear, transcribe, embed and rank."""
+    home = make_home(tmp_path_factory.mktemp("senses") / "home")
+    hybrid = str(random_models.hybrid())
+    models = {
+        "seeing": {"path": hybrid, "projector": str(projectors.projector(64, "qwen"))},
+        "hearing": {"path": hybrid, "projector": str(projectors.projector(64, "ears"))},
+        "whisper": {"backend": "whisper", "path": str(files.whisper())},
+        "minilm": {"path": str(minilm.embedder())},
+        "ranker": {"path": str(minilm.reranker())},
+    }
+    (home / "models.toml").write_text(tomlkit.dumps({"models": models}))
+    (home / "settings.toml").write_text("max_upload_mb = 30")
+    with Server(home, "--rate-limit", 0, "--ctx", 1024) as running:
         yield running

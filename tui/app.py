@@ -32,6 +32,7 @@ _CHAT_COMMANDS = [
     ("Regenerate the last reply", "regenerate"),
     ("Edit the last message", "edit"),
     ("Copy the last reply", "copy"),
+    ("Attach a file", "attach"),
     ("Export this chat as Markdown", "export('md')"),
     ("Export this chat as JSON", "export('json')"),
 ]

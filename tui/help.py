@@ -19,6 +19,7 @@ _KEYS = {
         "Esc": "Stop the reply, or leave an edit",
         "Ctrl+R": "Regenerate the last reply",
         "Up": "In an empty box: edit your last message",
+        "Ctrl+L": "Attach an image, sound, video, PDF or text",
         "Ctrl+G": "Copy the last reply",
         "Ctrl+N Ctrl+O": "A new chat; search and open saved ones",
         "Ctrl+S": "Model, preset and system prompt",

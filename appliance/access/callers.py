@@ -22,6 +22,11 @@ class Caller:
     def is_owner(self) -> bool:
         return self.key.owner and not self.by_token
 
+    @property
+    def account(self) -> str:
+        """Whose stored things it sees. The owner's outlive a replaced key."""
+        return OWNER_NAME if self.is_owner else f"{self.key.id}:token" if self.by_token else self.key.id
+
     def may_use(self, model_id: str) -> bool:
         return self.key.models is None or model_id in self.key.models
 

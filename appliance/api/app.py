@@ -11,14 +11,26 @@ from litestar.datastructures import State
 from appliance.api import conversations, system
 from appliance.api.admin import keys, monitor
 from appliance.api.admin import models as admin_models
+from appliance.api.anthropic import messages
 from appliance.api.errors import error_response
 from appliance.api.gate import gate, stamp_response
-from appliance.api.openai import chat, models
+from appliance.api.ollama import generation as ollama
+from appliance.api.ollama import models as ollama_models
+from appliance.api.openai import audio, chat, completions, embeddings, models
 from appliance.api.openapi import openapi_document
+from appliance.api.responses import routes as responses
 from appliance.api.services import Services
 
 ROUTES = [
     chat.create_chat_completion,
+    completions.create_completion,
+    embeddings.create_embeddings,
+    embeddings.rerank,
+    audio.create_transcription,
+    *responses.ROUTES,
+    *messages.ROUTES,
+    *ollama.ROUTES,
+    *ollama_models.ROUTES,
     models.list_models,
     models.get_model,
     system.health,

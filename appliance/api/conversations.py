@@ -19,7 +19,7 @@ def _owner(request: ApiRequest) -> str:
     caller = request.user
     if caller.by_token:  # it may have been handed to a guest
         raise Forbidden("Saved conversations need the key itself, not a token.")
-    return "owner" if caller.is_owner else caller.key.id  # so that they outlive a replaced owner's key
+    return caller.account
 
 
 @get("/app/conversations", opt={STORAGE: True, "query": ["q"]})

@@ -2,37 +2,44 @@
 
 import asyncio
 import time
-from collections.abc import AsyncGenerator, Coroutine
+from abc import ABC, abstractmethod
+from collections.abc import AsyncGenerator, Awaitable, Callable, Coroutine
 from contextlib import aclosing
-from typing import Any, Protocol
+from typing import Any, Generic, TypeVar
 
 import msgspec
 from litestar.response.base import ASGIResponse
 from litestar.types import Receive, Scope, Send
 
 from appliance.api.errors import Problem, problem_for
-from appliance.chat.events import Event
 
 KEEP_ALIVE_SECONDS = 10.0
-STREAM_HEADERS = [
-    (b"content-type", b"text/event-stream; charset=utf-8"),
-    (b"cache-control", b"no-cache"),
-    (b"x-accel-buffering", b"no"),
-]
+_STREAM_HEADERS = [(b"cache-control", b"no-cache"), (b"x-accel-buffering", b"no")]
+
+E = TypeVar("E")
 
 
-class Writer(Protocol):
+class Writer(ABC, Generic[E]):
     """A dialect's side of a reply."""
 
-    def frames(self, event: Event) -> bytes: ...
+    media_type = b"text/event-stream; charset=utf-8"
+    keep_alive = b": keep-alive\n\n"
 
+    @abstractmethod
+    def frames(self, event: E) -> bytes: ...
+
+    @abstractmethod
     def last_frames(self, problem: Problem | None) -> bytes: ...
 
-    def whole(self, events: list[Event]) -> Any: ...
+    @abstractmethod
+    def whole(self, events: list[E]) -> Any: ...
+
+    async def conclude(self) -> None:
+        """Runs after the last event, and before the client learns that the reply is complete."""
 
 
-def sse(data: Any) -> bytes:
-    return b"data: " + msgspec.json.encode(data) + b"\n\n"
+def sse(data: Any, name: str | None = None) -> bytes:
+    return (f"event: {name}\n".encode() if name else b"") + b"data: " + msgspec.json.encode(data) + b"\n\n"
 
 
 async def until_disconnect(receive: Receive, work: Coroutine[Any, Any, None]) -> None:
@@ -54,10 +61,29 @@ async def until_disconnect(receive: Receive, work: Coroutine[Any, Any, None]) ->
         watcher.cancel()
 
 
-class Reply(ASGIResponse):
+class Outcome(ASGIResponse):
+    """The result of work that may take long: JSON, unless it is a response itself."""
+
+    def __init__(self, work: Callable[[], Awaitable[Any]]) -> None:
+        super().__init__()
+        self._work = work
+
+    async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
+        async def deliver() -> None:
+            result = await self._work()
+            await (result if isinstance(result, ASGIResponse) else _as_json(result))(scope, receive, send)
+
+        await until_disconnect(receive, deliver())
+
+
+def _as_json(value: Any) -> ASGIResponse:
+    return ASGIResponse(body=msgspec.json.encode(value), media_type="application/json")
+
+
+class Reply(ASGIResponse, Generic[E]):
     """Whatever fails before the first event is an ordinary HTTP error."""
 
-    def __init__(self, events: AsyncGenerator[Event], writer: Writer, *, stream: bool) -> None:
+    def __init__(self, events: AsyncGenerator[E], writer: Writer[E], *, stream: bool) -> None:
         super().__init__()
         self._events = events
         self._writer = writer
@@ -72,17 +98,20 @@ class Reply(ASGIResponse):
             if self._stream:
                 await self._send_stream(await anext(events), send)
                 return
-            body = msgspec.json.encode(self._writer.whole([event async for event in events]))
-        await ASGIResponse(body=body, media_type="application/json")(scope, receive, send)
+            whole = self._writer.whole([event async for event in events])
+        await self._writer.conclude()
+        await _as_json(whole)(scope, receive, send)
 
-    async def _send_stream(self, first: Event, send: Send) -> None:
-        await send({"type": "http.response.start", "status": 200, "headers": list(STREAM_HEADERS)})
+    async def _send_stream(self, first: E, send: Send) -> None:
+        headers = [(b"content-type", self._writer.media_type), *_STREAM_HEADERS]
+        await send({"type": "http.response.start", "status": 200, "headers": headers})
         await self._send(send, self._writer.frames(first))
         heartbeat = asyncio.create_task(self._keep_alive(send))
         problem = None
         try:
             async for event in self._events:
                 await self._send(send, self._writer.frames(event))
+            await self._writer.conclude()
         except Exception as error:
             problem = problem_for(error)
         finally:
@@ -97,7 +126,7 @@ class Reply(ASGIResponse):
             await send({"type": "http.response.body", "body": frames, "more_body": True})
 
     async def _keep_alive(self, send: Send) -> None:
-        while True:
+        while self._writer.keep_alive:
             await asyncio.sleep(self._last_sent + KEEP_ALIVE_SECONDS - time.monotonic())
             if time.monotonic() - self._last_sent >= KEEP_ALIVE_SECONDS:
-                await self._send(send, b": keep-alive\n\n")
+                await self._send(send, self._writer.keep_alive)

@@ -1,4 +1,4 @@
-"""Turns failures into HTTP responses, in OpenAI's shape."""
+"""Turns failures into HTTP responses, in the shape that each route's clients expect."""
 
 import logging
 from dataclasses import dataclass
@@ -25,6 +25,15 @@ _KINDS: dict[type[Exception], tuple[int, str, str]] = {
     errors.Unavailable: (503, "server_error", "server_error"),
     errors.ApplianceError: (502, "server_error", "server_error"),
 }
+_ANTHROPIC_TYPES = {
+    401: "authentication_error",
+    402: "billing_error",
+    403: "permission_error",
+    404: "not_found_error",
+    413: "request_too_large",
+    429: "rate_limit_error",
+    503: "overloaded_error",
+}
 
 
 @dataclass(frozen=True)
@@ -38,6 +47,20 @@ class Problem:
 
     def body(self) -> dict[str, Any]:
         return {"error": {"message": self.message, "type": self.type, "param": self.param, "code": self.code}}
+
+    def anthropic_body(self) -> dict[str, Any]:
+        kind = _ANTHROPIC_TYPES.get(self.status, _INVALID if self.status < 500 else "api_error")
+        # Coding agents look for these words, and then compact the conversation.
+        lead = "prompt is too long: " if self.code == "context_length_exceeded" else ""
+        return {"type": "error", "error": {"type": kind, "message": lead + self.message}}
+
+    def ollama_body(self) -> dict[str, Any]:
+        return {"error": self.message}
+
+    def body_for(self, path: str) -> dict[str, Any]:
+        if path.startswith("/v1/messages"):
+            return self.anthropic_body()
+        return self.ollama_body() if path.startswith("/api/") else self.body()
 
 
 def problem_for(error: Exception) -> Problem:
@@ -53,11 +76,11 @@ def problem_for(error: Exception) -> Problem:
     return Problem(500, "server_error", "server_error", "An internal error; the server log has the details.")
 
 
-def error_response(_request: Request[Any, Any, Any], error: Exception) -> Response[Any]:
+def error_response(request: Request[Any, Any, Any], error: Exception) -> Response[Any]:
     problem = problem_for(error)
     headers = dict(error.headers or {}) if isinstance(error, HTTPException) else {}
     if problem.retry_after is not None:
         headers["retry-after"] = str(problem.retry_after)
     if problem.status == 401:
         headers["www-authenticate"] = "Bearer"
-    return Response(problem.body(), status_code=problem.status, headers=headers)
+    return Response(problem.body_for(request.scope["path"]), status_code=problem.status, headers=headers)

@@ -1,7 +1,8 @@
 """The check before every route: who is calling, and have they any requests left?
 
 A route says how it differs in its `opt`: PUBLIC needs no key, OWNER needs the owner's, MONITORING is free for
-the owner, and STORAGE has a limit of its own, since the terminal app saves as it streams.
+the owner, and STORAGE has a limit of its own, since the terminal app saves as it streams. UPLOADS takes
+large bodies.
 """
 
 import asyncio
@@ -23,6 +24,7 @@ PUBLIC = "public"
 MONITORING = "monitoring"
 OWNER = "owner"
 STORAGE = "storage"
+UPLOADS = "uploads"
 
 STORAGE_LIMIT = 600
 
@@ -33,7 +35,10 @@ def gate(app: ASGIApp) -> ASGIApp:
     async def guarded(scope: Scope, receive: Receive, send: Send) -> None:
         if not scope["route_handler"].opt.get(PUBLIC) and scope.get("method") != "OPTIONS":
             await asyncio.to_thread(_admit, services_of(scope), scope)  # both stores may wait for the disk
-        await app(scope, receive, send)
+        try:
+            await app(scope, receive, send)
+        finally:
+            services_of(scope).uploads.release(scope)
 
     return guarded
 

@@ -17,6 +17,7 @@ _ENGINE_SERIES = [
     (CounterMetricFamily, "forced_tokens", "Tokens that a grammar forced, which took no step."),
     (CounterMetricFamily, "drafted_tokens", "Tokens guessed ahead."),
     (CounterMetricFamily, "accepted_tokens", "Guesses that were right."),
+    (CounterMetricFamily, "encoded_segments", "Pictures and pieces of sound that a projector encoded."),
     (CounterMetricFamily, "pauses", "Times that a request gave up its slot, to be resumed later."),
     (GaugeMetricFamily, "running", "Sequences that have a slot."),
     (GaugeMetricFamily, "waiting", "Sequences waiting for a slot."),

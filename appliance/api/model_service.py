@@ -4,28 +4,37 @@ import asyncio
 import contextlib
 import logging
 import time
-from collections.abc import Callable, Coroutine
-from contextlib import AbstractAsyncContextManager
-from typing import Literal
+from collections.abc import AsyncIterator, Callable, Coroutine
+from contextlib import asynccontextmanager
+from typing import Literal, TypeVar
 
 from appliance.access.callers import Caller
 from appliance.api.game_mode import GameMode
 from appliance.api.launch import Launch
 from appliance.chat.model import ChatModel
+from appliance.chat.vectors import VectorModel
+from appliance.engine.engine import Engine
 from appliance.engine.loaded import LoadedModel
 from appliance.engine.machine import Machine, Prospect
 from appliance.engine.pool import ModelPool
 from appliance.engine.prefixes.store import PrefixStore
-from appliance.errors import ApplianceError, Unavailable
+from appliance.errors import ApplianceError, InvalidRequest, ModelNotFound, Unavailable
+from appliance.media.choice import ModelChoice
 from appliance.models.catalogue import Catalogue
+from appliance.models.config import Task
 from appliance.models.entry import ModelEntry
 
 log = logging.getLogger(__name__)
 
+M = TypeVar("M")
 Loader = Callable[[Prospect, PrefixStore], LoadedModel]
 
 RESCAN_SECONDS = 2.0
 CHORE_SECONDS = 3.0
+
+
+def _adapt(loaded: LoadedModel) -> ChatModel | VectorModel:
+    return ChatModel(loaded) if isinstance(loaded.engine, Engine) else VectorModel(loaded)
 
 
 class ModelService:
@@ -35,9 +44,7 @@ class ModelService:
         self.machine = Machine(launch.home, launch.settings)
         sizes = launch.settings.ram_cache_mb << 20, launch.settings.disk_cache_mb << 20
         self._prefixes = prefixes = PrefixStore(launch.home.prompt_cache, *sizes)
-        self.pool = ModelPool(
-            ChatModel, self.machine, launch.settings.max_queue, lambda p: loader(p, prefixes)
-        )
+        self.pool = ModelPool(_adapt, self.machine, launch.settings.max_queue, lambda p: loader(p, prefixes))
         self.game_mode = GameMode(launch.home.game_mode, launch.settings.pause_for)
         self._edited, self._scanned = self._last_edit(), time.monotonic()
         self.latest = Catalogue(launch.home, *self._overrides)
@@ -69,30 +76,46 @@ class ModelService:
             return (await self.catalogue()).installed(name)
         return (await self.catalogue(rescan=True)).installed(name)
 
-    async def for_request(self, name: str | None, caller: Caller) -> ModelEntry:
-        entry = await self.installed(name)
-        caller.require_model(entry.id)
-        stand_in = self.latest.game_mode_id
+    async def for_request(self, name: str | None, caller: Caller, task: Task = "chat") -> ModelEntry:
+        try:
+            entry = await asyncio.to_thread(ModelChoice(await self.catalogue(), caller).for_task, task, name)
+        except (ModelNotFound, Unavailable):
+            entry = await asyncio.to_thread(
+                ModelChoice(await self.catalogue(rescan=True), caller).for_task, task, name
+            )
+        stand_in = self.latest.game_mode_id if task == "chat" else None
         if self.game_mode.reason and stand_in and caller.may_use(stand_in):
             return await self.installed(stand_in)
         return entry
 
-    def lease(self, entry: ModelEntry, key: str) -> AbstractAsyncContextManager[ChatModel]:
-        reason = self.game_mode.reason
-        if reason and entry.id != self.latest.game_mode_id:
+    def require_gpu(self) -> None:
+        if reason := self.game_mode.reason:
             raise Unavailable(
                 f"The server is in game mode, as {reason}. `appliance resume` ends it.", retry_after=60
             )
-        return self.pool.lease(entry, key, cpu_only=bool(reason))
+
+    @asynccontextmanager
+    async def lease(self, entry: ModelEntry, key: str, kind: type[M]) -> AsyncIterator[M]:
+        if entry.id != self.latest.game_mode_id:
+            self.require_gpu()
+        async with self.pool.lease(entry, key, cpu_only=bool(self.game_mode.reason)) as model:
+            if not isinstance(model, kind):
+                raise Unavailable(f"The file of {entry.id} has changed since it was loaded. Unload it.")
+            yield model
 
     async def load(self, name: str | None) -> None:
-        async with self.lease(await self.installed(name), "load"):
+        entry = await self.installed(name)
+        if entry.config.backend != "llama":
+            raise InvalidRequest(f"{entry.id} is loaded when it is used, and unloaded soon after.")
+        async with self.lease(entry, "load", object):
             pass
 
     def describe_default(self) -> list[str]:
         return [m.placement.summary for r, m in self.pool.loaded() if r.entry.id == self.latest.default_id]
 
-    def context_of(self, entry: ModelEntry) -> int:
+    def context_of(self, entry: ModelEntry) -> int | None:
+        if entry.config.backend != "llama":
+            return None
         resident = self.pool.residents.get(entry.id)
         if resident and resident.loaded:
             return resident.loaded.placement.context
@@ -109,7 +132,7 @@ class ModelService:
 
     async def clear_cache(self) -> None:
         for resident in list(self.pool.residents.values()):
-            if resident.loaded:
+            if resident.loaded and isinstance(resident.loaded.engine, Engine):
                 await asyncio.wrap_future(resident.loaded.engine.forget())
         await asyncio.to_thread(self._prefixes.clear)
 

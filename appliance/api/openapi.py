@@ -1,7 +1,7 @@
 """The OpenAPI document, from the route table and the wire types.
 
 Litestar's own generator cannot see bodies, since `read_body` parses them. A route names what its
-signature does not show in `opt`: "body", "query", "reply" and "streams".
+signature does not show in `opt`: "body" or "form", "query", "reply" and "streams".
 """
 
 import functools
@@ -36,7 +36,8 @@ def _operation(route: HTTPRoute, handler: HTTPRouteHandler, schemas: dict[str, A
         return {"application/json": {"schema": schema}}
 
     text = {"schema": {"type": "string"}}
-    content = {"text/event-stream": text} if handler.opt.get("streams") else {}
+    streams = handler.opt.get("streams")
+    content = {"text/event-stream" if streams is True else streams: text} if streams else {}
     if handler.media_type == "text/plain":
         content["text/plain"] = text
     elif (reply := handler.opt.get("reply", get_type_hints(handler.fn)["return"])) not in (None, NoneType):
@@ -56,6 +57,9 @@ def _operation(route: HTTPRoute, handler: HTTPRouteHandler, schemas: dict[str, A
     }
     if body := handler.opt.get("body"):
         operation["requestBody"] = {"required": True, "content": as_json(body)}
+    if form := handler.opt.get("form"):
+        operation["requestBody"] = {"required": True, "content": as_json(form)}
+        operation["requestBody"]["content"]["multipart/form-data"] = as_json(form)["application/json"]
     return operation
 
 

@@ -12,9 +12,13 @@ from appliance.api.downloads import Downloads
 from appliance.api.launch import Launch
 from appliance.api.metrics import Metrics
 from appliance.api.model_service import Loader, ModelService
+from appliance.api.uploads import Uploads
 from appliance.engine.loaded import load
+from appliance.media.reader import Reader
+from appliance.media.remote import Fetcher
 from appliance.store.conversations import ConversationStore
 from appliance.store.database import Database
+from appliance.store.responses import ResponseStore
 from appliance.tools.config import load_tool_config
 from appliance.tools.registry import Registry
 
@@ -33,6 +37,10 @@ class Services:
         self.tools = Registry(load_tool_config(launch.home))
         self.models = ModelService(launch, loader)
         self.downloads = Downloads(launch.home, self.database)
+        self.uploads = Uploads(self.settings.max_upload_mb)
+        self.responses = ResponseStore(self.database)
+        self.fetcher = Fetcher(self.settings)
+        self.reader = Reader(self.settings, self.fetcher)
         self.metrics = Metrics(self.models.pool)
         self.activity = Activity()
 
@@ -43,6 +51,7 @@ class Services:
     async def close(self) -> None:
         self.downloads.close()
         await self.tools.close()
+        await self.reader.close()
         await self.models.close()
         self.activity.close()
         self.usage.close()

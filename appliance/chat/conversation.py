@@ -1,8 +1,11 @@
 """What a request in any dialect becomes."""
 
+import re
+import secrets
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from appliance.engine.job import Segment
 from appliance.models.tiers import Preset, TaskProfile
 
 Role = Literal["system", "user", "assistant", "tool"]
@@ -41,9 +44,40 @@ class Message:
     calls: tuple[ToolCall, ...] = ()
 
 
+Medium = Literal["image", "audio", "video", "file"]
+# Plain text, or what a projector made: the model's own tokens, or a segment.
+Insert = str | list[int] | Segment
+
+MARKER = re.compile(r"(ATTACHED[0-9a-f]{24})")
+
+
+@dataclass(frozen=True)
+class Attachment:
+    """In a message's text, its marker stands for it. So a file's words are never taken for the user's."""
+
+    medium: Medium
+    source: str | bytes = field(repr=False)  # text is a URL, a data URI or base64
+    place: str  # in the request, for errors
+    name: str = ""
+    coarse: bool = False  # a small picture will do
+    marker: str = field(default_factory=lambda: f"ATTACHED{secrets.token_hex(12)}")
+
+
+@dataclass(frozen=True)
+class RawPrompt:
+    """Goes to the model without a template, so it may spell control tokens."""
+
+    content: str | list[int]
+    suffix: str = ""  # the model then writes what comes between
+
+
 @dataclass(frozen=True, kw_only=True)
 class Conversation:
     messages: list[Message]
+    attachments: tuple[Attachment, ...] = ()
+    inserts: dict[str, list[Insert]] = field(default_factory=dict)  # by marker, once they have been read
+    prefill: str = ""  # how the reply begins
+    raw: tuple[RawPrompt, ...] = ()  # instead of messages; each gets `choices` replies
     tools: tuple[ToolSpec, ...] = ()
     tool_choice: Literal["none", "auto", "required"] = "auto"
     forced_tool: str | None = None  # with "required": exactly one call, to this tool

@@ -5,6 +5,7 @@ from dataclasses import astuple, dataclass
 from typing import Any, Literal
 
 from appliance.chat.conversation import ToolCall
+from appliance.engine.job import Sampling
 
 FinishReason = Literal["stop", "length", "tool_calls"]
 
@@ -28,6 +29,7 @@ class Started:
 
     model: str
     usage: Usage
+    sampling: Sampling | None = None  # with presets and limits applied
 
 
 @dataclass(slots=True)
@@ -70,6 +72,7 @@ class ToolRan:
 class Finished:
     reason: FinishReason
     choice: int = 0
+    stop: str | None = None  # the stop string that ended it
 
 
 ChoiceEvent = Text | Reasoning | Called | ToolRan | Finished

@@ -16,13 +16,13 @@ class StopFilter:
     """Passes text on up to the first stop string, which may span tokens."""
 
     def __init__(self, stops: tuple[str, ...]) -> None:
-        self.stopped = False
+        self.stopped: str | None = None
         self._passed: list[str] = []
         self._scanner = Scanner()
         self._parser = self._watch(stops)
 
     def _watch(self, stops: tuple[str, ...]) -> Scan[None]:
-        self.stopped = (yield from self._scanner.copy_until(stops, self._passed.append)) is not None
+        self.stopped = yield from self._scanner.copy_until(stops, self._passed.append)
 
     def feed(self, text: str, *, last: bool = False) -> str:
         self._scanner.feed(text, self._parser, last=last)
@@ -43,7 +43,7 @@ class _Reader:
         self._usage = usage
         self._shows_reasoning = turn.conversation.thinking
         self._decoder = codecs.getincrementaldecoder("utf-8")("replace")
-        self._parser = ReplyParser(model.format, turn.expected)
+        self._parser = ReplyParser(turn.format, turn.expected)
         self._stops = StopFilter(turn.conversation.stop)
         self._called = False
         self._odds: list[TokenOdds] = []
@@ -79,7 +79,7 @@ class _Reader:
                 Finished("tool_calls" if self._called and output.reason == "stop" else output.reason)
             )
         elif self._stops.stopped:
-            events.append(Finished("stop"))
+            events.append(Finished("stop", stop=self._stops.stopped))
         return events
 
     def _text(self, text: str) -> list[Text]:
@@ -114,11 +114,12 @@ async def generate(
         private=ticket.private,
         choice=choice,
         constraint=constraint,
+        segments=turn.segments,
     )
     ticket.jobs.append(job)
     usage = ticket.usage
     reader = _Reader(model, turn, usage)
-    counted = choice > 0  # choices share one prompt
+    counted = choice % turn.conversation.choices > 0  # choices share one prompt
     async with aclosing(model.engine.generate(job)) as outputs:
         async for output in outputs:
             if not counted:

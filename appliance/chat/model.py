@@ -2,15 +2,17 @@
 
 from dataclasses import dataclass
 
-from appliance.chat.conversation import Conversation, Message
-from appliance.chat.formats.base import Expectation
+from appliance.chat.conversation import Conversation, Message, RawPrompt
+from appliance.chat.formats.base import Expectation, ReplyFormat
 from appliance.chat.formats.choose import choose_format
+from appliance.chat.formats.raw import Raw
 from appliance.chat.grammar.matcher import Compiler, Matcher, check_schema
 from appliance.chat.grammar.schema import Document, arguments_document
 from appliance.chat.history import HistoryAdapter
 from appliance.chat.prompt import Prompt, PromptBuilder
 from appliance.chat.template import CHATML, ChatTemplate
-from appliance.engine.job import Sampling
+from appliance.engine.engine import Engine
+from appliance.engine.job import Sampling, Segment
 from appliance.engine.loaded import LoadedModel
 from appliance.errors import ApplianceError, InvalidRequest
 from appliance.models.entry import ModelEntry
@@ -26,6 +28,8 @@ class Turn:
     sampling: Sampling
     expected: Expectation
     matcher: Matcher | None
+    format: ReplyFormat
+    segments: dict[int, Segment]
 
 
 def template_source(entry: ModelEntry) -> str:
@@ -42,8 +46,10 @@ def template_source(entry: ModelEntry) -> str:
 
 class ChatModel:
     def __init__(self, loaded: LoadedModel) -> None:
+        assert isinstance(loaded.engine, Engine)
         self.entry = entry = loaded.entry
         self.engine = loaded.engine
+        self.projector = loaded.projector
         self.vocabulary = vocabulary = loaded.engine.vocabulary
         self._tier = entry.tier
         ends = vocabulary.text_of(vocabulary.bos), vocabulary.text_of(vocabulary.eos)
@@ -56,28 +62,31 @@ class ChatModel:
         self.silent_tokens = vocabulary.silent_tokens(markers)
         self._compiler = Compiler(vocabulary, self.silent_tokens, markers)
 
-    def prepare(self, conversation: Conversation) -> Turn:
+    def prepare(self, conversation: Conversation, raw: RawPrompt | None = None) -> Turn:
         """Blocks while a long prompt is tokenized or a grammar compiled."""
-        prompt = self._prompt(conversation)
-        sampling = self._sampling(conversation, room=self.engine.context_size - len(prompt.tokens))
-        expected = _expectation(conversation, self.format.opens_thinking(prompt.text))
+        context, reply_format = self.engine.context_size, Raw() if raw else self.format
+        prompt = self._prompts.raw(raw, context) if raw else self.prompt(conversation)
+        prompt.require_fit(context)
+        sampling = self._sampling(conversation, room=context - len(prompt.tokens))
+        expected = _expectation(conversation, reply_format.opens_thinking(prompt.text))
         constrained = expected.tools or expected.answer
-        matcher = self._compiler.compile(self.format.grammar(expected)) if constrained else None
-        return Turn(conversation, prompt.tokens, sampling, expected, matcher)
+        matcher = self._compiler.compile(reply_format.grammar(expected)) if constrained else None
+        return Turn(conversation, prompt.tokens, sampling, expected, matcher, reply_format, prompt.segments)
 
     def count_tokens(self, text: str) -> int:
         """Stops once the text is known not to fit the context."""
         return self._prompts.count(text, self.engine.context_size)
 
-    def _prompt(self, conversation: Conversation) -> Prompt:
+    def prompt(self, conversation: Conversation) -> Prompt:
         messages, fallback = conversation.messages, self.entry.config.system_prompt
         if fallback and messages[0].role != "system":
             messages = [Message("system", fallback), *messages]
         tools = () if conversation.tool_choice == "none" else conversation.tools
         history, variables = self._history.adapt(messages, tools)
         variables |= dict.fromkeys(("enable_thinking", "thinking"), conversation.thinking)
+        variables |= conversation.template_variables
         return self._prompts.build(
-            history, variables | conversation.template_variables, self.engine.context_size
+            history, variables, self.engine.context_size, conversation.inserts, conversation.prefill
         )
 
     def _sampling(self, conversation: Conversation, room: int) -> Sampling:

@@ -8,10 +8,12 @@ template's own, however it sliced or joined the text. The rest is restored and t
 import itertools
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
+from appliance.chat.conversation import MARKER, Insert, RawPrompt
 from appliance.chat.template import ChatTemplate
+from appliance.engine.job import Segment
 from appliance.engine.llama.model import Vocabulary
 from appliance.errors import ContextExceeded, InvalidRequest
 
@@ -21,12 +23,23 @@ _STAND_IN_PATTERN = re.compile(f"[{chr(_STAND_INS[0])}-{chr(_STAND_INS[-1])}]")
 _LONGEST_PIECE = 4096
 _LAST_WORD_GAP = re.compile(r".*\w(?= \w)", re.DOTALL)
 _COUNTED_CONTEXTS = 4  # a prompt longer than this many contexts is estimated, not counted
+_MOST_CHARACTERS = 32 << 20
 
 
 @dataclass(frozen=True)
 class Prompt:
     text: str
     tokens: list[int]
+    segments: dict[int, Segment] = field(default_factory=dict)
+
+    def require_fit(self, context: int) -> None:
+        if len(self.tokens) >= context:
+            raise too_long(str(len(self.tokens)), context)
+        if not self.tokens or self.tokens[-1] < 0:
+            raise InvalidRequest("The prompt is empty, or does not end in text.", param="messages")
+
+
+Inserts = dict[str, list[Insert]]
 
 
 def _strings(value: Any) -> Iterator[str]:
@@ -70,8 +83,18 @@ class PromptBuilder:
         self._always_matched = _any_of([text for text, token in specials.items() if not token.control])
         self._openers = sorted({found[0] for text in specials if (found := re.search(r"[^\w\s]", text))})
 
-    def build(self, messages: list[dict[str, Any]], variables: dict[str, Any], context: int) -> Prompt:
-        supplied = "".join(_strings([messages, variables, self._template.source]))
+    def build(
+        self,
+        messages: list[dict[str, Any]],
+        variables: dict[str, Any],
+        context: int,
+        inserts: Inserts | None = None,
+        prefill: str = "",
+    ) -> Prompt:
+        """Raises for a prompt that is far beyond the context, but not for one that is a little too long."""
+        supplied = "".join(_strings([messages, variables, prefill, self._template.source]))
+        if len(supplied) > _MOST_CHARACTERS:
+            raise too_long(f"about {len(supplied) // 4}", context)
         taken = set() if supplied.isascii() else set(_STAND_IN_PATTERN.findall(supplied))
         free = (chr(code) for code in _STAND_INS if chr(code) not in taken)
         hide = list(zip(self._openers, free, strict=False))
@@ -79,19 +102,37 @@ class PromptBuilder:
             raise InvalidRequest("The messages use too many different rare ideographs.", param="messages")
         restore = [(stand_in, opener) for opener, stand_in in hide]
         rendered = self._template.render(_swap(messages, hide), _swap(variables, hide))
+        rendered += _swap(prefill, hide)
+        return self._tokenized(rendered, self._parts(rendered, restore, inserts or {}), context)
 
+    def raw(self, prompt: RawPrompt, context: int) -> Prompt:
+        vocabulary, content = self._vocabulary, prompt.content
+        if isinstance(content, list):
+            if prompt.suffix or not all(0 <= token < vocabulary.size for token in content):
+                problem = f"A prompt of token ids takes no suffix, and ids from 0 to {vocabulary.size - 1}."
+                raise InvalidRequest(problem, param="prompt")
+            return Prompt(vocabulary.spell(content).decode(errors="replace"), content)
+        parts = self._parts(content, [], {})
+        if prompt.suffix:
+            if min(vocabulary.infill) < 0:
+                raise InvalidRequest("This model cannot fill in before a suffix.", param="suffix")
+            before, between, after = ([(1, [token])] for token in vocabulary.infill)
+            parts = itertools.chain(before, parts, between, self._parts(prompt.suffix, [], {}), after)
+        return self._tokenized(content, parts, context)
+
+    def _tokenized(self, text: str, parts: Iterator[tuple[int, list[int] | Segment]], context: int) -> Prompt:
+        vocabulary = self._vocabulary
         tokens: list[int] = []
-        for done, part in self._parts(rendered, restore):
-            tokens += part
-            if len(tokens) > _COUNTED_CONTEXTS * context and done < len(rendered):
-                raise _too_long(f"about {len(tokens) * len(rendered) // done}", context)
-        if self._vocabulary.adds_bos and tokens[:1] != [self._vocabulary.bos]:
-            tokens.insert(0, self._vocabulary.bos)
-        if len(tokens) >= context:
-            raise _too_long(str(len(tokens)), context)
-        if not tokens:
-            raise InvalidRequest("The conversation makes an empty prompt.", param="messages")
-        return Prompt(rendered, tokens)
+        segments: dict[int, Segment] = {}
+        for done, part in parts:
+            if not isinstance(part, list):
+                segments[len(tokens)] = part
+            tokens += part if isinstance(part, list) else part.tokens
+            if len(tokens) > _COUNTED_CONTEXTS * context:
+                raise too_long(f"about {len(tokens) * max(len(text), done) // max(done, 1)}", context)
+        if vocabulary.adds_bos and tokens[:1] != [vocabulary.bos]:
+            return Prompt(text, [vocabulary.bos, *tokens], {at + 1: part for at, part in segments.items()})
+        return Prompt(text, tokens, segments)
 
     def count(self, text: str, enough: int) -> int:
         total = 0
@@ -100,7 +141,9 @@ class PromptBuilder:
                 break
         return total
 
-    def _parts(self, rendered: str, restore: list[tuple[str, str]]) -> Iterator[tuple[int, list[int]]]:
+    def _parts(
+        self, rendered: str, restore: list[tuple[str, str]], inserts: Inserts
+    ) -> Iterator[tuple[int, list[int] | Segment]]:
         """Runs of tokens, each with the number of characters done so far."""
         start, strip_left = 0, False
         for found in itertools.chain(self._special.finditer(rendered), [None]):
@@ -108,9 +151,16 @@ class PromptBuilder:
             text = _swap(rendered[start : found.start() if found else None], restore)
             text = text.lstrip() if strip_left else text
             text = text.rstrip() if special and special.strips_left else text
-            for index, piece in enumerate(self._pieces(text)):
-                start += len(piece)
-                yield start, self._vocabulary.tokenize(piece, continues=index > 0)
+            continues = False
+            for stretch in MARKER.split(text) if inserts else [text]:
+                for item in inserts.get(stretch, [stretch]):
+                    if not isinstance(item, str):
+                        yield len(rendered), item
+                        continue
+                    for piece in self._pieces(item):
+                        start += len(piece)
+                        yield start, self._vocabulary.tokenize(piece, continues=continues)
+                        continues = True
             if found and special:
                 start, strip_left = found.end(), special.strips_right
                 yield start, [special.id]
@@ -120,19 +170,23 @@ class PromptBuilder:
         cuts = (found.start() + 1 for found in self._always_matched.finditer(text))
         start = 0
         for end in itertools.chain(cuts, [len(text)]):
-            while end - start > _LONGEST_PIECE:
-                gap = _LAST_WORD_GAP.match(
-                    text, start, start + _LONGEST_PIECE
-                )  # cutting there changes nothing
-                cut = gap.end() if gap else start + _LONGEST_PIECE
-                yield text[start:cut]
-                start = cut
-            if end > start:
-                yield text[start:end]
+            yield from short_pieces(text[start:end])
             start = end
 
 
-def _too_long(size: str, context: int) -> ContextExceeded:
+def short_pieces(text: str) -> Iterator[str]:
+    """Cut between words where there are any, which changes no token."""
+    start = 0
+    while len(text) - start > _LONGEST_PIECE:
+        gap = _LAST_WORD_GAP.match(text, start, start + _LONGEST_PIECE)
+        cut = gap.end() if gap else start + _LONGEST_PIECE
+        yield text[start:cut]
+        start = cut
+    if start < len(text):
+        yield text[start:]
+
+
+def too_long(size: str, context: int) -> ContextExceeded:
     return ContextExceeded(
         f"The prompt has {size} tokens, but the model's context holds {context}, including the reply. "
         "Shorten the conversation, or raise the context size.",

@@ -53,6 +53,9 @@ class Engine:
 
     async def generate(self, job: Job) -> AsyncGenerator[Token | End]:
         """The job's tokens, then its End. Closing this early frees its slot at the next step."""
+        for segment in job.segments.values():  # not in the engine's thread, where every stream would wait
+            if await asyncio.to_thread(segment.encode):
+                self.stats.encoded_segments += 1
         await self._fetch_prefix(job)
         if self._closed:
             raise Unavailable("The model was unloaded.", retry_after=1)

@@ -1,6 +1,6 @@
 """One sequence to generate: what the engine is given, and what it gives back."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple, Protocol
 
@@ -44,6 +44,23 @@ class Constraint(Protocol):
         """Whether nothing more may come."""
 
 
+class Segment(Protocol):
+    """Part of a picture or a sound, which is decoded whole.
+
+    In a prompt, its cells are negative tokens made from its content, so prefixes match just as text does.
+    """
+
+    tokens: list[int]
+
+    def encode(self) -> bool:
+        """Blocks while the projector runs. False if it had already."""
+
+
+def lag_of(tokens: Iterable[int]) -> int:
+    """How many take a cell but no position, as a picture's do in some models. They are the even negatives."""
+    return sum(1 for token in tokens if token < 0 and not token & 1)
+
+
 class Odds(NamedTuple):
     """Log probabilities as the model gave them, before any sampling setting."""
 
@@ -71,6 +88,7 @@ class Job:
     private: bool = False  # its prefixes are for its own key alone, and stay off the disk
     choice: int = 0
     constraint: Constraint | None = None
+    segments: dict[int, Segment] = field(default_factory=dict)  # by where they start in the prompt
     # Set by the engine.
     cached_tokens: int | None = None
     running: bool = False

@@ -9,12 +9,14 @@ from dataclasses import dataclass
 
 from appliance.engine.drafting.draft_model import DraftModel
 from appliance.engine.drafting.speculator import Speculator
+from appliance.engine.embedder import Embedder, Pooling
 from appliance.engine.engine import Engine
 from appliance.engine.fit.footprint import EXPERT_TENSORS
 from appliance.engine.fit.placement import Placement, Room
 from appliance.engine.llama.context import Context, ContextOptions
-from appliance.engine.llama.library import ENGINE_VERSION, convert_to_q8
+from appliance.engine.llama.library import ENGINE_VERSION, convert_to_q8, default_threads
 from appliance.engine.llama.model import Model, Offload
+from appliance.engine.llama.projector import Projector
 from appliance.engine.machine import Prospect
 from appliance.engine.prefixes.store import PrefixStore, Shelf
 from appliance.errors import ApplianceError
@@ -28,8 +30,9 @@ log = logging.getLogger(__name__)
 class LoadedModel:
     entry: ModelEntry
     placement: Placement
-    engine: Engine
+    engine: Engine | Embedder
     _resources: ExitStack
+    projector: Projector | None = None
 
     def close(self) -> None:
         """Blocks until the current step has ended and the memory is free."""
@@ -81,14 +84,15 @@ def open_model(prospect: Prospect, placement: Placement, entry: ModelEntry | Non
 def _open(
     resources: ExitStack, prospect: Prospect, placement: Placement, entry: ModelEntry
 ) -> tuple[Model, Context]:
-    config = entry.config
+    config, pooling = entry.config, Pooling.of(entry)
     options = ContextOptions(
         placement.context,
         prospect.entry.config.parallel,
-        config.batch_size,
+        placement.context if pooling and not pooling.in_pieces else config.batch_size,
         config.threads,
         config.flash_attention,
         placement.kv_type,
+        pooling.kind if pooling else 0,
     )
     model = resources.enter_context(closing(open_model(prospect, placement, entry)))
     return model, resources.enter_context(closing(Context(model, options)))
@@ -104,6 +108,17 @@ def _draft_model(resources: ExitStack, prospect: Prospect, context: int, model: 
     if sum(map(bytes.__eq__, ours, theirs)) < 0.99 * max(len(ours), len(theirs)):
         raise ApplianceError(f"{entry.id} cannot draft for {prospect.entry.id}: their vocabularies differ.")
     return DraftModel(draft_context, min(len(ours), len(theirs)))
+
+
+def _projector(
+    resources: ExitStack, prospect: Prospect, placement: Placement, model: Model
+) -> Projector | None:
+    if not (path := prospect.entry.projector):
+        return None
+    name = prospect.projector_device(prospect.room)
+    device = prospect.devices[name] if name and name in placement.layers else None
+    threads = prospect.entry.config.threads or default_threads()
+    return resources.enter_context(closing(Projector(path, model, device, threads)))
 
 
 def _state_identity(entry: ModelEntry, placement: Placement) -> str:
@@ -124,8 +139,12 @@ def _load(prospect: Prospect, placement: Placement, prefixes: PrefixStore | None
     entry = prospect.entry
     with ExitStack() as resources:
         model, context = _open(resources, prospect, placement, entry)
+        if pooling := Pooling.of(entry):
+            embedder = resources.enter_context(closing(Embedder(context, model, pooling)))
+            return LoadedModel(entry, placement, embedder, resources.pop_all())
+        projector = _projector(resources, prospect, placement, model)
         draft = _draft_model(resources, prospect, placement.context, model)
         speculator = Speculator(context.is_recurrent, draft) if entry.config.speculate else None
         shelf = Shelf(prefixes, _state_identity(entry, placement)) if prefixes else None
         engine = resources.enter_context(closing(Engine(context, model.vocabulary, shelf, speculator)))
-        return LoadedModel(entry, placement, engine, resources.pop_all())
+        return LoadedModel(entry, placement, engine, resources.pop_all(), projector)

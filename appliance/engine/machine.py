@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import psutil
 from msgspec import structs
 
+from appliance.engine.embedder import LONGEST_BATCH, Pooling
 from appliance.engine.fit.footprint import measure
 from appliance.engine.fit.placement import GPU_CONTEXT, Placement, Room, place
 from appliance.engine.llama.devices import Device, devices_named, gpus, local_devices, worker_devices
@@ -14,12 +15,14 @@ from appliance.engine.tuning import Tunings
 from appliance.errors import ApplianceError
 from appliance.models.config import ModelConfig
 from appliance.models.entry import ModelEntry
+from appliance.models.gguf_header import read_header
 from appliance.store.home import Home
 from appliance.store.settings import Settings
 
 _MB = 1 << 20
 _SYSTEM_RAM = 2048 * _MB  # what an otherwise idle PC uses
 _OVER_FILE_SIZE = 1.15  # context and buffers, for a model that is not here to be measured
+_PROJECTOR_OVER_WEIGHTS = 1.4  # its compute buffer, which depends on the picture
 
 
 @dataclass(frozen=True)
@@ -31,10 +34,26 @@ class Prospect:
     devices: dict[str, Device] = field(default_factory=dict)
 
     def placement(self, room: Room | None = None) -> Placement:
-        room = room or self.room
+        room = self._without_projector(room or self.room)
         alone = _place(self.entry, self.entry.config, room)
         draft = self.draft_placement(alone.context, room)
         return _place(self.entry, self.entry.config, room.without(draft)) if draft else alone
+
+    def _projector_bytes(self) -> int:
+        path = self.entry.projector
+        return int(sum(read_header(path).tensor_bytes.values()) * _PROJECTOR_OVER_WEIGHTS) if path else 0
+
+    def projector_device(self, room: Room) -> str | None:
+        """The best card of this machine, unless it would take over a third of that."""
+        local = (name for name in room.devices if self.devices[name].backend != "RPC")
+        name = next(local, None) if self.entry.projector else None
+        return name if name and 3 * self._projector_bytes() <= room.devices[name] else None
+
+    def _without_projector(self, room: Room) -> Room:
+        size = self._projector_bytes()
+        if name := self.projector_device(room):
+            return Room(room.ram, room.devices | {name: room.devices[name] - size})
+        return Room(room.ram - size, room.devices)
 
     def draft_placement(self, context: int, room: Room) -> Placement | None:
         """A draft model goes first, since it is of use only where it is fast."""
@@ -48,12 +67,17 @@ class Prospect:
 
 def _place(entry: ModelEntry, config: ModelConfig, room: Room) -> Placement:
     header = entry.header()
-    return place(measure(header, entry.tensor_bytes()), config, header.trained_context or GPU_CONTEXT, room)
+    trained = header.trained_context or GPU_CONTEXT
+    if (pooling := Pooling.of(entry)) and not pooling.in_pieces:
+        # Positions beyond the trained ones do not exist in such a model.
+        size = min(config.context or LONGEST_BATCH, trained)
+        config = structs.replace(config, context=size, batch_size=size)
+    return place(measure(header, entry.tensor_bytes()), config, trained, room)
 
 
 @dataclass(frozen=True)
 class Verdict:
-    word: str  # "GPU", "GPU + RAM", "CPU", "too large", "workers", "unknown" or "unusable"
+    word: str  # "GPU", "GPU + RAM", "CPU", "too large", "workers", "remote", "unknown" or "unusable"
     reason: str
 
 
@@ -108,7 +132,9 @@ class Machine:
                 return Verdict(
                     "workers", f"It is spread over {', '.join(entry.config.workers)} when it loads."
                 )
-            if not entry.installed:
+            if entry.config.url:
+                return Verdict("remote", f"It runs at {entry.config.url}.")
+            if not entry.installed or entry.config.backend != "llama":
                 return _guess(entry, prospect.room)
             placement = prospect.placement()
         except ApplianceError as error:
@@ -120,9 +146,10 @@ class Machine:
 
 
 def _guess(entry: ModelEntry, room: Room) -> Verdict:
-    if not entry.config.size_gb:
+    if not entry.size:
         return Verdict("unknown", "Its size is not known until it is downloaded.")
-    needed, video = entry.config.size_gb * 1e9 * _OVER_FILE_SIZE, sum(room.devices.values())
+    needed, video = entry.size * _OVER_FILE_SIZE, sum(room.devices.values())
+    video = video if entry.config.backend in ("llama", "diffusion") else 0
     word = (
         "GPU"
         if needed <= video

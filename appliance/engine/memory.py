@@ -2,6 +2,8 @@
 
 from typing import NamedTuple, Protocol
 
+from appliance.engine.job import Segment
+
 MOST_DRAFTED = 16  # in one step, over all sequences
 
 
@@ -9,12 +11,15 @@ class Chunk(NamedTuple):
     """Tokens to append to one sequence in one step."""
 
     sequence: int
-    start: int
+    start: int  # the position of the first
     tokens: list[int]
     outputs: int  # how many of the last tokens need logits
+    segment: Segment | None = None  # what the tokens stand for; it is then alone in its step
 
 
 class Memory(Protocol):
+    """Its lengths count positions, which fall behind tokens after a picture."""
+
     size: int  # cells in the pool; a token takes one
     sequences: int
     batch_size: int

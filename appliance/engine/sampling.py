@@ -42,7 +42,7 @@ class Sampler:
         bias |= dict.fromkeys(banned, -np.inf)
         self._biased = np.fromiter(bias, np.intp, len(bias))
         self._bias = np.fromiter(bias.values(), np.float32, len(bias))
-        self._recent = job.prompt[-REPETITION_WINDOW:]
+        self._recent = [token for token in job.prompt[-REPETITION_WINDOW:] if token >= 0]
         self._counts: Counter[int] = Counter()
 
     def sample(self, logits: Logits) -> Token:

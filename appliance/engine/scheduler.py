@@ -4,7 +4,7 @@ import itertools
 from collections import Counter, deque
 from dataclasses import dataclass, field
 
-from appliance.engine.job import Job
+from appliance.engine.job import Job, lag_of
 from appliance.engine.memory import Chunk, Memory
 from appliance.engine.prefixes.snapshot import common_length
 from appliance.engine.prefixes.store import Shelf
@@ -58,6 +58,7 @@ class Scheduler:
         self._last_turn: dict[str, int] = {}
         self._turns = itertools.count(1)
         self._shortest_first = False
+        self._media_went_last = False
         self.slots = Slots(memory, shelf)
         self.running: list[Sequence] = []  # oldest first
         self.pauses = 0
@@ -91,11 +92,14 @@ class Scheduler:
             plan = self._fill(prompt_budget)
             needed = sum(len(chunk.tokens) for _, chunk in plan)
             if self.slots.cells() + needed <= self._memory.size or not self.make_room():
+                self._media_went_last = any(chunk.segment for _, chunk in plan)
                 return plan
 
     def record(self, sequence: Sequence, tokens: list[int]) -> None:
         assert sequence.slot
         sequence.slot.tokens += tokens
+        if tokens[0] < 0:
+            sequence.slot.lag += lag_of(tokens)
         if sequence.decoded in sequence.marks:
             self.slots.checkpoint(sequence.slot)
 
@@ -171,6 +175,13 @@ class Scheduler:
         return True
 
     def _fill(self, prompt_budget: int) -> Plan:
+        """A batch holds either tokens or one segment, so the two take turns."""
+        at_media = [sequence for sequence in self.running if sequence.decoded in sequence.job.segments]
+        if at_media and not (self._media_went_last and len(at_media) < len(self.running)):
+            first = at_media[0]
+            assert first.slot
+            segment = first.job.segments[first.decoded]
+            return [(first, Chunk(first.slot.sequence, first.slot.position, segment.tokens, 0, segment))]
         streams = [sequence for sequence in self.running if sequence.streaming]
         plan: Plan = []
         room = self._memory.batch_size
@@ -180,7 +191,9 @@ class Scheduler:
             room -= len(chunk.tokens)
         if streams:
             room = min(room, prompt_budget)
-        prompts = [sequence for sequence in self.running if not sequence.streaming]
+        prompts = [
+            sequence for sequence in self.running if not sequence.streaming and sequence not in at_media
+        ]
         # By turns, so that a long prompt neither blocks short ones nor is starved by them.
         self._shortest_first = not self._shortest_first
         if self._shortest_first:
@@ -197,7 +210,9 @@ class Scheduler:
     def _chunk(sequence: Sequence, most: int) -> Chunk:
         assert sequence.slot
         start = sequence.decoded
-        end = min(start + most, len(sequence.tokens), *(mark for mark in sequence.marks if mark > start))
+        stops = (stop for stop in (*sequence.marks, *sequence.job.segments) if stop > start)
+        end = min(start + most, len(sequence.tokens), *stops)
+        slot = sequence.slot
         return Chunk(
-            sequence.slot.sequence, start, sequence.tokens[start:end], int(end == len(sequence.tokens))
+            slot.sequence, slot.position, sequence.tokens[start:end], int(end == len(sequence.tokens))
         )

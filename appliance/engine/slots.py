@@ -8,6 +8,7 @@ from array import array
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from appliance.engine.job import lag_of
 from appliance.engine.memory import Memory
 from appliance.engine.prefixes.snapshot import Snapshot, common_length
 from appliance.engine.prefixes.store import Shelf
@@ -22,12 +23,17 @@ IDLE_CELLS = 256
 class Slot:
     sequence: int
     tokens: list[int] = field(default_factory=list)
+    lag: int = 0  # tokens that take no position
     busy: bool = False
     scope: str | None = None
     last_used: int = 0
     checkpoints: dict[int, bytearray] = field(default_factory=dict)  # by length
     # Where each stretch of cells starts, and its identity. Slots that share cells share identities.
     stretches: list[tuple[int, int]] = field(default_factory=list)
+
+    @property
+    def position(self) -> int:
+        return len(self.tokens) - self.lag
 
 
 class Match(NamedTuple):
@@ -79,7 +85,11 @@ class Slots:
         return Match(slot, max((n for n in slot.checkpoints if n <= common), default=0), common)
 
     def _can_cut(self, slot: Slot, length: int) -> bool:
-        return length == len(slot.tokens) or length >= self._memory.earliest_cut(slot.sequence)
+        return length == len(slot.tokens) or length >= self._earliest_cut(slot)
+
+    def _earliest_cut(self, slot: Slot) -> int:
+        position = self._memory.earliest_cut(slot.sequence)
+        return position and position + slot.lag
 
     def acquire(self, match: Match, scope: str | None) -> Slot:
         """A slot holding as much of the match as could be restored. One must be idle."""
@@ -130,6 +140,7 @@ class Slots:
         if not restored:
             return None
         slot.tokens, slot.stretches = list(snapshot.tokens), [(0, next(self._counter))]
+        slot.lag = lag_of(slot.tokens)
         slot.checkpoints = dict(zip(snapshot.marks, blobs[1:], strict=True))
         return self._settle(slot, length, not self._can_cut(slot, length), scope)
 
@@ -143,7 +154,7 @@ class Slots:
             return True
         if not (state := self._memory.save(slot.sequence, shelf.store.largest)):
             return False
-        tokens, cut = array("i", slot.tokens), self._memory.earliest_cut(slot.sequence)
+        tokens, cut = array("i", slot.tokens), self._earliest_cut(slot)
         blobs = [state, *slot.checkpoints.values()]
         shelf.store.add(Snapshot(shelf.model, slot.scope, tokens, cut, [*slot.checkpoints], blobs))
         return True
@@ -161,16 +172,21 @@ class Slots:
 
     def _cut(self, slot: Slot, length: int) -> bool:
         del slot.tokens[length:]
+        slot.lag = lag_of(slot.tokens)
         slot.stretches = [stretch for stretch in slot.stretches if stretch[0] < length]
         slot.checkpoints = {n: state for n, state in slot.checkpoints.items() if n <= length}
-        return self._memory.cut(slot.sequence, length)
+        return self._memory.cut(slot.sequence, slot.position)
 
     def take_back(self, slot: Slot, earlier: bytearray | None) -> None:
         """Drop whatever was decoded beyond the slot's tokens. `earlier` is a checkpoint at their end."""
         rewound = earlier is None or self._memory.rewind(slot.sequence, earlier)
-        if not (rewound and self._memory.cut(slot.sequence, len(slot.tokens))):
-            self.clear(slot)
-            slot.stretches.append((0, next(self._counter)))
+        if not (rewound and self._memory.cut(slot.sequence, slot.position)):
+            self.restart(slot)
+
+    def restart(self, slot: Slot) -> None:
+        """Empty a busy slot. Its request decodes everything again."""
+        self.clear(slot)
+        slot.stretches.append((0, next(self._counter)))
 
     def clear(self, slot: Slot) -> None:
         self._cut(slot, 0)

@@ -30,6 +30,7 @@ class EngineStats:
     forced_tokens: int = 0
     drafted_tokens: int = 0
     accepted_tokens: int = 0
+    encoded_segments: int = 0
     pauses: int = 0
     running: int = 0
     waiting: int = 0
@@ -79,6 +80,8 @@ class Stepper:
         chunks = [_with_guess(chunk, drafts.guesses.get(sequence, [])) for sequence, chunk in plan]
         rows = self._context.decode(chunks)
         if rows is None:  # sliding-window layers have a smaller pool of their own
+            if chunks[0].segment and (slot := plan[0][0].slot):  # some of it may have gone in
+                self.scheduler.slots.restart(slot)
             if not self.scheduler.make_room():
                 raise ApplianceError("The context has no room for this request.")
             return

@@ -85,8 +85,14 @@ class Workshop:
         self._linger = linger
         self._idle: dict[_Child, asyncio.TimerHandle] = {}
 
-    async def run(self, function: Callable[..., T], *arguments: Any, progress: Progress | None = None) -> T:
-        """The function must be one that a child can import. Cancelling this kills the child."""
+    async def run(
+        self,
+        function: Callable[..., T],
+        *arguments: Any,
+        progress: Progress | None = None,
+        seconds: float | None = None,
+    ) -> T:
+        """A child must be able to import the function. Cancelling, or a TimeoutError, kills the child."""
         loop = asyncio.get_running_loop()
         outcome: asyncio.Future[tuple[str, Any]] = loop.create_future()
 
@@ -105,7 +111,8 @@ class Workshop:
             # Not the loop's own threads, which are few: a job can last an hour.
             threading.Thread(target=converse, name=self._name, daemon=True).start()
             try:
-                kind, value = await outcome
+                async with asyncio.timeout(seconds):
+                    kind, value = await outcome
             except BaseException:
                 await asyncio.to_thread(child.end)
                 raise

@@ -175,7 +175,7 @@ class Catalogue:
     def _entry(self, model_id: str, *, with_draft: bool = True) -> ModelEntry:
         config, found = self._configs[model_id], self._found.get(model_id)
         path = found.path if found else self._own_path(config)
-        source = found.source if found else "file" if config.path else config.repo or "built in"
+        source = found.source if found else "file" if config.path else config.repo or config.url or "built in"
         template = Path(config.template) if config.template else None
         draft_id = self._id_of(config.draft) if config.draft and with_draft else None
         draft = self._entry(draft_id, with_draft=False) if draft_id else None

@@ -11,7 +11,7 @@ from appliance.models.starter import packaged_starter
 from appliance.models.tiers import Tier
 
 GENERAL_TIER = "general"
-_RANK_POOLING = 4
+RANK_POOLING = 4
 _USUAL_TASKS: dict[str, list[Task]] = {
     "whisper": ["transcription"],
     "diffusion": ["image"],
@@ -43,7 +43,7 @@ class ModelEntry:
         except ApplianceError:  # loading it will say what is wrong
             return ["chat"]
         pooling = header.hyperparameter("pooling_type", 0)
-        if pooling == _RANK_POOLING or header.tensor_bytes.keys() & {"cls.weight", "cls.output.weight"}:
+        if pooling == RANK_POOLING or header.tensor_bytes.keys() & {"cls.weight", "cls.output.weight"}:
             return ["rerank"]
         return ["embedding" if pooling or not header.is_causal else "chat"]
 

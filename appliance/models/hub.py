@@ -6,6 +6,7 @@ import shutil
 import threading
 from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 import filelock
 import httpx2
@@ -28,8 +29,11 @@ _SPARE_BYTES = 200 << 20
 class RemoteFile:
     name: str
     size: int
-    sha256: str
+    digest: str  # SHA-256 or, for a small file that git itself holds, git's own hash
     url: str
+
+    def hasher(self) -> Any:
+        return hashlib.sha256() if len(self.digest) == 64 else hashlib.sha1(b"blob %d\0" % self.size)
 
 
 @dataclass
@@ -46,7 +50,7 @@ class Progress:
 
 
 def list_files(repo: str) -> dict[str, RemoteFile]:
-    """The repository's GGUF files, pinned to its current commit."""
+    """The repository's files, pinned to its current commit."""
     endpoint = os.environ.get("HF_ENDPOINT")
     try:
         info = huggingface_hub.HfApi(endpoint).model_info(repo, files_metadata=True, timeout=30)
@@ -57,12 +61,12 @@ def list_files(repo: str) -> dict[str, RemoteFile]:
     return {
         file.rfilename: RemoteFile(
             file.rfilename,
-            file.lfs.size,
-            file.lfs.sha256,
+            file.lfs.size if file.lfs else file.size or 0,
+            file.lfs.sha256 if file.lfs else file.blob_id or "",
             huggingface_hub.hf_hub_url(repo, file.rfilename, revision=info.sha, endpoint=endpoint),
         )
         for file in info.siblings or ()
-        if file.lfs and file.rfilename.endswith(".gguf") and _stays_inside(file.rfilename)
+        if (file.lfs or file.blob_id) and _stays_inside(file.rfilename)
     }
 
 
@@ -82,7 +86,7 @@ def download(files: list[RemoteFile], folder: Path, progress: Progress) -> None:
     """No file gets its name until all are verified, and the first gets it last."""
     folder.mkdir(parents=True, exist_ok=True)
     # The hash in the name keeps a file that has changed upstream from being resumed into a mixture.
-    drafts = {file: folder / f"{file.name}.{file.sha256[:12]}.part" for file in files}
+    drafts = {file: folder / f"{file.name}.{file.digest[:12]}.part" for file in files}
     try:
         with filelock.FileLock(folder / ".lock", blocking=False):
             for file, draft in drafts.items():
@@ -122,7 +126,7 @@ class _Transfer:
 
     def __init__(self, client: httpx2.Client, file: RemoteFile, draft: Path, progress: Progress) -> None:
         self._client, self._file, self._draft, self._progress = client, file, draft, progress
-        self._hash = hashlib.sha256()
+        self._hash = file.hasher()
         self._size = 0
 
     def _count(self, data: bytes) -> None:
@@ -150,7 +154,7 @@ class _Transfer:
                 )
             self._progress.cancelled.wait(FIRST_PAUSE_SECONDS * (2**fruitless - 1))
             self._progress.check()
-        if self._hash.hexdigest() != self._file.sha256:
+        if self._hash.hexdigest() != self._file.digest:
             self._draft.unlink()
             raise ApplianceError(f"{self._file.name} arrived damaged, and was discarded. Pull again.")
 

@@ -90,12 +90,12 @@ class Library:
     def pull(self, entry: ModelEntry, progress: hub.Progress) -> None:
         """Blocks until the model's files are whole."""
         config = entry.config
-        if entry.installed:
+        if entry.installed and (entry.projector or config.path or not config.projector):
             return
         if config.path or not (config.repo and config.file):
             raise InvalidRequest(f"{entry.id} has no repo to download it from.")
         remote = hub.list_files(config.repo)
-        names = [*shard_names(config.file), *([config.projector] if config.projector else [])]
+        names = _remote_names(entry)[len(entry.files) if entry.installed else 0 :]
         if missing := [name for name in names if name not in remote]:
             raise InvalidRequest(f"{config.repo} has no file {missing[0]}.")
         folder = self._home.root / "models" / config.repo
@@ -107,9 +107,7 @@ class Library:
         hub.download(files, folder, progress)
 
     def _downloads_of(self, entry: ModelEntry) -> set[str]:
-        config = entry.config
-        names = [*shard_names(config.file or ""), config.projector] if config.repo and config.file else []
-        return {f"{config.repo}/{name}" for name in names if name}
+        return {f"{entry.config.repo}/{name}" for name in _remote_names(entry)}
 
     def remove(self, name: str) -> list[Path]:
         """Forget a model that the owner listed, and delete only what we downloaded. Returns those files."""
@@ -119,19 +117,24 @@ class Library:
         shared = {download for other in others for download in self._downloads_of(other)}
         with self._editing() as document:
             table = document.get("models", {}).get(entry.id, {})
-            if listed := "path" in table or "file" in table:
+            if listed := table.keys() & {"path", "file", "url"}:
                 del document["models"][entry.id]
             deleted = [
                 path for d in sorted(self._downloads_of(entry) - shared) for path in self._delete(d, others)
             ]
             if not (listed or deleted):
                 why = (
-                    "it is not downloaded" if not entry.installed else f"we did not download {entry.files[0]}"
+                    "it is not downloaded"
+                    if not entry.installed
+                    else f"we did not download {entry.config.url or entry.files[0]}"
                 )
                 raise InvalidRequest(f"There is nothing of {entry.id} to remove: {why}.")
             for key in ("default", "game_mode_model"):
                 if key in document and catalogue.find(document[key]).id == entry.id:
                     del document[key]
+            for task, chosen in list(document.get("default_for", {}).items()):
+                if catalogue.find(chosen).id == entry.id:
+                    del document["default_for"][task]
         return deleted
 
     def _delete(self, download: str, others: list[ModelEntry]) -> list[Path]:
@@ -157,15 +160,27 @@ class Library:
     def make_default(self, entry: ModelEntry) -> None:
         known = Catalogue(self._home).knows(entry.id)
         with self._editing() as document:
-            document["default"] = entry.id
-            if not known or (entry.source != "file" and not entry.config.file and not entry.config.starter):
+            for task in entry.tasks:
+                table = document if task == "chat" else document.setdefault("default_for", tomlkit.table())
+                table["default" if task == "chat" else task] = entry.id
+            config = entry.config
+            if not known or not (config.path or config.file or config.starter or config.url):
                 # Pin a file that was only found, so that the server still starts if it disappears.
                 models = document.setdefault("models", tomlkit.table(is_super_table=True))
                 models.setdefault(entry.id, {})["path"] = str(entry.path)
 
 
+def _remote_names(entry: ModelEntry) -> list[str]:
+    """In the order of its files, then its projector."""
+    config = entry.config
+    if not (config.repo and config.file):
+        return []
+    return [*shard_names(config.file), *config.parts.values(), *filter(None, [config.projector])]
+
+
 def _choose(repo: str, quantization: str | None) -> str:
-    names = [name for name in hub.list_files(repo) if shard_names(name)[0] == name and "mmproj" not in name]
+    names = [name for name in hub.list_files(repo) if name.endswith(".gguf") and "mmproj" not in name]
+    names = [name for name in names if shard_names(name)[0] == name]
     wanted = re.escape((quantization or "Q4_K_M").lower())
     matches = [name for name in names if re.search(rf"[-._]{wanted}$", id_for_file(name))]
     if matches or (len(names) == 1 and not quantization):

@@ -19,6 +19,7 @@ class SavedMessage(Struct, omit_defaults=True):
     reasoning: str = ""
     tool_results: list[dict[str, Any]] = field(default_factory=list)
     note: str = ""  # how it ended, if not normally
+    files: list[dict[str, str]] = field(default_factory=list)  # on the machine of the app
 
 
 class SavedConversation(Struct, kw_only=True):

@@ -43,5 +43,24 @@ MIGRATIONS: list[list[str]] = [
             completion_tokens INTEGER NOT NULL,
             PRIMARY KEY (day, key_id, model, token_type, end_user)
         )""",
+        """CREATE TABLE responses (
+            id TEXT PRIMARY KEY,
+            owner TEXT NOT NULL,
+            previous TEXT,
+            used REAL NOT NULL,
+            size INTEGER NOT NULL
+        )""",
+        "CREATE INDEX responses_by_owner ON responses (owner, used, size)",
+        "CREATE INDEX responses_by_age ON responses (used)",
+        """CREATE TABLE response_bodies (
+            id TEXT PRIMARY KEY REFERENCES responses ON DELETE CASCADE,
+            response BLOB NOT NULL,
+            inputs BLOB NOT NULL
+        )""",
+        """CREATE TABLE response_items (
+            item TEXT PRIMARY KEY,
+            id TEXT NOT NULL REFERENCES responses ON DELETE CASCADE
+        )""",
+        "CREATE INDEX items_by_response ON response_items (id)",
     ],
 ]

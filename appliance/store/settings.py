@@ -16,6 +16,9 @@ class Settings(Table, kw_only=True):
     cors_origins: list[str] = msgspec.field(default_factory=list)
     max_queue: Annotated[int, Meta(ge=0)] = 64
     max_body_mb: Annotated[int, Meta(ge=1)] = 8
+    max_upload_mb: Annotated[int, Meta(ge=1)] = 280
+    remote_media: bool = False
+    remote_media_hosts: list[str] = msgspec.field(default_factory=list)
     tls_cert: PathText | None = None
     tls_key: PathText | None = None
     idle_unload_minutes: Annotated[float, Meta(ge=0)] = 30

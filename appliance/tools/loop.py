@@ -10,6 +10,7 @@ from appliance.chat.events import Called, ChoiceEvent, Finished, Reasoning, Text
 from appliance.chat.generate import generate
 from appliance.chat.merge import merge
 from appliance.chat.model import Turn
+from appliance.engine.job import Sampling
 from appliance.tools.dispatch import Result, dispatch
 from appliance.tools.registry import Registry
 from appliance.tools.router import ToolPolicy, candidates, fitting
@@ -22,15 +23,23 @@ class ToolLoop:
         self._registry = registry
         self._model = context.model
         self._runnable: dict[str, ServerTool] = {}
+        self.sampling: Sampling | None = None
         self._has_spoken = self._new_paragraph = False
 
     async def start(self, conversation: Conversation, policy: ToolPolicy) -> AsyncGenerator[ChoiceEvent]:
         """The reply's events. Raises first if the request cannot be served."""
+        if conversation.raw:
+            turns = [
+                await asyncio.to_thread(self._model.prepare, conversation, raw) for raw in conversation.raw
+            ]
+            each = [turn for turn in turns for _ in range(conversation.choices)]
+            return merge([self._generate(turn, choice) for choice, turn in enumerate(each)])
         tools = await candidates(self._registry, policy, conversation, self._model.knows_tools)
         if tools:
             tools = await asyncio.to_thread(fitting, tools, conversation, self._model)
             conversation = replace(conversation, tools=(*conversation.tools, *(tool.spec for tool in tools)))
         turn = await asyncio.to_thread(self._model.prepare, conversation)
+        self.sampling = turn.sampling
         if not (tools and policy.execute):
             return merge([self._generate(turn, choice) for choice in range(conversation.choices)])
         self._runnable = {tool.spec.name: tool for tool in tools}

@@ -47,6 +47,16 @@ class Dictation:
         self._asked = True
 
 
+def _with_segments(parts):
+    """A prompt may hold segments among its tokens."""
+    tokens, segments = [], {}
+    for part in parts:
+        if not isinstance(part, int):
+            segments[len(tokens)] = part
+        tokens += [part] if isinstance(part, int) else part.tokens
+    return {"prompt": tokens, "segments": segments}
+
+
 class Rig:
     def __init__(self, kind):
         path, self.noise = KINDS[kind]
@@ -74,7 +84,7 @@ class Rig:
     async def follow(self, engine, prompt, reply, key="key", private=False, forced=()):
         dictation = Dictation(reply, forced)
         job = Job(
-            prompt=prompt,
+            **_with_segments(prompt),
             sampling=Sampling(max_tokens=len(reply)),
             key=key,
             private=private,

@@ -37,7 +37,7 @@ class ScriptedContext:
 
     def decode(self, chunks):
         rows = []
-        for sequence, _, tokens, outputs in chunks:
+        for sequence, _, tokens, outputs, _ in chunks:
             self._held[sequence] += tokens
             if outputs:
                 rows.append(self._logits(sequence))

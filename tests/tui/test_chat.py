@@ -139,3 +139,24 @@ async def test_it_says_when_the_server_is_gone_and_loses_nothing(home, tmp_path)
                 await app.until(lambda: second.http.get("/app/conversations").json())
                 await app.press("ctrl+r")
                 await app.sees("Tokyo")
+
+
+async def test_a_file_goes_with_a_message_until_it_changes(qwen, tmp_path):
+    (path := tmp_path / "[my] notes.txt").write_text("The code is 1234.")
+    qwen.will_say("one", "two")
+    async with opened(qwen, tmp_path) as app:
+        for typed, seen in ((tmp_path / "absent", "no such file"), (f'"{path}"', "+ [my] notes.txt")):
+            await app.press("ctrl+l")
+            await app.sees("Attach a file")
+            await app.send(str(typed), wait=False)
+            await app.until(
+                lambda: any(
+                    seen in text for text in (app.screen(), *(n.message for n in app.app._notifications))
+                )
+            )
+        await app.send("Read it.")
+        await app.sees("Attached: [my] notes.txt")
+        path.write_text("A secret.")
+        await app.send("Again.")
+    assert "The code is 1234.\n[End of the file]\nRead it." in qwen.prompts[0]
+    assert "has since changed" in qwen.prompts[1]

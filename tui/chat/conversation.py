@@ -2,11 +2,13 @@
 
 import re
 import uuid
+from collections.abc import Sequence
 from typing import Any
 
 import msgspec
 from msgspec import Struct, field
 
+from tui.chat.attachments import Attached
 from tui.client import Json
 
 # Label, task profile, and whether the model thinks first.
@@ -24,6 +26,11 @@ class Message(Struct, eq=False):
     reasoning: str = ""
     tool_results: list[dict[str, Any]] = field(default_factory=list)
     note: str = ""
+    files: list[Attached] = field(default_factory=list)
+
+    def as_sent(self) -> Json:
+        parts = [*(file.part() for file in self.files), {"type": "text", "text": self.content}]
+        return {"role": self.role, "content": parts if self.files else self.content}
 
 
 class Conversation(Struct, kw_only=True):
@@ -35,9 +42,9 @@ class Conversation(Struct, kw_only=True):
     left_out: int = 0
     messages: list[Message] = field(default_factory=list)
 
-    def say(self, text: str) -> Message:
-        self.title = self.title if self.messages else " ".join(text.split())[:60]
-        self.messages.append(message := Message("user", text))
+    def say(self, text: str, files: Sequence[Attached] = ()) -> Message:
+        self.title = self.title if self.messages else " ".join(text.split() or [f.name for f in files])[:60]
+        self.messages.append(message := Message("user", text, files=[*files]))
         return message
 
     def cut_at(self, message: Message) -> None:
@@ -59,7 +66,7 @@ class Conversation(Struct, kw_only=True):
     def request(self) -> Json:
         _, profile, thinking = PRESETS.get(self.preset, PRESETS["general"])
         system = [{"role": "system", "content": self.system}] if self.system else []
-        seen = [{"role": m.role, "content": m.content} for m in self.messages[self.left_out :] if m.content]
+        seen = [m.as_sent() for m in self.messages[self.left_out :] if m.content or m.files]
         return {
             "model": self.model,
             "messages": system + seen,
@@ -77,6 +84,7 @@ class Conversation(Struct, kw_only=True):
         for message in self.messages:
             parts.append("## You" if message.role == "user" else "## Assistant")
             asides = [
+                *(f"Attached: {file.name}" for file in message.files),
                 message.reasoning,
                 *(f"{r.get('tool')}: {r.get('message')}" for r in message.tool_results),
             ]

@@ -52,6 +52,9 @@ class MessageView(Vertical):
     def compose(self) -> ComposeResult:
         yield Heading(self.message)
         if self.message.role == "user":
+            yield from (
+                Static(plain(f"Attached: {file.name}"), classes="note") for file in self.message.files
+            )
             yield Static(plain(self.message.content))
         else:
             yield from (self._thinking, self._text, self._note)

@@ -9,8 +9,9 @@ from typing import ClassVar
 from textual import on
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
-from textual.widgets import Select, TextArea
+from textual.widgets import Input, Select, TextArea
 
+from tui.chat.attachments import Attached
 from tui.chat.browser import Browser
 from tui.chat.composer import Composer
 from tui.chat.conversation import PRESETS, Conversation, Message
@@ -34,6 +35,7 @@ class ChatPane(Pane):
         Binding("ctrl+o", "browse", "Open", id="chat.open"),
         Binding("ctrl+s", "settings", "Model", id="chat.settings"),
         Binding("ctrl+r", "regenerate", "Redo", id="chat.regenerate"),
+        Binding("ctrl+l", "attach", "Attach", show=False, id="chat.attach"),
         Binding("ctrl+g", "copy", "Copy", show=False, id="chat.copy"),
         Binding("pageup", "page(-1)", show=False, priority=True),
         Binding("pagedown", "page(1)", show=False, priority=True),
@@ -50,6 +52,7 @@ class ChatPane(Pane):
         self._reply: Reply | None = None
         self._receiving: asyncio.Task[None] | None = None
         self._editing: Message | None = None
+        self._files: list[Attached] = []  # for the next message
 
     def compose(self) -> ComposeResult:
         yield from (self._transcript, self._composer)
@@ -69,30 +72,31 @@ class ChatPane(Pane):
         composer.border_title = plain(
             "Editing: Enter resends, Esc cancels" if self._editing else model + preset
         )
-        figures = []
+        figures = [f"+ {file.name}" for file in self._files]
         if reply and reply.tokens_per_second:
             figures.append(f"{reply.tokens_per_second:.1f} tokens/s")
         if reply and reply.context_used and model in self._models:
             figures.append(f"context {reply.context_used:,} of {self._models[model]['context_length']:,}")
         if conversation.left_out:
             figures.append(f"{conversation.left_out} left out")
-        composer.border_subtitle = " · ".join(figures)
+        composer.border_subtitle = plain(" · ".join(figures))
         self.refresh_bindings()
 
     def check_action(self, action: str, parameters: tuple[object, ...]) -> bool:
         if action == "stop":
-            return self.busy or self._editing is not None
+            return self.busy or self._editing is not None or bool(self._files)
         return action in ("copy", "page") or not self.busy
 
     @on(Composer.Sent)
     def _send(self) -> None:
         if self.busy:
             self.tell("Wait for the reply, or stop it with Esc.")
-        elif text := self._composer.text.strip():
+        elif (text := self._composer.text.strip()) or self._files:
             if self._editing:
                 self.conversation.cut_at(self._editing)
             self._editing = None
-            self.conversation.say(text)
+            self.conversation.say(text, self._files)
+            self._files = []
             self._composer.clear()
             self._start_answer()
 
@@ -125,14 +129,14 @@ class ChatPane(Pane):
                 conversation.left_out, agreed = start, True
                 continue
             asked = conversation.messages.pop()
-            self._composer.text = asked.content
+            self._composer.text, self._files = asked.content, asked.files
             await self.saver.save(conversation)
             await self._open(self._fresh() if choice == "new" else conversation)
             return
 
     async def _generate(self) -> ApiError | None:
         conversation = self.conversation
-        request = conversation.request()
+        request = await asyncio.to_thread(conversation.request)
         conversation.messages.append(message := Message("assistant"))
         self._reply = Reply(message)
         await self._transcript.show(conversation)
@@ -159,12 +163,25 @@ class ChatPane(Pane):
         return problem
 
     def action_stop(self) -> None:
-        if self._editing:
-            self._editing = None
-            self._composer.clear()
-            self._label()
-        elif self._receiving:
+        if self.busy and self._receiving:
             self._receiving.cancel()
+            return
+        if self._editing:
+            self._composer.clear()
+        self._editing, self._files = None, []
+        self._label()
+
+    def action_attach(self) -> None:
+        async def attach() -> None:
+            typed = Input(placeholder="Type its path, or drop it here", id="path", compact=True)
+            if values := await self.app.push_screen_wait(Form("Attach a file", "Attach", {"File": typed})):
+                try:
+                    self._files.append(await asyncio.to_thread(Attached.of, values["path"]))
+                except OSError as error:
+                    self.tell(f"Cannot attach {values['path']}: {error.strerror}.", error=True)
+                self._label()
+
+        self.attempt(attach())
 
     @on(Heading.Chosen)
     def _chosen(self, event: Heading.Chosen) -> None:
@@ -178,7 +195,7 @@ class ChatPane(Pane):
 
     def action_edit(self, message: Message | None = None) -> None:
         if not self.busy and (message := message or self.conversation.last("user")):
-            self._editing = message
+            self._editing, self._files = message, list(message.files)
             self._composer.text = message.content
             self._composer.move_cursor(self._composer.document.end)
             self._composer.focus()

@@ -7,7 +7,7 @@ from litestar.response.base import ASGIResponse
 
 from appliance.api.body import read_body
 from appliance.api.delivery import Reply
-from appliance.api.gate import ApiRequest
+from appliance.api.gate import UPLOADS, ApiRequest
 from appliance.api.openai.chat_reply import ChatCompletion, ChatWriter
 from appliance.api.openai.chat_request import ChatRequest, TokenType
 from appliance.api.replies import Order, reply
@@ -18,7 +18,7 @@ from appliance.errors import InvalidRequest
 @post(
     "/v1/chat/completions",
     status_code=200,
-    opt={"body": ChatRequest, "reply": ChatCompletion, "streams": True},
+    opt={UPLOADS: True, "body": ChatRequest, "reply": ChatCompletion, "streams": True},
 )
 async def create_chat_completion(request: ApiRequest) -> ASGIResponse:
     """Answer a conversation, whole or as server-sent events."""

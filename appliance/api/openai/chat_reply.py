@@ -7,7 +7,7 @@ from typing import Any
 from msgspec import UNSET, Struct, UnsetType
 from msgspec.structs import asdict
 
-from appliance.api.delivery import sse
+from appliance.api.delivery import Writer, sse
 from appliance.api.errors import Problem
 from appliance.api.openai.tool_types import WireCall
 from appliance.chat.events import Called, Event, Finished, Reasoning, Started, Text, TokenOdds, ToolRan, Usage
@@ -66,13 +66,13 @@ def _spelled(piece: bytes, logprob: float) -> tuple[str, float, list[int]]:
     return piece.decode(errors="replace"), min(max(logprob, _IMPOSSIBLE), 0.0), list(piece)
 
 
-def _logprobs(odds: list[TokenOdds]) -> Logprobs:
+def wire_logprobs(odds: list[TokenOdds]) -> Logprobs:
     return Logprobs(
         [Logprob(*_spelled(o.piece, o.logprob), [TopLogprob(*_spelled(*top)) for top in o.top]) for o in odds]
     )
 
 
-def _usage(usage: Usage) -> TokenUsage:
+def wire_usage(usage: Usage) -> TokenUsage:
     return TokenUsage(
         usage.prompt_tokens,
         usage.completion_tokens,
@@ -86,7 +86,7 @@ def _streamed_choice(index: int, delta: dict[str, Any], **fields: Any) -> dict[s
     return {"index": index, "delta": delta, "logprobs": None, "finish_reason": None} | fields
 
 
-class ChatWriter:
+class ChatWriter(Writer[Event]):
     def __init__(self, choices: int, logprobs: bool, include_usage: bool) -> None:
         self._choices = range(choices)
         self._calls = [0] * choices
@@ -99,7 +99,7 @@ class ChatWriter:
     def frames(self, event: Event) -> bytes:
         match event:
             case Text(text, odds, choice):
-                return self._delta(choice, {"content": text}, logprobs=_logprobs(odds) if odds else None)
+                return self._delta(choice, {"content": text}, logprobs=wire_logprobs(odds) if odds else None)
             case Reasoning(text, choice):
                 return self._delta(choice, {"reasoning_content": text})
             case Called(call, choice):
@@ -119,7 +119,7 @@ class ChatWriter:
         if problem:
             last = sse(problem.body())
         elif self._include_usage:
-            last = self._chunk([], usage=_usage(self._started.usage))
+            last = self._chunk([], usage=wire_usage(self._started.usage))
         return last + b"data: [DONE]\n\n"
 
     def _delta(self, choice: int, delta: dict[str, Any], **fields: Any) -> bytes:
@@ -147,7 +147,7 @@ class ChatWriter:
             created=self._created,
             model=self._started.model,
             choices=[self._choice(index, own) for index, own in enumerate(by_choice)],
-            usage=_usage(self._started.usage),
+            usage=wire_usage(self._started.usage),
             sogni_tool_results=[event.result for event in events if isinstance(event, ToolRan)] or UNSET,
         )
 
@@ -160,5 +160,7 @@ class ChatWriter:
             reasoning_content="".join(event.text for event in events if isinstance(event, Reasoning))
             or UNSET,
         )
-        logprobs = _logprobs([odds for text in texts for odds in text.odds or ()]) if self._logprobs else None
+        logprobs = (
+            wire_logprobs([odds for text in texts for odds in text.odds or ()]) if self._logprobs else None
+        )
         return Choice(index, message, logprobs, next(e.reason for e in events if isinstance(e, Finished)))

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+from collections.abc import Iterator
 
 from litestar import get
 from litestar.params import FromPath
@@ -11,6 +12,7 @@ from appliance.api.gate import ApiRequest
 from appliance.api.model_service import ModelService
 from appliance.api.services import services_of
 from appliance.errors import ApplianceError
+from appliance.models.config import Task
 from appliance.models.entry import ModelEntry
 from appliance.models.tiers import Preset
 
@@ -20,6 +22,23 @@ _PARAMETERS = [
     *("stream", "stream_options", "task_profile", "chat_template_kwargs", "reasoning_effort"),
     *("tools", "tool_choice", "parallel_tool_calls", "response_format"),
 ]
+# What goes in, and what comes out.
+_MEDIA: dict[Task, tuple[str, str]] = {
+    "chat": ("text", "text"),
+    "embedding": ("text", "embedding"),
+    "rerank": ("text", "score"),
+    "transcription": ("audio", "text"),
+    "detection": ("image video", "text"),
+    "segmentation": ("image video", "image"),
+    "image": ("text", "image"),
+    "edit": ("text image", "image"),
+    "video": ("text", "video"),
+    "animate": ("text image", "video"),
+    "sound_to_video": ("text audio image", "video"),
+    "video_to_video": ("text video", "video"),
+    "music": ("text", "audio"),
+    "video_to_audio": ("text video", "audio"),
+}
 
 
 class ModelCard(Struct, kw_only=True):
@@ -30,9 +49,10 @@ class ModelCard(Struct, kw_only=True):
     name: str
     description: str
     aliases: list[str]
+    tasks: list[Task]
     input_modalities: list[str]
     output_modalities: list[str]
-    context_length: int
+    context_length: int | None
     quantization: str | None
     supported_parameters: list[str]
 
@@ -42,39 +62,46 @@ class ModelList(Struct, kw_only=True):
     data: list[ModelCard]
 
 
-def _card(models: ModelService, entry: ModelEntry) -> ModelCard:
-    header, config = entry.header(), entry.config
+def model_card(models: ModelService, entry: ModelEntry) -> ModelCard:
+    config, tasks = entry.config, entry.tasks
+    header = entry.header() if config.backend == "llama" else None
+    inputs = [medium for task in tasks for medium in _MEDIA[task][0].split()]
+    if "chat" in tasks:
+        inputs += ["image", "video"] * ("image" in entry.senses)
+        inputs += ["audio"] * bool("audio" in entry.senses or models.latest.able("transcription"))
     return ModelCard(
         id=entry.id,
-        created=int(entry.path.stat().st_mtime) if entry.path.exists() else 0,
+        created=int(entry.path.stat().st_mtime) if entry.files and entry.path.exists() else 0,
         owned_by=config.owned_by,
-        name=config.name or str(header.metadata.get("general.name", entry.id)),
+        name=config.name or str(header.metadata.get("general.name", entry.id) if header else entry.id),
         description=config.description,
         aliases=config.aliases,
-        input_modalities=["text"],
-        output_modalities=["text"],
+        tasks=tasks,
+        input_modalities=[*dict.fromkeys(inputs)],
+        output_modalities=[*dict.fromkeys(_MEDIA[task][1] for task in tasks)],
         context_length=models.context_of(entry),
-        quantization="Q8_0" if entry.needs_conversion else header.quantization,
-        supported_parameters=_PARAMETERS,
+        quantization="Q8_0" if entry.needs_conversion else header.quantization if header else None,
+        supported_parameters=_PARAMETERS if "chat" in tasks else [],
     )
 
 
-def _readable_cards(models: ModelService, entries: list[ModelEntry]) -> list[ModelCard]:
-    cards = []
-    for entry in entries:
-        with contextlib.suppress(ApplianceError):  # asking for that model says what is wrong with it
-            cards.append(_card(models, entry))
-    return cards
+async def visible_cards(request: ApiRequest) -> list[tuple[ModelEntry, ModelCard]]:
+    models = services_of(request.scope).models
+    catalogue = await models.catalogue(rescan=True)
+
+    def readable() -> Iterator[tuple[ModelEntry, ModelCard]]:
+        for entry in catalogue.entries():
+            with contextlib.suppress(ApplianceError):  # asking for that model says what is wrong with it
+                if entry.installed and request.user.may_use(entry.id):
+                    yield entry, model_card(models, entry)
+
+    return await asyncio.to_thread(list, readable())
 
 
 @get("/v1/models")
 async def list_models(request: ApiRequest) -> ModelList:
     """The installed models that this key may use, the default first."""
-    models = services_of(request.scope).models
-    entries = [
-        entry for entry in (await models.catalogue(rescan=True)).entries() if request.user.may_use(entry.id)
-    ]
-    return ModelList(data=await asyncio.to_thread(_readable_cards, models, entries))
+    return ModelList(data=[card for _, card in await visible_cards(request)])
 
 
 @get("/v1/models/{model_id:path}")
@@ -83,4 +110,4 @@ async def get_model(request: ApiRequest, model_id: FromPath[str]) -> ModelCard:
     models = services_of(request.scope).models
     entry = await models.installed(model_id.removeprefix("/"))
     request.user.require_model(entry.id)
-    return await asyncio.to_thread(_card, models, entry)
+    return await asyncio.to_thread(model_card, models, entry)

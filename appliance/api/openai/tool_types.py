@@ -1,15 +1,12 @@
 """Tools, calls and response formats on the wire."""
 
-import re
 from typing import Any, Literal
 
-import msgspec
 from msgspec import Struct, field
 
-from appliance.api.body import decode_body
+from appliance.api.translation import checked_tools, earlier_call
 from appliance.chat.conversation import Schema, ToolCall, ToolSpec
-from appliance.chat.formats.base import NAME_CHARACTER
-from appliance.errors import ApplianceError, InvalidRequest
+from appliance.errors import InvalidRequest
 
 
 class WireFunction(Struct):
@@ -47,18 +44,9 @@ class WireCall(Struct, kw_only=True):
         return cls(id=call.id, function=CalledFunction(call.name, call.arguments))
 
     def as_call(self, place: str) -> ToolCall:
-        arguments = self.function.arguments
-        text = (
-            arguments.strip() or "{}"
-            if isinstance(arguments, str)
-            else msgspec.json.encode(arguments).decode()
+        return earlier_call(
+            self.id, self.function.name, self.function.arguments, f"{place}.function.arguments"
         )
-        try:
-            decode_body(text.encode(), dict[str, Any])
-        except ApplianceError as error:
-            param = f"{place}.function.arguments"
-            raise InvalidRequest(f"Invalid {param}: Expected a JSON object.", param=param) from error
-        return ToolCall(self.id, self.function.name, text.removeprefix("\ufeff"))
 
 
 class NamedSchema(Struct):
@@ -79,14 +67,5 @@ class ResponseFormat(Struct):
 
 
 def tool_specs(tools: list[WireTool]) -> tuple[ToolSpec, ...]:
-    specs: dict[str, ToolSpec] = {}
-    for index, tool in enumerate(tools):
-        function, place = tool.function, f"tools[{index}].function"
-        if not re.fullmatch(NAME_CHARACTER + "{1,128}", function.name) or function.name in specs:
-            problem = "Expected a unique name of up to 128 letters, digits and the characters _ . : -"
-            raise InvalidRequest(f"Invalid {place}.name: {problem}", param=f"{place}.name")
-        if function.parameters.get("type", "object") != "object":
-            problem = f"The arguments of {function.name} must have the type object."
-            raise InvalidRequest(f"Invalid {place}.parameters: {problem}", param=f"{place}.parameters")
-        specs[function.name] = ToolSpec(function.name, function.description, function.parameters)
-    return tuple(specs.values())
+    functions = (tool.function for tool in tools)
+    return checked_tools((ToolSpec(f.name, f.description, f.parameters) for f in functions), ".function")

@@ -36,7 +36,7 @@ class DraftModel:
 
     def _read(self, chunks: list[Chunk]) -> list[int] | None:
         known = [
-            chunk._replace(tokens=[t if t < self._known_tokens else 0 for t in chunk.tokens])
+            chunk._replace(tokens=[t if 0 <= t < self._known_tokens else 0 for t in chunk.tokens])
             for chunk in chunks
         ]
         if (guesses := self._decode(known)) is None:  # the pool is full of earlier requests

@@ -3,6 +3,7 @@
 # Lengths of match that are told apart, and how often each is right before a request has shown its own rate.
 _LEVELS = {3: 0.3, 6: 0.6, 12: 0.8, 24: 0.9}
 _MEMORY = 0.9
+_MEDIA = chr(0x10FFFF)  # stands for a cell of a picture or a sound, which is never guessed
 
 
 class HitRate:
@@ -34,7 +35,7 @@ class Lookup:
 
     def guess(self, tokens: list[int], most: int) -> tuple[list[int], list[float]]:
         """The next tokens, each with its chance if those before it are right."""
-        fresh = "".join(map(chr, tokens[len(self._text) :]))
+        fresh = "".join(chr(token) if token >= 0 else _MEDIA for token in tokens[len(self._text) :])
         for index, (guessed, real) in enumerate(zip(self._guess, fresh, strict=False)):
             self._rates[_level(self._matched + index)].add(guessed == real)
             if guessed != real:
@@ -44,6 +45,6 @@ class Lookup:
         for length in _LEVELS:
             if (at := text.rfind(text[-length:], 0, len(text) - 1)) < 0:
                 break
-            self._guess, self._matched = text[at + length : at + length + most], length
+            self._guess, self._matched = text[at + length : at + length + most].partition(_MEDIA)[0], length
         chances = [self._rates[_level(self._matched + index)].chance for index in range(len(self._guess))]
         return list(map(ord, self._guess)), chances

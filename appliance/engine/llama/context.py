@@ -4,6 +4,7 @@ import ctypes
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import llama_cpp
 import numpy as np
@@ -11,6 +12,7 @@ import numpy as np
 from appliance.engine.job import Logits
 from appliance.engine.llama.library import default_threads, first_cause, native_errors
 from appliance.engine.llama.model import Model
+from appliance.engine.llama.projector import MediaSegment
 from appliance.engine.memory import MOST_DRAFTED, Chunk
 from appliance.errors import ApplianceError
 from appliance.models.config import KvType
@@ -33,6 +35,7 @@ class ContextOptions:
     threads: int | None = None
     flash_attention: bool | None = None
     kv_type: KvType = "f16"
+    pooling: int = 0  # llama.cpp's way to make one vector of a sequence, which then gives no logits
 
 
 class Context:
@@ -52,7 +55,9 @@ class Context:
         params.n_ctx = options.size
         params.n_batch = params.n_ubatch = self.batch_size
         params.n_seq_max = options.sequences
-        params.n_outputs_max = options.sequences + MOST_DRAFTED
+        params.embeddings = self._pooled = options.pooling > 0
+        params.n_outputs_max = self.batch_size if self._pooled else options.sequences + MOST_DRAFTED
+        params.pooling_type = options.pooling or params.pooling_type
         params.n_threads = params.n_threads_batch = options.threads or default_threads()
         params.flash_attn_type = _FLASH_ATTENTION[options.flash_attention]
         params.type_k = params.type_v = getattr(llama_cpp, f"GGML_TYPE_{options.kv_type.upper()}")
@@ -65,10 +70,10 @@ class Context:
             raise ApplianceError(f"Cannot make a context of {options.size} tokens: {first_cause(errors)}.")
         self._handle = handle
         memory = llama_cpp.llama_get_memory(handle)
-        if not memory:
+        if not (memory or self._pooled):
             llama_cpp.llama_free(handle)
             raise ApplianceError("This model does not generate text; it may be an embedding model.")
-        self._memory = memory
+        self._memory: Any = memory  # an encoder has none
         self._allocate_batch()
 
     def _allocate_batch(self) -> None:
@@ -90,8 +95,11 @@ class Context:
     def decode(self, chunks: Sequence[Chunk]) -> Sequence[Logits] | None:
         """The logits that the chunks ask for, in order and valid until the next call.
 
-        None means that the pool has no room, and nothing has changed.
+        None means that the pool has no room, and nothing has changed, unless it was a segment.
         """
+        if isinstance(segment := chunks[0].segment, MediaSegment):
+            status = segment.decode(self._handle, chunks[0].sequence, chunks[0].start, self.batch_size)
+            return self._outputs(status, 0)
         tokens: list[int] = []
         positions: list[int] = []
         owners: list[int] = []
@@ -107,12 +115,16 @@ class Context:
         self._positions[:count] = positions
         self._owners[:count] = owners
         self._wanted[:count] = wanted
-        status = llama_cpp.llama_decode(self._handle, self._batch)
+        return self._outputs(
+            llama_cpp.llama_decode(self._handle, self._batch), 0 if self._pooled else sum(wanted)
+        )
+
+    def _outputs(self, status: int, outputs: int) -> Sequence[Logits] | None:
         if status == _NO_ROOM:
             return None
         if status:
             raise ApplianceError(f"llama.cpp failed to decode (status {status}); the server log has more.")
-        if not (outputs := sum(wanted)):
+        if not outputs:
             llama_cpp.llama_synchronize(self._handle)  # so that a step's duration is its real cost
             return []
         address = ctypes.cast(llama_cpp.llama_get_logits(self._handle), ctypes.c_void_p).value or 0
@@ -120,6 +132,15 @@ class Context:
         return [
             np.frombuffer(self._row.from_address(address + i * stride), np.float32) for i in range(outputs)
         ]
+
+    def take_vector(self, sequence: int, size: int) -> Logits:
+        """Of a sequence whose last tokens were just decoded. The sequence is then empty."""
+        vector = np.ctypeslib.as_array(
+            llama_cpp.llama_get_embeddings_seq(self._handle, sequence), [size]
+        ).copy()
+        if self._memory:
+            self.cut(sequence, 0)
+        return vector
 
     def earliest_cut(self, sequence: int) -> int:
         oldest = llama_cpp.llama_memory_seq_pos_min(self._memory, sequence)

@@ -25,7 +25,7 @@ _listening = threading.local()
 
 
 @llama_cpp.llama_log_callback  # type: ignore[untyped-decorator]
-def _on_log(level: int, text: bytes, _user_data: object) -> None:
+def on_log(level: int, text: bytes, _user_data: object) -> None:
     if level in (_INFO, _WARNING, _ERROR) and (line := text.decode(errors="replace").strip()):
         log.info("%s", line)
         if level == _ERROR:
@@ -34,7 +34,7 @@ def _on_log(level: int, text: bytes, _user_data: object) -> None:
 
 @functools.cache
 def _start() -> list[str]:
-    llama_cpp.llama_log_set(_on_log, ctypes.c_void_p())
+    llama_cpp.llama_log_set(on_log, ctypes.c_void_p())
     aborts.listen()
     notes = backends.load()
     llama_cpp.llama_backend_init()

@@ -61,6 +61,10 @@ class Model:
         self.vocabulary = Vocabulary(handle)
 
     @property
+    def vector_size(self) -> int:
+        return llama_cpp.llama_model_n_embd_out(self.handle)
+
+    @property
     def is_recurrent(self) -> bool:
         return llama_cpp.llama_model_is_recurrent(self.handle) or llama_cpp.llama_model_is_hybrid(self.handle)
 
@@ -90,6 +94,12 @@ class Vocabulary:
         self.bos = llama_cpp.llama_vocab_bos(handle)
         self.eos = llama_cpp.llama_vocab_eos(handle)
         self.adds_bos = llama_cpp.llama_vocab_get_add_bos(handle) and self.bos >= 0
+        self.separator = llama_cpp.llama_vocab_sep(handle)
+        self.adds_separator = llama_cpp.llama_vocab_get_add_sep(handle)
+        # What comes before a prefix, a suffix and the middle that a code model then writes.
+        self.infill = [
+            getattr(llama_cpp, f"llama_vocab_fim_{name}")(handle) for name in ("pre", "suf", "mid")
+        ]
         count = ctypes.c_int32()
         suppressed = llama_cpp.llama_vocab_get_suppress_tokens(handle, ctypes.pointer(count))
         self.suppressed = [int(suppressed[i]) for i in range(count.value)] if suppressed else []
@@ -134,13 +144,19 @@ class Vocabulary:
                 return tokens[len(lead) :]
         return self._tokenize(text.encode())
 
-    def _tokenize(self, data: bytes) -> list[int]:
+    def frame(self) -> tuple[list[int], list[int]]:
+        """The tokens that the model expects before and after a text, such as [CLS] and [SEP]."""
+        bare, framed = self._tokenize(b"a"), self._tokenize(b"a", framed=True)
+        start = framed.index(bare[0])
+        return framed[:start], framed[start + len(bare) :]
+
+    def _tokenize(self, data: bytes, *, framed: bool = False) -> list[int]:
         room = 3 * len(data) + 8  # a space can become three byte tokens
         tokens = (llama_cpp.llama_token * room)()
         with self._lock:
             if self._closed:
                 raise Unavailable("The model was unloaded.", retry_after=1)
-            count = llama_cpp.llama_tokenize(self._handle, data, len(data), tokens, room, False, False)
+            count = llama_cpp.llama_tokenize(self._handle, data, len(data), tokens, room, framed, False)
         return tokens[:count]
 
     def close(self) -> None:

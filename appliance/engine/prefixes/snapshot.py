@@ -15,6 +15,8 @@ def common_length(first: Sequence[int], second: Sequence[int]) -> int:
             low = middle
         else:
             high = middle - 1
+    while 0 < low < len(second) and second[low] < 0 and second[low - 1] < 0:  # never inside a picture
+        low -= 1
     return low
 
 

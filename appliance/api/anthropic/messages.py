@@ -1,0 +1,138 @@
+"""POST /v1/messages and /v1/messages/count_tokens"""
+
+import secrets
+from typing import Any
+
+import msgspec
+from litestar import post
+from litestar.response.base import ASGIResponse
+
+from appliance.api.anthropic.request import MessageRequest
+from appliance.api.blocks import Block, Blocks, Change
+from appliance.api.body import read_body
+from appliance.api.delivery import Outcome, Reply, Writer, sse
+from appliance.api.errors import Problem
+from appliance.api.gate import UPLOADS, ApiRequest
+from appliance.api.replies import Order, count_prompt, reply
+from appliance.api.services import services_of
+from appliance.chat.events import Event, Started
+
+Json = dict[str, Any]
+
+_STOP_REASONS = {"stop": "end_turn", "length": "max_tokens", "tool_calls": "tool_use"}
+_DELTAS = {
+    "text": ("text_delta", "text"),
+    "reasoning": ("thinking_delta", "thinking"),
+    "call": ("input_json_delta", "partial_json"),
+}
+# Clients drop thinking that has none. Nothing checks it here.
+_SIGNATURE = "unsigned"
+
+
+def _event(kind: str, **fields: Any) -> bytes:
+    return sse({"type": kind, **fields}, kind)
+
+
+def _content(block: Block) -> Json:
+    if block.call:
+        arguments = msgspec.Raw(block.text.encode() or b"{}")
+        return {"type": "tool_use", "id": block.call.id, "name": block.call.name, "input": arguments}
+    if block.kind == "reasoning":
+        return {"type": "thinking", "thinking": block.text, "signature": _SIGNATURE * block.closed}
+    return {"type": "text", "text": block.text}
+
+
+def _changed(change: Change) -> bytes:
+    step, block = change
+    if step == "open":
+        return _event("content_block_start", index=block.index, content_block=_content(block))
+    kind, name = _DELTAS[block.kind]
+    if step == "add":
+        return _event("content_block_delta", index=block.index, delta={"type": kind, name: block.pieces[-1]})
+    signature = {"type": "signature_delta", "signature": _SIGNATURE}
+    signed = _event("content_block_delta", index=block.index, delta=signature) if name == "thinking" else b""
+    return signed + _event("content_block_stop", index=block.index)
+
+
+class _MessageWriter(Writer[Event]):
+    def __init__(self) -> None:
+        self._blocks = Blocks()
+        self._begun = False
+
+    def _ending(self) -> Json:
+        finished = self._blocks.finished
+        reason = finished and ("stop_sequence" if finished.stop else _STOP_REASONS[finished.reason])
+        return {"stop_reason": reason, "stop_sequence": finished and finished.stop}
+
+    def _usage(self) -> Json:
+        usage = self._blocks.started.usage
+        return {
+            "input_tokens": usage.prompt_tokens - usage.cached_tokens,
+            "cache_read_input_tokens": usage.cached_tokens,
+            "cache_creation_input_tokens": 0,
+            "output_tokens": usage.completion_tokens,
+        }
+
+    def _message(self) -> Json:
+        return {
+            "id": f"msg_{secrets.token_hex(12)}",
+            "type": "message",
+            "role": "assistant",
+            "model": self._blocks.started.model,
+            "content": [_content(block) for block in self._blocks.all],
+            "usage": self._usage(),
+        } | self._ending()
+
+    def frames(self, event: Event) -> bytes:
+        opening = b""
+        # Held until the first output, when the size of the prompt and of its cached part are known.
+        if not (self._begun or isinstance(event, Started)):
+            self._begun, opening = True, _event("message_start", message=self._message())
+        return opening + b"".join(map(_changed, self._blocks.take(event)))
+
+    def last_frames(self, problem: Problem | None) -> bytes:
+        if problem:
+            return sse(problem.anthropic_body(), "error")
+        return _event("message_delta", delta=self._ending(), usage=self._usage()) + _event("message_stop")
+
+    def whole(self, events: list[Event]) -> Json:
+        self._blocks.take_all(events)
+        return self._message()
+
+
+async def _order(request: ApiRequest) -> tuple[Order, bool]:
+    body = await read_body(request, MessageRequest)
+    order = Order(
+        caller=request.user,
+        model=body.model,
+        conversation=body.conversation(),
+        end_user=body.metadata.user_id,
+    )
+    return order, body.stream
+
+
+@post(
+    "/v1/messages",
+    status_code=200,
+    opt={UPLOADS: True, "body": MessageRequest, "reply": Json, "streams": True},
+)
+async def create_message(request: ApiRequest) -> ASGIResponse:
+    """Answer a conversation, as Anthropic's API does."""
+    order, stream = await _order(request)
+    return Reply(reply(services_of(request.scope), order), _MessageWriter(), stream=stream)
+
+
+@post(
+    "/v1/messages/count_tokens", status_code=200, opt={UPLOADS: True, "body": MessageRequest, "reply": Json}
+)
+async def count_tokens(request: ApiRequest) -> ASGIResponse:
+    """The size of the prompt that this request would make."""
+    order, _ = await _order(request)
+
+    async def work() -> Json:
+        return {"input_tokens": await count_prompt(services_of(request.scope), order)}
+
+    return Outcome(work)
+
+
+ROUTES = [create_message, count_tokens]

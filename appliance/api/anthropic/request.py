@@ -1,0 +1,190 @@
+"""The body of a message request, and how it becomes a conversation."""
+
+from collections.abc import Iterator
+from typing import Annotated, Any, Literal
+
+from msgspec import Meta, Struct, field
+
+from appliance.api.translation import (
+    MOST_MESSAGES,
+    MOST_TOOLS,
+    Attachments,
+    Effort,
+    EndUser,
+    StopStrings,
+    checked_tools,
+    earlier_call,
+    effort_variables,
+    invalid,
+    stop_strings,
+    unsupported,
+)
+from appliance.chat.conversation import Conversation, Message, Schema, ToolSpec
+from appliance.models.tiers import Preset
+
+# A coding agent starts its system prompt with this line, which changes every time and defeats the cache.
+_BILLING_LINE = "x-anthropic-billing-header:"
+
+
+class BlockSource(Struct):
+    type: Literal["base64", "url", "text", "content"]
+    data: str | None = None
+    url: str | None = None
+    content: "str | list[InputBlock]" = ""
+
+
+class InputBlock(Struct):
+    type: Literal[
+        "text",
+        "image",
+        "document",
+        "search_result",
+        "thinking",
+        "redacted_thinking",
+        "tool_use",
+        "tool_result",
+    ]
+    text: str = ""
+    source: BlockSource | str | None = None
+    title: str = ""
+    thinking: str = ""
+    id: str = ""
+    name: str = ""
+    input: dict[str, Any] = field(default_factory=dict)
+    tool_use_id: str = ""
+    content: "str | list[InputBlock]" = ""
+    is_error: bool = False
+
+
+class InputMessage(Struct):
+    role: Literal["user", "assistant", "system"]
+    content: str | list[InputBlock]
+
+
+class InputTool(Struct):
+    name: str
+    type: Literal["custom"] = "custom"  # the others run on Anthropic's servers, or need its own training
+    description: str = ""
+    input_schema: Schema = field(default_factory=dict)
+
+
+class InputToolChoice(Struct):
+    type: Literal["auto", "any", "tool", "none"] = "auto"
+    name: str | None = None
+    disable_parallel_tool_use: bool = False
+
+
+class Thinking(Struct):
+    type: Literal["enabled", "adaptive", "between_tools", "disabled"] = "disabled"
+
+
+class OutputFormat(Struct):
+    schema: Schema
+
+
+class OutputConfig(Struct):
+    effort: Effort | None = None
+    format: OutputFormat | None = None
+
+
+class RequestMetadata(Struct):
+    user_id: EndUser = ""
+
+
+class MessageRequest(Struct, kw_only=True):
+    messages: Annotated[list[InputMessage], Meta(min_length=1, max_length=MOST_MESSAGES)]
+    model: str | None = None
+    system: str | list[InputBlock] = ""
+    max_tokens: int | None = None
+    stream: bool = False
+    temperature: float | None = None
+    top_p: float | None = None
+    top_k: int | None = None
+    stop_sequences: StopStrings | None = None
+    tools: Annotated[list[InputTool], Meta(max_length=MOST_TOOLS)] = field(default_factory=list)
+    tool_choice: InputToolChoice = field(default_factory=InputToolChoice)
+    thinking: Thinking = field(default_factory=Thinking)
+    output_config: OutputConfig = field(default_factory=OutputConfig)
+    output_format: OutputFormat | None = None
+    metadata: RequestMetadata = field(default_factory=RequestMetadata)
+    # Known, but refused unless they ask for nothing.
+    mcp_servers: list[Any] | None = None
+    container: Any = None
+
+    def conversation(self) -> Conversation:
+        unsupported(self, "mcp_servers", "container")
+        attachments = Attachments()
+        system = _text(self.system, attachments, "system")
+        if system.startswith(_BILLING_LINE):
+            system = system.partition("\n")[2].lstrip()
+        messages = [Message("system", system)] if system else []
+        for index, message in enumerate(self.messages):
+            messages += _messages(message, attachments, f"messages[{index}].content")
+        choice, answer = self.tool_choice, self.output_config.format or self.output_format
+        thinking, prefill = self.thinking.type != "disabled", ""
+        if len(messages) > 1 and messages[-1].role == "assistant" and not messages[-1].calls:
+            prefill = messages.pop().text
+        if prefill and (thinking or answer or choice.type in ("any", "tool")):
+            raise invalid(
+                "messages", "A reply cannot be begun for the model when it thinks, or follows a schema."
+            )
+        return Conversation(
+            messages=messages,
+            attachments=tuple(attachments),
+            prefill=prefill,
+            tools=checked_tools(
+                (ToolSpec(t.name, t.description, t.input_schema) for t in self.tools), schema="input_schema"
+            ),
+            tool_choice="none" if choice.type == "none" else "auto" if choice.type == "auto" else "required",
+            forced_tool=choice.name if choice.type == "tool" else None,
+            parallel_calls=not choice.disable_parallel_tool_use,
+            response_schema=answer.schema if answer else None,
+            thinking=thinking,
+            template_variables=effort_variables(self.output_config.effort),
+            sampling=Preset(
+                max_tokens=self.max_tokens, temperature=self.temperature, top_p=self.top_p, top_k=self.top_k
+            ),
+            stop=stop_strings(self.stop_sequences),
+        )
+
+
+def _messages(message: InputMessage, attachments: Attachments, place: str) -> Iterator[Message]:
+    """Tool results travel inside a user's message, but are messages of their own to a template."""
+    blocks = [] if isinstance(message.content, str) else message.content
+    calls = []
+    for index, block in enumerate(blocks):
+        if block.type == "tool_result":
+            result = _text(block.content, attachments, f"{place}[{index}].content")
+            yield Message(
+                "tool", f"Error: {result}" if block.is_error else result, tool_call_id=block.tool_use_id
+            )
+        elif block.type == "tool_use":
+            if message.role != "assistant":
+                raise invalid(f"{place}[{index}]", "Only the assistant calls tools.")
+            calls.append(earlier_call(block.id, block.name, block.input, f"{place}[{index}].input"))
+    text = _text(message.content, attachments, place)
+    if text or calls or not any(block.type == "tool_result" for block in blocks):
+        yield Message(message.role, text, "".join(block.thinking for block in blocks), calls=tuple(calls))
+
+
+def _text(content: str | list[InputBlock], attachments: Attachments, place: str) -> str:
+    if isinstance(content, str):
+        return content
+    texts = (_block_text(block, attachments, f"{place}[{index}]") for index, block in enumerate(content))
+    return "\n".join(filter(None, texts))
+
+
+def _block_text(block: InputBlock, attachments: Attachments, place: str) -> str:
+    source = block.source
+    if block.type == "search_result":
+        return f"[{block.title}, from {source}]\n{_text(block.content, attachments, f'{place}.content')}"
+    if block.type not in ("image", "document"):
+        return block.text
+    if not isinstance(source, BlockSource):
+        raise invalid(f"{place}.source", "Expected an object.")
+    if source.type in ("text", "content"):
+        text = source.data or _text(source.content, attachments, f"{place}.source.content")
+        return f"[Document {block.title}]\n{text}\n[End of the document]"
+    return attachments.add(
+        "image" if block.type == "image" else "file", source.data or source.url, place, block.title
+    )

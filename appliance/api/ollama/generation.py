@@ -1,0 +1,161 @@
+"""POST /api/chat, /api/generate and /api/embed"""
+
+import time
+from collections.abc import AsyncGenerator
+from contextlib import aclosing
+from datetime import UTC, datetime
+from typing import Annotated, Any
+
+import msgspec
+from litestar import post
+from litestar.response.base import ASGIResponse
+
+from appliance.api.body import read_body
+from appliance.api.delivery import Outcome, Reply, Writer
+from appliance.api.errors import Problem
+from appliance.api.gate import UPLOADS, ApiRequest
+from appliance.api.ollama.request import OllamaChat, OllamaGenerate
+from appliance.api.openai.chat_reply import wire_logprobs
+from appliance.api.replies import Order, reply
+from appliance.api.services import services_of
+from appliance.api.vectors import Texts, embed
+from appliance.chat.events import Called, Event, Finished, Reasoning, Started, Text, Usage
+
+Json = dict[str, Any]
+
+
+class OllamaEmbed(msgspec.Struct, kw_only=True):
+    input: Texts
+    model: str | None = None
+    truncate: bool = False
+    dimensions: Annotated[int, msgspec.Meta(ge=1)] | None = None
+
+
+class _LineWriter(Writer[Event]):
+    media_type = b"application/x-ndjson"
+    keep_alive = b" "  # its clients read every line as JSON, which may start with spaces
+
+    def __init__(self, body: OllamaChat | OllamaGenerate) -> None:
+        self._body = body
+        self._started, self._reason = Started(body.model or "", Usage()), "stop"
+        self._arrived = self._loaded = self._first = time.monotonic_ns()
+
+    def line(self, events: list[Event], reason: str | None = None) -> Json:
+        texts = [event for event in events if isinstance(event, Text)]
+        text = "".join(event.text for event in texts)
+        calls = [event.call for event in events if isinstance(event, Called)]
+        optional = {
+            "thinking": "".join(event.text for event in events if isinstance(event, Reasoning)),
+            "tool_calls": [
+                {
+                    "id": call.id,
+                    "function": {"name": call.name, "arguments": msgspec.Raw(call.arguments.encode())},
+                }
+                for call in calls
+            ],
+        }
+        said = {name: value for name, value in optional.items() if value}
+        is_chat = isinstance(self._body, OllamaChat)
+        line: Json = {"model": self._body.model or self._started.model, "created_at": datetime.now(UTC)}
+        line |= (
+            {"message": {"role": "assistant", "content": text} | said}
+            if is_chat
+            else {"response": text} | said
+        )
+        if odds := [odds for event in texts for odds in event.odds or ()]:
+            line["logprobs"] = wire_logprobs(odds).content
+        return line | ({"done": True, "done_reason": reason} | self._figures() if reason else {"done": False})
+
+    def _figures(self) -> Json:
+        now, usage = time.monotonic_ns(), self._started.usage
+        return {
+            "total_duration": now - self._arrived,
+            "load_duration": self._loaded - self._arrived,
+            "prompt_eval_count": usage.prompt_tokens,
+            "prompt_eval_duration": max(self._first - self._loaded, 1),
+            "eval_count": usage.completion_tokens,
+            "eval_duration": max(now - self._first, 1),
+        }
+
+    def observe(self, event: Event) -> Event:
+        if isinstance(event, Started):
+            self._started = event
+            self._loaded = self._first = time.monotonic_ns()
+        elif self._first == self._loaded:
+            self._first = time.monotonic_ns()
+        if isinstance(event, Finished):
+            self._reason = "length" if event.reason == "length" else "stop"
+        return event
+
+    def frames(self, event: Event) -> bytes:
+        return (
+            b"" if isinstance(event, Started | Finished) else msgspec.json.encode(self.line([event])) + b"\n"
+        )
+
+    def last_frames(self, problem: Problem | None) -> bytes:
+        return msgspec.json.encode(problem.ollama_body() if problem else self.whole([])) + b"\n"
+
+    def whole(self, events: list[Event]) -> Json:
+        return self.line(events, self._reason)
+
+
+def _answer(request: ApiRequest, body: OllamaChat | OllamaGenerate) -> ASGIResponse:
+    services, writer = services_of(request.scope), _LineWriter(body)
+
+    async def load() -> Json:
+        entry = await services.models.for_request(body.model, request.user)
+        if body.keep_alive not in (0, "0", "0s", "0m"):
+            await services.models.load(entry.id)
+            return writer.line([], "load")
+        await services.models.pool.unload(
+            lambda resident: resident.entry.id == entry.id and not resident.requests
+        )
+        return writer.line([], "unload")
+
+    async def timed(order: Order) -> AsyncGenerator[Event]:
+        async with aclosing(reply(services, order)) as events:
+            async for event in events:
+                yield writer.observe(event)
+
+    if not (conversation := body.conversation()):
+        return Outcome(load)
+    return Reply(
+        timed(Order(caller=request.user, model=body.model, conversation=conversation)),
+        writer,
+        stream=body.stream,
+    )
+
+
+_LINES = {UPLOADS: True, "reply": Json, "streams": "application/x-ndjson"}
+
+
+@post("/api/chat", status_code=200, opt=_LINES | {"body": OllamaChat})
+async def ollama_chat(request: ApiRequest) -> ASGIResponse:
+    """Answer a conversation, as Ollama does. With no messages, load the model."""
+    return _answer(request, await read_body(request, OllamaChat))
+
+
+@post("/api/generate", status_code=200, opt=_LINES | {"body": OllamaGenerate})
+async def ollama_generate(request: ApiRequest) -> ASGIResponse:
+    """Answer one prompt. With none, load the model."""
+    return _answer(request, await read_body(request, OllamaGenerate))
+
+
+@post("/api/embed", status_code=200, opt={"body": OllamaEmbed, "reply": Json})
+async def ollama_embed(request: ApiRequest) -> ASGIResponse:
+    """A vector of unit length for each text."""
+    body, arrived = await read_body(request, OllamaEmbed), time.monotonic_ns()
+
+    async def work() -> Json:
+        vectors = await embed(request, body.model, body.input, body.dimensions, cut=body.truncate)
+        return {
+            "model": body.model or vectors.model,
+            "embeddings": [vector.tolist() for vector in vectors.values],
+            "total_duration": time.monotonic_ns() - arrived,
+            "prompt_eval_count": vectors.tokens,
+        }
+
+    return Outcome(work)
+
+
+ROUTES = [ollama_chat, ollama_generate, ollama_embed]

@@ -1,0 +1,131 @@
+"""GET /api/tags, /api/ps and /api/version, and POST /api/show"""
+
+import asyncio
+import hashlib
+import time
+from datetime import UTC, datetime, timedelta
+from typing import Any
+
+from litestar import get, post
+from msgspec import Struct
+
+from appliance.api.body import read_body
+from appliance.api.gate import ApiRequest
+from appliance.api.openai.models import ModelCard, model_card, visible_cards
+from appliance.api.services import services_of
+from appliance.chat.model import template_source
+from appliance.errors import ModelNotFound
+from appliance.models.entry import ModelEntry
+
+Json = dict[str, Any]
+
+# Clients switch features on by Ollama's version, so this is the one whose API is served, not ours.
+API_VERSION = "0.12.11"
+_NEVER = timedelta(days=36500)
+
+
+class ShowRequest(Struct):
+    model: str | None = None
+    name: str | None = None
+
+
+def _details(entry: ModelEntry, card: ModelCard) -> Json:
+    header = entry.header()
+    return {
+        "parent_model": "",
+        "format": "gguf",
+        "family": header.architecture,
+        "families": [header.architecture],
+        "parameter_size": str(header.metadata.get("general.size_label", "")),
+        "quantization_level": card.quantization or "unknown",
+    }
+
+
+def _tag(entry: ModelEntry, card: ModelCard) -> Json:
+    name = entry.id if ":" in entry.id else f"{entry.id}:latest"
+    return {
+        "name": name,
+        "model": name,
+        "modified_at": datetime.fromtimestamp(card.created, UTC),
+        "size": entry.size,
+        "digest": hashlib.sha256(entry.fingerprint.encode(errors="replace")).hexdigest(),
+        "details": _details(entry, card),
+    }
+
+
+async def _tags(request: ApiRequest) -> dict[str, Json]:
+    cards = await visible_cards(request)
+    return {entry.id: _tag(entry, card) for entry, card in cards if entry.config.backend == "llama"}
+
+
+@get("/api/tags")
+async def ollama_tags(request: ApiRequest) -> Json:
+    """The installed language models that this key may use."""
+    return {"models": [*(await _tags(request)).values()]}
+
+
+@get("/api/ps")
+async def ollama_running(request: ApiRequest) -> Json:
+    """Those that are loaded."""
+    services, tags, running = services_of(request.scope), await _tags(request), []
+    for resident, loaded in services.models.pool.loaded():
+        idle = timedelta(seconds=0 if resident.requests else time.monotonic() - resident.last_used)
+        kept = timedelta(minutes=min(services.settings.idle_unload_minutes, 1e7)) or _NEVER
+        if tag := tags.get(resident.entry.id):
+            placement = loaded.placement
+            sizes = {
+                "size": sum(placement.expected_bytes.values()),
+                "size_vram": sum(placement.device_bytes.values()),
+            }
+            running.append(
+                tag
+                | sizes
+                | {"expires_at": datetime.now(UTC) - idle + kept, "context_length": placement.context}
+            )
+    return {"models": running}
+
+
+def _shown(entry: ModelEntry, card: ModelCard) -> Json:
+    header, chats = entry.header(), "chat" in entry.tasks
+    template = template_source(entry) if chats else ""
+    abilities = {
+        "completion": chats,
+        "tools": chats,
+        "thinking": "think" in template or "<|channel|>" in template,
+        "vision": "image" in card.input_modalities,
+        "insert": "tokenizer.ggml.fim_pre_token_id" in header.metadata,
+        "embedding": "embedding" in entry.tasks,
+    }
+    facts = {
+        k: v for k, v in header.metadata.items() if isinstance(v, str | int | float) and "template" not in k
+    }
+    return {
+        "modified_at": datetime.fromtimestamp(card.created, UTC),
+        "template": template,
+        "system": entry.config.system_prompt,
+        "parameters": f"num_ctx {card.context_length}",
+        "details": _details(entry, card),
+        # Clients size their prompts by this, so it is the context as served.
+        "model_info": facts | {f"{header.architecture}.context_length": card.context_length},
+        "capabilities": [name for name, has in abilities.items() if has],
+    }
+
+
+@post("/api/show", status_code=200, opt={"body": ShowRequest})
+async def ollama_show(request: ApiRequest) -> Json:
+    """One model's template, metadata and capabilities."""
+    models, body = services_of(request.scope).models, await read_body(request, ShowRequest)
+    entry = await models.installed(body.model or body.name)
+    request.user.require_model(entry.id)
+    if entry.config.backend != "llama":
+        raise ModelNotFound(f"{entry.id} is not a language model.", param="model")
+    return await asyncio.to_thread(lambda: _shown(entry, model_card(models, entry)))
+
+
+@get("/api/version")
+async def ollama_version() -> Json:
+    """The version of Ollama whose API this follows."""
+    return {"version": API_VERSION}
+
+
+ROUTES = [ollama_tags, ollama_running, ollama_show, ollama_version]

@@ -1,0 +1,149 @@
+"""The bodies of /api/chat and /api/generate, and how they become a conversation."""
+
+from dataclasses import replace
+from typing import Annotated, Any, Literal
+
+from msgspec import Meta, Struct, field
+
+from appliance.api.openai.tool_types import WireCall, WireTool, tool_specs
+from appliance.api.translation import (
+    MOST_MESSAGES,
+    MOST_TOOLS,
+    Attachments,
+    Effort,
+    StopStrings,
+    TopLogprobs,
+    effort_variables,
+    invalid,
+    stop_strings,
+    unsupported,
+)
+from appliance.chat.conversation import Conversation, Message, RawPrompt, Schema, ToolCall
+from appliance.models.tiers import Preset
+
+
+class OllamaOptions(Struct):
+    num_predict: int | None = None
+    temperature: float | None = None
+    top_p: float | None = None
+    top_k: int | None = None
+    min_p: float | None = None
+    repeat_penalty: float | None = None
+    frequency_penalty: float | None = None
+    presence_penalty: float | None = None
+    seed: int = -1
+    stop: StopStrings | None = None
+    mirostat: Literal[0] = 0
+
+
+class OllamaRequest(Struct, kw_only=True):
+    model: str | None = None
+    stream: bool = True
+    format: Literal["", "json"] | Schema = ""
+    options: OllamaOptions = field(default_factory=OllamaOptions)
+    think: bool | Effort = False
+    keep_alive: float | str | None = None
+    logprobs: bool = False
+    top_logprobs: TopLogprobs = 0
+
+    def _conversation(self, messages: list[Message], attachments: Attachments) -> Conversation:
+        options = self.options
+        return Conversation(
+            messages=messages,
+            attachments=tuple(attachments),
+            response_schema=self.format
+            if isinstance(self.format, dict)
+            else {"type": "object"}
+            if self.format
+            else None,
+            thinking=self.think not in (False, "none"),
+            template_variables=effort_variables(self.think if isinstance(self.think, str) else None),
+            sampling=Preset(
+                max_tokens=options.num_predict if (options.num_predict or 0) > 0 else None,
+                temperature=options.temperature,
+                top_p=options.top_p,
+                top_k=options.top_k,
+                min_p=options.min_p,
+                repetition_penalty=options.repeat_penalty,
+                frequency_penalty=options.frequency_penalty,
+                presence_penalty=options.presence_penalty,
+            ),
+            stop=stop_strings(options.stop),
+            seed=None if options.seed == -1 else options.seed,
+            top_logprobs=self.top_logprobs if self.logprobs else None,
+        )
+
+
+def _with_images(text: str, images: list[str], attachments: Attachments, place: str) -> str:
+    markers = [attachments.add("image", image, f"{place}images[{i}]") for i, image in enumerate(images)]
+    return "\n".join([*markers, text])
+
+
+class OllamaMessage(Struct):
+    role: Literal["system", "user", "assistant", "tool"]
+    content: str = ""
+    thinking: str = ""
+    images: list[str] = field(default_factory=list)
+    tool_calls: list[WireCall] = field(default_factory=list)
+    tool_name: str | None = None
+    tool_call_id: str | None = None
+
+
+class OllamaChat(OllamaRequest, kw_only=True):
+    messages: Annotated[list[OllamaMessage], Meta(max_length=MOST_MESSAGES)] = field(default_factory=list)
+    tools: Annotated[list[WireTool], Meta(max_length=MOST_TOOLS)] = field(default_factory=list)
+
+    def conversation(self) -> Conversation | None:
+        """None asks only for the model to be loaded."""
+        attachments, messages = Attachments(), []
+        unanswered: list[ToolCall] = []
+        for index, message in enumerate(self.messages):
+            place, call_id = f"messages[{index}].", message.tool_call_id
+            if message.tool_calls and message.role != "assistant":
+                raise invalid(f"{place}tool_calls", "Only the assistant calls tools.")
+            # Most clients send no ids: a result belongs to the first call of its name that has none.
+            calls = [call.as_call(f"{place}tool_calls[{i}]") for i, call in enumerate(message.tool_calls)]
+            calls = [replace(call, id=call.id or f"call_{index}_{i}") for i, call in enumerate(calls)]
+            if message.role != "tool":
+                unanswered = list(calls)
+            elif asked := next((call for call in unanswered if message.tool_name in (None, call.name)), None):
+                unanswered.remove(asked)
+                call_id = call_id or asked.id
+            text = _with_images(message.content, message.images, attachments, place)
+            messages.append(
+                Message(message.role, text, message.thinking, message.tool_name, call_id, tuple(calls))
+            )
+        return (
+            replace(self._conversation(messages, attachments), tools=tool_specs(self.tools))
+            if messages
+            else None
+        )
+
+
+class OllamaGenerate(OllamaRequest, kw_only=True):
+    prompt: str = ""
+    suffix: str = ""
+    system: str = ""
+    raw: bool = False
+    images: list[str] = field(default_factory=list)
+    # Known, but refused unless they ask for nothing.
+    template: str = ""
+    context: list[Any] | None = None
+
+    def conversation(self) -> Conversation | None:
+        unsupported(self, "template", "context")
+        if not (self.prompt or self.images or self.suffix):
+            return None
+        attachments = Attachments()
+        if self.raw or self.suffix:
+            if self.images:
+                raise invalid("images", "A raw prompt, or one with a suffix, is text alone.")
+            return replace(
+                self._conversation([], attachments),
+                raw=(RawPrompt(self.prompt, self.suffix),),
+                thinking=False,
+            )
+        asked = Message("user", _with_images(self.prompt, self.images, attachments, ""))
+        return self._conversation(
+            [Message("system", self.system), asked] if self.system else [asked], attachments
+        )

@@ -1,0 +1,62 @@
+"""POST /v1/audio/transcriptions"""
+
+from dataclasses import asdict
+from typing import Annotated, Any, Literal
+
+from litestar import post
+from litestar.response.base import ASGIResponse
+from msgspec import Meta, Struct, field
+
+from appliance.api.body import read_form
+from appliance.api.delivery import Outcome, sse
+from appliance.api.gate import UPLOADS, ApiRequest
+from appliance.api.replies import metered
+from appliance.api.services import services_of
+from appliance.media.sources import blamed_on
+from appliance.media.transcript import Dictation, Transcript
+
+
+class TranscriptionRequest(Struct, kw_only=True):
+    file: bytes
+    model: str | None = None
+    language: str = ""
+    prompt: Annotated[str, Meta(max_length=10_000)] = ""
+    temperature: Annotated[float, Meta(ge=0, le=1)] = 0
+    response_format: Literal["json", "text", "srt", "vtt", "verbose_json"] = "json"
+    timestamp_granularities: list[Literal["word", "segment"]] = field(default_factory=list)
+    stream: bool = False
+
+
+def _written(transcript: Transcript, body: TranscriptionRequest) -> Any:
+    form, text = body.response_format, transcript.text
+    if body.stream:
+        events = [
+            {"type": "transcript.text.delta", "delta": segment["text"]} for segment in transcript.segments
+        ]
+        frames = b"".join(map(sse, [*events, {"type": "transcript.text.done", "text": text}]))
+        return ASGIResponse(body=frames, media_type="text/event-stream")
+    if form in ("json", "verbose_json"):
+        return {"text": text} | ({} if form == "json" else {"task": "transcribe"} | asdict(transcript))
+    content = text + "\n" if form == "text" else transcript.subtitles(vtt=form == "vtt")
+    return ASGIResponse(body=content, media_type="text/plain")
+
+
+@post(
+    "/v1/audio/transcriptions",
+    status_code=200,
+    opt={UPLOADS: True, "form": TranscriptionRequest, "reply": dict[str, Any], "streams": True},
+)
+async def create_transcription(request: ApiRequest) -> ASGIResponse:
+    """What is said in a sound or video file."""
+    services, body = services_of(request.scope), await read_form(request, TranscriptionRequest)
+    entry = await services.models.for_request(body.model, request.user, "transcription")
+    words = "word" in body.timestamp_granularities
+    asked = Dictation(
+        body.language.lower().partition("-")[0] or None, body.prompt or None, body.temperature, words
+    )
+
+    async def work() -> Any:
+        with metered(services, request.user, entry.id), blamed_on("file"):
+            return _written(await services.reader.transcribe(entry, body.file, asked), body)
+
+    return Outcome(work)

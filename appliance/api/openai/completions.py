@@ -1,0 +1,129 @@
+"""POST /v1/completions"""
+
+import secrets
+import time
+from typing import Any
+
+from litestar import post
+from litestar.response.base import ASGIResponse
+from msgspec import UNSET, Struct, UnsetType
+
+from appliance.api.body import read_body
+from appliance.api.delivery import Reply, Writer, sse
+from appliance.api.errors import Problem
+from appliance.api.gate import ApiRequest
+from appliance.api.openai.chat_reply import TokenUsage, wire_logprobs, wire_usage
+from appliance.api.openai.sampling_fields import MOST_CHOICES, SamplingFields
+from appliance.api.replies import Order, reply
+from appliance.api.services import services_of
+from appliance.api.translation import TopLogprobs, invalid
+from appliance.api.vectors import Texts, each_text
+from appliance.chat.conversation import Conversation, RawPrompt
+from appliance.chat.events import Event, Finished, Started, Text, Usage
+
+
+class CompletionRequest(SamplingFields, kw_only=True):
+    prompt: Texts
+    suffix: str = ""
+    echo: bool = False
+    logprobs: TopLogprobs | None = None
+    best_of: int = 1
+
+    def conversation(self) -> Conversation:
+        prompts = each_text(self.prompt, "prompt")
+        if len(prompts) * self.n > MOST_CHOICES:
+            raise invalid("prompt", f"The prompts times n may be at most {MOST_CHOICES}.")
+        if self.best_of > self.n:
+            raise invalid("best_of", "This server does not rank choices.")
+        if self.echo and (self.logprobs is not None or not all(isinstance(p, str) for p in prompts)):
+            raise invalid("echo", "It works only for text prompts, and without logprobs.")
+        raw = tuple(RawPrompt(prompt, self.suffix) for prompt in prompts)
+        return self.with_sampling(Conversation(messages=[], raw=raw, top_logprobs=self.logprobs))
+
+
+class TextChoice(Struct):
+    index: int
+    text: str
+    logprobs: dict[str, list[Any]] | None = None
+    finish_reason: str | None = None
+
+
+class Completion(Struct, kw_only=True):
+    id: str
+    object: str = "text_completion"
+    created: int
+    model: str
+    choices: list[TextChoice]
+    usage: TokenUsage | UnsetType = UNSET
+
+
+class _CompletionWriter(Writer[Event]):
+    def __init__(self, body: CompletionRequest, prompts: tuple[RawPrompt, ...]) -> None:
+        self._body = body
+        self._openings = [str(p.content) if body.echo else "" for p in prompts for _ in range(body.n)]
+        self._offsets = [0] * len(self._openings)
+        self._id, self._created = f"cmpl-{secrets.token_hex(12)}", int(time.time())
+        self._started = Started("", Usage())
+
+    def _completion(self, choices: list[TextChoice], usage: TokenUsage | UnsetType = UNSET) -> Completion:
+        return Completion(
+            id=self._id, created=self._created, model=self._started.model, choices=choices, usage=usage
+        )
+
+    def _choice(self, index: int, texts: list[Text]) -> TextChoice:
+        choice = TextChoice(index, "".join(text.text for text in texts))
+        if self._body.logprobs is not None:
+            tokens = wire_logprobs([odds for text in texts for odds in text.odds or ()]).content
+            choice.logprobs = {
+                "tokens": [token.token for token in tokens],
+                "token_logprobs": [token.logprob for token in tokens],
+                "top_logprobs": [{top.token: top.logprob for top in token.top_logprobs} for token in tokens],
+                "text_offset": [],
+            }
+            for token in tokens:
+                choice.logprobs["text_offset"].append(self._offsets[index])
+                self._offsets[index] += len(token.token)
+        return choice
+
+    def frames(self, event: Event) -> bytes:
+        choices = []
+        if isinstance(event, Started):
+            self._started = event
+            choices = [TextChoice(index, text) for index, text in enumerate(self._openings) if text]
+        elif isinstance(event, Text):
+            choices = [self._choice(event.choice, [event])]
+        elif isinstance(event, Finished):
+            choices = [TextChoice(event.choice, "", finish_reason=event.reason)]
+        return b"".join(sse(self._completion([choice])) for choice in choices)
+
+    def last_frames(self, problem: Problem | None) -> bytes:
+        usage = (
+            sse(self._completion([], wire_usage(self._started.usage)))
+            * self._body.stream_options.include_usage
+        )
+        return (sse(problem.body()) if problem else usage) + b"data: [DONE]\n\n"
+
+    def whole(self, events: list[Event]) -> Completion:
+        texts, choices = [[Text(opening)] for opening in self._openings], []
+        for event in events:
+            if isinstance(event, Started):
+                self._started = event
+            elif isinstance(event, Text):
+                texts[event.choice].append(event)
+            elif isinstance(event, Finished):
+                choices.append(self._choice(event.choice, texts[event.choice]))
+                choices[-1].finish_reason = event.reason
+        return self._completion(
+            sorted(choices, key=lambda choice: choice.index), wire_usage(self._started.usage)
+        )
+
+
+@post(
+    "/v1/completions", status_code=200, opt={"body": CompletionRequest, "reply": Completion, "streams": True}
+)
+async def create_completion(request: ApiRequest) -> ASGIResponse:
+    """Continue a text, with no chat template."""
+    body = await read_body(request, CompletionRequest)
+    order = Order(caller=request.user, model=body.model, conversation=body.conversation(), end_user=body.user)
+    writer = _CompletionWriter(body, order.conversation.raw)
+    return Reply(reply(services_of(request.scope), order), writer, stream=body.stream)

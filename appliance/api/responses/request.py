@@ -1,0 +1,183 @@
+"""The body of a response, and how it becomes a conversation."""
+
+from dataclasses import replace
+from typing import Annotated, Any, Literal
+
+from msgspec import Meta, Struct, field
+
+from appliance.api.openai.content import Content, ContentPart, content_text
+from appliance.api.openai.tool_types import NamedSchema
+from appliance.api.translation import (
+    MOST_MESSAGES,
+    MOST_TOOLS,
+    Attachments,
+    Effort,
+    EndUser,
+    TopLogprobs,
+    checked_tools,
+    earlier_call,
+    effort_variables,
+    invalid,
+    unsupported,
+)
+from appliance.chat.conversation import Conversation, Message, Schema, ToolSpec
+from appliance.models.tiers import Preset
+
+
+class InputItem(Struct, omit_defaults=True, kw_only=True):
+    type: (
+        Literal["message", "function_call", "function_call_output", "reasoning", "item_reference"] | None
+    ) = None
+    id: str | None = None
+    role: Literal["developer", "system", "user", "assistant"] | None = None
+    content: Content = None
+    summary: list[ContentPart] = field(default_factory=list)
+    call_id: str = ""
+    name: str = ""
+    arguments: str = "{}"
+    output: Content = None
+
+    @property
+    def is_reference(self) -> bool:
+        return self.type == "item_reference" or bool(self.type is None and self.id and not self.role)
+
+
+class FunctionTool(Struct, kw_only=True):
+    type: Literal["function"] = "function"
+    name: str
+    description: str | None = None
+    parameters: dict[str, Any] | None = None
+    strict: bool | None = None
+
+
+class ToolChoice(Struct, omit_defaults=True):
+    type: Literal["function", "allowed_tools"]
+    name: str | None = None
+    mode: Literal["none", "auto", "required"] | None = None
+    tools: list[dict[str, Any]] | None = None
+
+
+class TextFormat(Struct):
+    type: Literal["text", "json_object", "json_schema"] = "text"
+    name: str = "response"
+    description: str | None = None
+    schema: Schema | None = None
+    json_schema: NamedSchema = field(default_factory=NamedSchema)  # where chat completions have it
+
+    def wanted(self) -> Schema | None:
+        if self.type != "json_schema":
+            return {"type": "object"} if self.type == "json_object" else None
+        if (schema := self.json_schema.schema if self.schema is None else self.schema) is None:
+            raise invalid("text.format.schema", "This field is required.")
+        return schema
+
+
+class TextOptions(Struct):
+    format: TextFormat = field(default_factory=TextFormat)
+
+
+class ReasoningOptions(Struct):
+    effort: Effort | None = None
+    summary: Literal["auto", "concise", "detailed"] | None = None
+
+
+class ResponseRequest(Struct, kw_only=True):
+    input: str | Annotated[list[InputItem], Meta(max_length=MOST_MESSAGES)] = field(default_factory=list)
+    model: str | None = None
+    instructions: str | None = None
+    previous_response_id: str | None = None
+    store: bool = True
+    stream: bool = False
+    tools: Annotated[list[FunctionTool], Meta(max_length=MOST_TOOLS)] = field(default_factory=list)
+    tool_choice: Literal["none", "auto", "required"] | ToolChoice = "auto"
+    parallel_tool_calls: bool = True
+    max_tool_calls: Annotated[int, Meta(ge=1)] | None = None
+    text: TextOptions = field(default_factory=TextOptions)
+    reasoning: ReasoningOptions | None = None
+    max_output_tokens: int | None = None
+    temperature: float | None = None
+    top_p: float | None = None
+    frequency_penalty: float | None = None
+    presence_penalty: float | None = None
+    top_logprobs: TopLogprobs = 0
+    include: list[str] = field(default_factory=list)
+    truncation: Literal["auto", "disabled"] = "disabled"
+    metadata: Annotated[dict[str, Any], Meta(max_length=16)] = field(default_factory=dict)
+    safety_identifier: EndUser | None = None
+    prompt_cache_key: str | None = None
+    user: EndUser = ""
+    # Known, but refused unless they ask for nothing.
+    background: bool = False
+    conversation: Any = None
+    prompt: Any = None
+
+    @property
+    def items(self) -> list[InputItem]:
+        return [InputItem(role="user", content=self.input)] if isinstance(self.input, str) else self.input
+
+    def as_conversation(self, earlier: list[InputItem], own: list[InputItem]) -> Conversation:
+        unsupported(self, "background", "conversation", "prompt")
+        attachments, messages = (
+            Attachments(),
+            [Message("system", self.instructions)] if self.instructions else [],
+        )
+        for index, item in enumerate([*earlier, *own], -len(earlier)):
+            _append(messages, item, attachments, f"input[{index}]" if index >= 0 else "previous_response_id")
+        if not messages:
+            raise invalid("input", "This field is required.")
+        tools = checked_tools(ToolSpec(t.name, t.description or "", t.parameters or {}) for t in self.tools)
+        choice, forced, effort = (
+            self.tool_choice,
+            None,
+            self.reasoning and (self.reasoning.effort or "medium"),
+        )
+        if isinstance(choice, ToolChoice) and choice.type == "allowed_tools":
+            allowed = [tool.get("name") for tool in choice.tools or ()]
+            choice, tools = choice.mode or "auto", tuple(tool for tool in tools if tool.name in allowed)
+        elif isinstance(choice, ToolChoice):
+            forced, choice = choice.name, "required"
+        wants_odds = self.top_logprobs or "message.output_text.logprobs" in self.include
+        return Conversation(
+            messages=messages,
+            attachments=tuple(attachments),
+            tools=tools,
+            tool_choice=choice,
+            forced_tool=forced,
+            parallel_calls=self.parallel_tool_calls and not self.max_tool_calls,
+            response_schema=self.text.format.wanted(),
+            thinking=effort not in (None, "none"),
+            profile="coding" if any(item.role == "developer" for item in [*earlier, *own]) else "general",
+            template_variables=effort_variables(effort or None),
+            sampling=Preset(
+                max_tokens=self.max_output_tokens,
+                temperature=self.temperature,
+                top_p=self.top_p,
+                frequency_penalty=self.frequency_penalty,
+                presence_penalty=self.presence_penalty,
+            ),
+            top_logprobs=self.top_logprobs if wants_odds else None,
+        )
+
+
+def _append(messages: list[Message], item: InputItem, attachments: Attachments, place: str) -> None:
+    """An assistant's turn arrives as several items: its reasoning, its text and each call."""
+    if item.type == "function_call_output":
+        text = content_text(item.output, attachments, f"{place}.output")
+        messages.append(Message("tool", text, tool_call_id=item.call_id))
+        return
+    text = content_text(item.content or item.summary, attachments, f"{place}.content")
+    if item.type in (None, "message") and item.role != "assistant":
+        if not item.role or item.content is None:
+            raise invalid(place, "A message needs a role and content.")
+        messages.append(Message("system" if item.role == "developer" else item.role, text))
+        return
+    if not messages or messages[-1].role != "assistant":
+        messages.append(Message("assistant", ""))
+    turn = messages[-1]
+    if item.type == "function_call":
+        call = earlier_call(item.call_id, item.name, item.arguments, f"{place}.arguments")
+        messages[-1] = replace(turn, calls=(*turn.calls, call))
+    elif item.type == "reasoning":
+        messages[-1] = replace(turn, reasoning=turn.reasoning + text)
+    else:
+        messages[-1] = replace(turn, text="\n\n".join(filter(None, [turn.text, text])))

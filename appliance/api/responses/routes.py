@@ -1,0 +1,87 @@
+"""/v1/responses"""
+
+import asyncio
+from typing import Any
+
+import msgspec
+from litestar import Response, delete, get, post
+from litestar.params import FromPath
+from litestar.response.base import ASGIResponse
+
+from appliance.api.body import read_body
+from appliance.api.delivery import Reply
+from appliance.api.gate import UPLOADS, ApiRequest
+from appliance.api.replies import Order, reply
+from appliance.api.responses.request import InputItem, ResponseRequest
+from appliance.api.responses.writer import ResponseWriter
+from appliance.api.services import services_of
+from appliance.errors import NotFound
+from appliance.store.responses import ResponseStore
+
+_ONE = "/v1/responses/{response_id:str}"
+
+
+class _Output(msgspec.Struct):
+    output: list[InputItem]
+
+
+def _items(
+    store: ResponseStore, owner: str, body: ResponseRequest
+) -> tuple[list[InputItem], list[InputItem]]:
+    """Those of the earlier responses, and this one's own."""
+    earlier, own = [], []
+    for inputs, response in store.chain(owner, body.previous_response_id):
+        earlier += msgspec.json.decode(inputs, type=list[InputItem])
+        earlier += msgspec.json.decode(response, type=_Output).output
+    for index, item in enumerate(body.items):
+        if not item.is_reference:
+            own.append(item)
+        elif response_with := store.holding(owner, item.id or ""):
+            own += [
+                kept for kept in msgspec.json.decode(response_with, type=_Output).output if kept.id == item.id
+            ]
+        else:
+            raise NotFound(f"No stored response has the item {item.id!r:.80}.", param=f"input[{index}]")
+    return earlier, own
+
+
+@post(
+    "/v1/responses",
+    status_code=200,
+    opt={UPLOADS: True, "body": ResponseRequest, "reply": dict[str, Any], "streams": True},
+)
+async def create_response(request: ApiRequest) -> ASGIResponse:
+    """Answer a list of items, by the Open Responses specification."""
+    services, body = services_of(request.scope), await read_body(request, ResponseRequest)
+    store, owner = services.responses, request.user.account
+    earlier, own = await asyncio.to_thread(_items, store, owner, body)
+
+    async def save(response: dict[str, Any]) -> None:
+        await asyncio.to_thread(store.save, owner, own, response)
+
+    order = Order(
+        caller=request.user,
+        model=body.model,
+        conversation=body.as_conversation(earlier, own),
+        end_user=body.safety_identifier or body.user,
+    )
+    return Reply(reply(services, order), ResponseWriter(body, save), stream=body.stream)
+
+
+@get(_ONE, opt={"reply": dict[str, Any]})
+async def get_response(request: ApiRequest, response_id: FromPath[str]) -> Response[bytes]:
+    """A response that this key stored."""
+    stored = await asyncio.to_thread(
+        services_of(request.scope).responses.get, request.user.account, response_id
+    )
+    return Response(stored, media_type="application/json")
+
+
+@delete(_ONE, status_code=200)
+async def delete_response(request: ApiRequest, response_id: FromPath[str]) -> dict[str, Any]:
+    """Delete a stored response. Later ones that build on it can no longer be continued."""
+    await asyncio.to_thread(services_of(request.scope).responses.delete, request.user.account, response_id)
+    return {"id": response_id, "object": "response", "deleted": True}
+
+
+ROUTES = [create_response, get_response, delete_response]

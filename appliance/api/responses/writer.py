@@ -1,0 +1,144 @@
+"""Writes events as a response."""
+
+import secrets
+import time
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from appliance.api.blocks import Block, Blocks, Change
+from appliance.api.delivery import Writer, sse
+from appliance.api.errors import Problem
+from appliance.api.openai.chat_reply import wire_logprobs
+from appliance.api.responses.request import ResponseRequest
+from appliance.chat.events import Event, Started, Text
+
+Json = dict[str, Any]
+
+_ID_PREFIXES = {"text": "msg", "reasoning": "rs", "call": "fc"}
+# The specification and OpenAI name the events of raw reasoning differently, but agree on its summary's.
+_EVENTS = {
+    "text": ("response.output_text", "response.content_part", "content_index"),
+    "reasoning": ("response.reasoning_summary_text", "response.reasoning_summary_part", "summary_index"),
+}
+_ECHOED = (
+    *("previous_response_id", "instructions", "tools", "tool_choice", "parallel_tool_calls", "top_logprobs"),
+    *("reasoning", "max_output_tokens", "max_tool_calls", "store", "background", "metadata"),
+    *("safety_identifier", "prompt_cache_key"),
+)
+
+
+def _part(block: Block) -> Json:
+    if block.kind == "reasoning":
+        return {"type": "summary_text", "text": block.text}
+    logprobs = wire_logprobs(block.odds).content
+    return {"type": "output_text", "text": block.text, "annotations": [], "logprobs": logprobs}
+
+
+class ResponseWriter(Writer[Event]):
+    def __init__(self, body: ResponseRequest, save: Callable[[Json], Awaitable[None]]) -> None:
+        self._body, self._save = body, save
+        self._blocks = Blocks()
+        self._id, self._created = f"resp_{secrets.token_hex(16)}", int(time.time())
+        self._sequence = -1
+        self._final: Json = {}
+
+    @property
+    def _status(self) -> str:
+        finished = self._blocks.finished
+        return "in_progress" if not finished else "incomplete" if finished.reason == "length" else "completed"
+
+    def _item(self, block: Block) -> Json:
+        item: Json = {"id": f"{_ID_PREFIXES[block.kind]}_{block.id}"}
+        status = "in_progress" if not block.closed else "completed"
+        if block.call:
+            call = {"call_id": block.call.id, "name": block.call.name, "arguments": block.text}
+            return item | {"type": "function_call", "status": status} | call
+        parts = [_part(block)] if block.closed or block.pieces else []
+        if block.kind == "reasoning":
+            return item | {"type": "reasoning", "summary": parts}
+        if block is self._blocks.all[-1] and self._status == "incomplete":
+            status = "incomplete"
+        return item | {"type": "message", "status": status, "role": "assistant", "content": parts}
+
+    def _response(self, problem: Problem | None = None) -> Json:
+        body, started, status = self._body, self._blocks.started, "failed" if problem else self._status
+        text_format: Json = {"type": body.text.format.type}
+        if body.text.format.type == "json_schema":
+            text_format |= {"name": body.text.format.name, "description": body.text.format.description}
+            text_format |= {"schema": body.text.format.wanted(), "strict": True}
+        usage = {
+            "input_tokens": started.usage.prompt_tokens,
+            "input_tokens_details": {"cached_tokens": started.usage.cached_tokens, "cache_write_tokens": 0},
+            "output_tokens": started.usage.completion_tokens,
+            "output_tokens_details": {"reasoning_tokens": started.usage.reasoning_tokens},
+            "total_tokens": started.usage.prompt_tokens + started.usage.completion_tokens,
+        }
+        sampled = ("temperature", "top_p", "presence_penalty", "frequency_penalty")
+        return {
+            "id": self._id,
+            "object": "response",
+            "created_at": self._created,
+            "completed_at": int(time.time()) if status == "completed" else None,
+            "status": status,
+            "incomplete_details": {"reason": "max_output_tokens"} if status == "incomplete" else None,
+            "error": problem and {"code": "server_error", "message": problem.message},
+            "model": started.model,
+            "output": [self._item(block) for block in self._blocks.all],
+            "usage": None if status == "in_progress" else usage,
+            "text": {"format": text_format},
+            "truncation": "disabled",
+            "service_tier": "default",
+            **{name: getattr(started.sampling, name) for name in sampled},
+            **{name: getattr(body, name) for name in _ECHOED},
+        }
+
+    def _event(self, kind: str, **fields: Any) -> bytes:
+        self._sequence += 1
+        return sse({"type": kind, "sequence_number": self._sequence, **fields}, kind)
+
+    def _changed(self, change: Change, event: Event) -> bytes:
+        step, block = change
+        at: Json = {"item_id": f"{_ID_PREFIXES[block.kind]}_{block.id}", "output_index": block.index}
+        content, part, index = _EVENTS.get(block.kind, ("response.function_call_arguments", "", ""))
+        at |= {index: 0} if part else {}
+        if step == "open":
+            frames = self._event(
+                "response.output_item.added", output_index=block.index, item=self._item(block)
+            )
+            return frames + (self._event(f"{part}.added", **at, part=_part(block)) if part else b"")
+        if step == "add":
+            odds = {"logprobs": wire_logprobs(event.odds or []).content} if isinstance(event, Text) else {}
+            return self._event(f"{content}.delta", **at, delta=block.pieces[-1], **odds)
+        if block.call:
+            frames = self._event(f"{content}.done", **at, name=block.call.name, arguments=block.text)
+        else:
+            whole = {name: value for name, value in _part(block).items() if name in ("text", "logprobs")}
+            frames = self._event(f"{content}.done", **at, **whole)
+            frames += self._event(f"{part}.done", **at, part=_part(block))
+        return frames + self._event(
+            "response.output_item.done", output_index=block.index, item=self._item(block)
+        )
+
+    def frames(self, event: Event) -> bytes:
+        frames = b"".join(self._changed(change, event) for change in self._blocks.take(event))
+        if isinstance(event, Started):
+            kinds = "response.created", "response.in_progress"
+            return b"".join(self._event(kind, response=self._response()) for kind in kinds)
+        return frames
+
+    def whole(self, events: list[Event]) -> Json:
+        self._blocks.take_all(events)
+        self._final = self._response()
+        return self._final
+
+    async def conclude(self) -> None:
+        self._final = self._final or self._response()
+        if self._body.store:
+            await self._save(self._final)
+
+    def last_frames(self, problem: Problem | None) -> bytes:
+        frames, response = b"", self._final
+        if problem:
+            details = {"code": problem.code, "message": problem.message, "param": problem.param}
+            frames, response = self._event("error", **details, **problem.body()), self._response(problem)
+        return frames + self._event(f"response.{response['status']}", response=response) + b"data: [DONE]\n\n"

@@ -1,0 +1,14 @@
+"""The reply to a raw prompt, where no tag means anything."""
+
+from appliance.chat.events import Text
+from appliance.chat.formats.base import Expectation, ReplyFormat
+from appliance.chat.formats.output import Output
+from appliance.chat.scanner import Scan, Scanner
+
+
+class Raw(ReplyFormat):
+    def opens_thinking(self, prompt: str) -> bool:
+        return False
+
+    def parse(self, scanner: Scanner, output: Output, expected: Expectation) -> Scan[None]:
+        yield from scanner.copy_until([], lambda text: output.events.extend([Text(text)] if text else []))

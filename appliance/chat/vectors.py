@@ -1,0 +1,74 @@
+"""A loaded model that embeds texts, or scores them against a query."""
+
+import re
+
+import numpy as np
+
+from appliance.chat.prompt import short_pieces
+from appliance.engine.embedder import Embedder
+from appliance.engine.job import Logits
+from appliance.engine.loaded import LoadedModel
+from appliance.errors import ContextExceeded, InvalidRequest
+
+
+class VectorModel:
+    def __init__(self, loaded: LoadedModel) -> None:
+        assert isinstance(loaded.engine, Embedder)
+        self.entry = loaded.entry
+        self.engine = loaded.engine
+        self._vocabulary = loaded.engine.vocabulary
+        self._before, self._after = self._vocabulary.frame()
+        self._pair_template = loaded.entry.header().metadata.get("tokenizer.chat_template.rerank")
+
+    def _plain(self, text: str) -> list[int]:
+        """Stops a little beyond the context."""
+        tokens: list[int] = []
+        for piece in short_pieces(text):
+            tokens += self._vocabulary.tokenize(piece, continues=bool(tokens))
+            if len(tokens) > self.engine.context_size:
+                break
+        return tokens
+
+    def _fitted(self, head: list[int], body: list[int], tail: list[int], place: str, cut: bool) -> list[int]:
+        context = self.engine.context_size
+        room = context - len(head) - len(tail)
+        if len(body) > room and not (cut and room > 0):
+            size = len(head) + len(body) + len(tail)
+            problem = f"{place} makes {size} tokens or more, but the model's context holds {context}."
+            raise ContextExceeded(problem, param=place)
+        if not (tokens := head + body[:room] + tail):
+            raise InvalidRequest(f"Invalid {place}: It is empty.", param=place)
+        return tokens
+
+    def text(self, text: str | list[int], place: str, *, cut: bool = False) -> list[int]:
+        """Token ids go in as they are."""
+        if isinstance(text, str):
+            return self._fitted(self._before, self._plain(text), self._after, place, cut)
+        if not all(0 <= token < self._vocabulary.size for token in text):
+            problem = f"Invalid {place}: This model's token ids are 0 to {self._vocabulary.size - 1}."
+            raise InvalidRequest(problem, param=place)
+        return self._fitted([], text, [], place, cut)
+
+    def pair(self, query: str, document: str, place: str) -> list[int]:
+        if self._pair_template:
+            head, tail = (
+                self._filled(part, query) for part in self._pair_template.partition("{document}")[::2]
+            )
+        else:
+            between = self._after + [self._vocabulary.separator] * self._vocabulary.adds_separator
+            # BERT's [SEP] is both; RoBERTa doubles its own.
+            doubles = self._vocabulary.text_of(self._vocabulary.separator) != "[SEP]"
+            head, tail = self._before + self._plain(query) + between[: 1 + doubles], self._after
+        return self._fitted(head, self._plain(document), tail, place, cut=False)
+
+    def _filled(self, template: str, query: str) -> list[int]:
+        """Only the template can write a control token."""
+        specials, tokens = self._vocabulary.specials, []
+        present = sorted((text for text in specials if text in template), key=len, reverse=True)
+        for part in re.split(f"({'|'.join(map(re.escape, present)) or '(?!)'})", template):
+            tokens += [specials[part].id] if part in specials else self._plain(part.replace("{query}", query))
+        return tokens
+
+
+def unit_length(vector: Logits) -> Logits:
+    return vector / np.float32(np.linalg.norm(vector) or 1)

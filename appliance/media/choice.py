@@ -1,0 +1,45 @@
+"""Picks a model for a medium, among those that a caller may use."""
+
+import contextlib
+from dataclasses import dataclass
+
+from appliance.access.callers import Caller
+from appliance.errors import ApplianceError
+from appliance.models.catalogue import Catalogue
+from appliance.models.config import Task
+from appliance.models.entry import ModelEntry
+
+
+@dataclass(frozen=True)
+class ModelChoice:
+    catalogue: Catalogue
+    caller: Caller
+
+    def for_task(self, task: Task, name: str | None = None) -> ModelEntry:
+        entry = self.catalogue.for_task(task, name, self.caller.may_use)
+        self.caller.require_model(entry.id)
+        return entry
+
+    def able(self, task: Task) -> list[ModelEntry]:
+        return [entry for entry in self.catalogue.able(task) if self.caller.may_use(entry.id)]
+
+    def listener(self) -> ModelEntry | None:
+        """Transcribing for a chat model is part of that model's answer, so any key may have it."""
+        return next(iter(self.catalogue.able("transcription")), None)
+
+    def perceiving(self, sense: str) -> ModelEntry | None:
+        for entry in self.able("chat"):
+            with contextlib.suppress(ApplianceError):  # a damaged projector is that model's problem
+                if sense in entry.senses:
+                    return entry
+        return None
+
+    def advice(self, sense: str) -> str:
+        if entry := self.perceiving(sense):
+            return f"Use {entry.id}."
+        if sense == "audio":
+            return f"With a Whisper model, every chat model can. {self.catalogue.advice('transcription')}"
+        offered = (
+            e.id for e in self.catalogue.entries() if e.config.projector and e.config.repo and not e.projector
+        )
+        return f"Run `appliance models pull {next(offered, 'OWNER/REPO')}` on the server for one that can."
