@@ -3,6 +3,7 @@
 import asyncio
 import base64
 import contextlib
+import functools
 import json
 import math
 import re
@@ -25,6 +26,7 @@ PATIENCE_SECONDS = 600.0
 _GPT_IMAGE = re.compile(r"gpt-image-(?!1\b)\d")
 _FEWEST_PIXELS, _MOST_PIXELS, _LONGEST_SIDE, _WIDEST_RATIO = 655_360, 8_294_400, 3840, 3
 _SIGNATURES = {".png": rb"\x89PNG", ".jpg": rb"\xff\xd8\xff", ".webp": rb"RIFF.{4}WEBP"}
+_tls = functools.cache(httpx2.create_ssl_context)  # making one holds up the event loop
 
 
 class Hosted:
@@ -104,7 +106,9 @@ async def _request(entry: ModelEntry, brief: Brief) -> bytes:
         for number, path in enumerate(brief.images, 1)
     ]
     timeout = httpx2.Timeout(None, connect=15)
-    async with httpx2.AsyncClient(base_url=config.url or "", headers=headers, timeout=timeout) as client:
+    async with httpx2.AsyncClient(
+        base_url=config.url or "", headers=headers, timeout=timeout, verify=_tls()
+    ) as client:
         if files:
             request = client.build_request("POST", "images/edits", data=fields, files=files)
         else:
