@@ -4,8 +4,16 @@
 class ApplianceError(Exception):
     """Shown as it is: one line in a terminal, or an error body over HTTP."""
 
-    def __init__(self, message: str, *, param: str | None = None, retry_after: int | None = None) -> None:
+    def __init__(
+        self,
+        message: str,
+        *,
+        param: str | None = None,
+        retry_after: int | None = None,
+        details: object = None,
+    ) -> None:
         super().__init__(message)
+        self.details = details
         self.param = param
         self.retry_after = retry_after
 
@@ -35,6 +43,18 @@ class NotFound(ApplianceError):
 
 
 class ModelNotFound(NotFound):
+    pass
+
+
+class Conflict(ApplianceError):
+    pass
+
+
+class OverBudget(ApplianceError):
+    pass
+
+
+class MissingMedia(InvalidRequest):
     pass
 
 

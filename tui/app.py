@@ -20,11 +20,12 @@ from tui.keys import KeysPane
 from tui.models import ModelsPane
 from tui.monitor.pane import MonitorPane
 from tui.pane import Pane
+from tui.runs import RunsPane
 from tui.text import plain
 
 RETRY_SECONDS = 1.0
 SILENCE_SECONDS = 10.0
-_TABS = {"chat": "f2", "monitor": "f3", "models": "f4", "keys": "f5"}
+_TABS = {"chat": "f2", "monitor": "f3", "models": "f4", "keys": "f5", "runs": "f6"}
 _CHAT_COMMANDS = [
     ("New chat", "new"),
     ("Open or search saved chats", "browse"),
@@ -62,6 +63,7 @@ class ApplianceApp(App[None]):
             "monitor": MonitorPane(client),
             "models": ModelsPane(client),
             "keys": KeysPane(client),
+            "runs": RunsPane(client),
         }
         self.connected = False
         self.status: Json = {}

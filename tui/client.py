@@ -54,6 +54,10 @@ class Client:
         async with self._open(method, path, patience, json=body, params=query) as response:
             return json.loads(await response.aread() or b"null")
 
+    async def download(self, path: str) -> bytes:
+        async with self._open("GET", path, 30) as response:
+            return await response.aread()
+
     async def events(
         self, method: str, path: str, body: Any = None, patience: float | None = None
     ) -> AsyncGenerator[Json]:

@@ -7,7 +7,7 @@ from tui.dialogs import Page
 
 _KEYS = {
     "Everywhere": {
-        "F2 F3 F4 F5": "Chat, Monitor, Models, Keys",
+        "F2 to F6": "Chat, Monitor, Models, Keys, Runs",
         "F9": "Game mode: free the GPU, or take it back",
         "Ctrl+P": "Every command, by name",
         "Ctrl+T": "Light or dark",

@@ -33,17 +33,31 @@ def _standing(key: Json) -> str:
     )
 
 
+def _share(used: int, budget: int | None) -> str:
+    amounts = (used,) if budget is None else (used, budget)
+    return "/".join(f"{amount // 1000}k" if amount >= 10_000 else str(amount) for amount in amounts)
+
+
 class KeysPane(Pane):
     BINDINGS: ClassVar[list[BindingType]] = [
-        Binding("n", "create", "New key", id="keys.create"),
+        Binding("n", "create", "New", id="keys.create"),
         Binding("l", "limit", "Limit", id="keys.limit"),
+        Binding("b", "budget", "Budget", id="keys.budget"),
         Binding("x,delete", "revoke", "Revoke", id="keys.revoke"),
         Binding("c", "connect", "Connect", id="keys.connect"),
     ]
 
     def __init__(self, client: Client) -> None:
         super().__init__(client, id="keys-pane")
-        self._table = Table(("Name", 20), ("Status", 16), ("Per minute", 10), ("Models", 24), id="keys-table")
+        self._table = Table(
+            ("Name", 12),
+            ("Status", 16),
+            ("A minute", 8),
+            ("Tokens today", 13),
+            ("Units", 7),
+            ("Models", 10),
+            id="keys-table",
+        )
         self._details = Static(classes="details")
         self._details.border_title = "Address"
         self._keys: dict[str, Json] = {}
@@ -65,11 +79,15 @@ class KeysPane(Pane):
         self._keys = {
             key["id"]: key for key in await self.client.call("GET", "/admin/keys") if not key["revoked"]
         }
-        rows = {}
+        rows, today = {}, {row["key_id"]: row for row in await self.client.call("GET", "/admin/usage")}
         for key_id, key in self._keys.items():
             limit = {None: "default", 0: "no limit"}.get(key["rate_limit"], key["rate_limit"])
+            used = (
+                _share(today.get(key_id, {}).get(what, 0), key[f"daily_{what}"])
+                for what in ("tokens", "units")
+            )
             rows[key_id] = [
-                *map(cell, (key["name"], _standing(key), limit, ", ".join(key["models"] or ["all"])))
+                *map(cell, (key["name"], _standing(key), limit, *used, ", ".join(key["models"] or ["all"])))
             ]
         self._table.show(dict(rows))
 
@@ -113,6 +131,30 @@ class KeysPane(Pane):
 
         if selected := self._table.selected:
             self.attempt(limit(self._keys[selected]))
+
+    def action_budget(self) -> None:
+        async def budget(key: Json) -> None:
+            labels = {
+                "tokens": "Tokens a day: empty for no limit",
+                "units": "Capacity units a day, for making media",
+            }
+            fields: dict[str, Field] = {
+                label: Input(
+                    "" if key[f"daily_{what}"] is None else str(key[f"daily_{what}"]),
+                    type="integer",
+                    id=what,
+                    compact=True,
+                )
+                for what, label in labels.items()
+            }
+            if values := await self.app.push_screen_wait(Form(f"Budget of {key['name']}", "Save", fields)):
+                await self.client.call(
+                    "PUT", f"/admin/keys/{key['id']}/budget", {what: _number(values[what]) for what in labels}
+                )
+                await self._reload()
+
+        if selected := self._table.selected:
+            self.attempt(budget(self._keys[selected]))
 
     def action_revoke(self) -> None:
         async def revoke(key: Json) -> None:

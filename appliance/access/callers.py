@@ -9,6 +9,7 @@ from appliance.access.tokens import TokenSigner, looks_like_token
 from appliance.errors import Forbidden, Unauthenticated
 
 ENVIRONMENT_KEY = "APPLIANCE_API_KEY"
+_ANONYMOUS = Key(id="anonymous", name="anonymous")
 
 
 @dataclass(frozen=True)
@@ -59,19 +60,21 @@ class Authenticator:
             if key := self._keys.by_secret(credential):
                 return Caller(key.require_valid())
             if looks_like_token(credential):
-                return Caller(self._token_key(credential).require_valid(), by_token=True)
+                return Caller(self.key_by_id(self._signer.key_id(credential)), by_token=True)
         elif key := self._keys.bound_to(canonical_address(address)):
             return Caller(key.require_valid(), by_address=True)
         if self._no_auth:  # SDKs insist on sending some key, so a made-up one is fine too
-            return Caller(Key(id="anonymous", name="anonymous"), by_address=True)
+            return Caller(_ANONYMOUS, by_address=True)
         if credential:
             raise Unauthenticated("This is not a valid API key.")
         raise Unauthenticated("No API key was sent. Use the header `Authorization: Bearer KEY`.")
 
-    def _token_key(self, token: str) -> Key:
-        key_id = self._signer.key_id(token)
+    def key_by_id(self, key_id: str) -> Key:
+        """The key behind a token or a run, if it is still valid."""
+        if self._no_auth and key_id == _ANONYMOUS.id:
+            return _ANONYMOUS
         if self._supplied_hash and key_id == self._supplied.id:
             return self._supplied
         if key := self._keys.by_id(key_id):
-            return key
-        raise Unauthenticated("The key behind this token no longer exists.")
+            return key.require_valid()
+        raise Unauthenticated("The key behind this no longer exists.")

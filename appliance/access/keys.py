@@ -33,6 +33,8 @@ class Key(msgspec.Struct, kw_only=True, frozen=True):
     address: str | None = None
     tools: tuple[str, ...] = ()  # the owner's tool sources that it may use
     private_cache: bool = False
+    daily_tokens: int | None = None
+    daily_units: int | None = None
 
     @property
     def expired(self) -> bool:
@@ -152,6 +154,12 @@ class KeyStore:
         self._database.execute(
             "UPDATE keys SET rate_limit = ? WHERE id = ?", rate_limit, self.named(name_or_id).id
         )
+
+    def set_budget(self, name_or_id: str, tokens: int | None, units: int | None) -> None:
+        if not all(0 <= amount < 2**62 for amount in (tokens or 0, units or 0)):
+            raise InvalidRequest("A budget is a number from 0 up.")
+        statement = "UPDATE keys SET daily_tokens = ?, daily_units = ? WHERE id = ?"
+        self._database.execute(statement, tokens, units, self.named(name_or_id).id)
 
     def change_tools(self, name_or_id: str, grant: Iterable[str] = (), deny: Iterable[str] = ()) -> list[str]:
         with self._database.transaction():

@@ -1,14 +1,23 @@
-"""Daily totals of what each key has used."""
+"""Daily totals of what each key has used, and its budget."""
 
 import logging
+from collections import Counter
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import astuple, dataclass
-from datetime import date
+from datetime import date, timedelta
+from typing import Literal
 
-from appliance.errors import ApplianceError
+from msgspec import Struct
+
+from appliance.access.keys import Key
+from appliance.errors import ApplianceError, OverBudget
 from appliance.store.database import Database
 
 log = logging.getLogger(__name__)
+
+_AMOUNTS = ("requests", "prompt_tokens", "completion_tokens", "units")
 
 
 @dataclass(frozen=True)
@@ -21,25 +30,80 @@ class Account:
     end_user: str
 
 
+class DayUsage(Struct):
+    day: str
+    key_id: str
+    name: str
+    requests: int
+    tokens: int
+    units: int
+
+
 class UsageLedger:
+    """Use it from one thread."""
+
     def __init__(self, database: Database) -> None:
         self._database = database
         self._writer = ThreadPoolExecutor(1, "usage")
+        self._day = date.today().isoformat()
+        # Kept here too, so that a budget is checked without waiting for the disk.
+        self._today = Counter[tuple[str, str]]()
+        for row in self.report(1):
+            self._today.update({(row.key_id, "tokens"): row.tokens, (row.key_id, "units"): row.units})
+
+    def _totals(self) -> Counter[tuple[str, str]]:
+        if (today := date.today().isoformat()) != self._day:
+            self._day, self._today = today, Counter()
+        return self._today
+
+    def require(self, key: Key, what: Literal["tokens", "units"], amount: int) -> None:
+        budget, used = key.daily_tokens if what == "tokens" else key.daily_units, self._totals()[key.id, what]
+        if amount and budget is not None and used + amount > budget:
+            needs = f", and this needs {amount}" if what == "units" else ""
+            raise OverBudget(
+                f"This key has used {used} of its {budget} {what} for today{needs}. It renews at midnight."
+            )
+
+    @contextmanager
+    def spending(self, key: Key, account: Account, units: int) -> Iterator[None]:
+        """The units are taken first, so that concurrent jobs cannot overdraw, and given back if the job fails."""
+        self.require(key, "units", units)
+        totals = self._totals()
+        totals[key.id, "units"] += units
+        try:
+            yield
+        except Exception:
+            totals[key.id, "units"] -= units
+            units = 0
+            raise
+        finally:
+            if units:
+                self._writer.submit(self._write, self._day, account, (0, 0, 0, units))
 
     def record(self, account: Account, prompt_tokens: int, completion_tokens: int) -> None:
         """Returns at once: no reply waits for the disk."""
-        self._writer.submit(self._write, account, prompt_tokens, completion_tokens)
+        self._totals()[account.key_id, "tokens"] += prompt_tokens + completion_tokens
+        self._writer.submit(self._write, self._day, account, (1, prompt_tokens, completion_tokens, 0))
 
-    def _write(self, account: Account, prompt_tokens: int, completion_tokens: int) -> None:
+    def _write(self, day: str, account: Account, amounts: tuple[int, ...]) -> None:
+        sums = ", ".join(f"{name} = {name} + excluded.{name}" for name in _AMOUNTS)
         try:
             self._database.execute(
-                "INSERT INTO usage VALUES (?, ?, ?, ?, ?, 1, ?, ?) ON CONFLICT DO UPDATE SET"
-                " requests = requests + 1, prompt_tokens = prompt_tokens + excluded.prompt_tokens,"
-                " completion_tokens = completion_tokens + excluded.completion_tokens",
-                *(date.today().isoformat(), *astuple(account), prompt_tokens, completion_tokens),
+                f"INSERT INTO usage VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE SET {sums}",
+                *(day, *astuple(account), *amounts),
             )
         except ApplianceError as error:
             log.error("Usage was not recorded. %s", error)
+
+    def report(self, days: int) -> list[DayUsage]:
+        """By day and key, the latest first. Safe from any thread."""
+        self._writer.submit(lambda: None).result()
+        rows = self._database.execute(
+            "SELECT day, key_id, coalesce(name, key_id), sum(requests), sum(prompt_tokens + completion_tokens),"
+            " sum(units) FROM usage LEFT JOIN keys ON id = key_id WHERE day > ? GROUP BY 1, 2 ORDER BY 1 DESC, 3",
+            (date.today() - timedelta(min(max(days, 1), 36500))).isoformat(),
+        )
+        return [DayUsage(*row) for row in rows]
 
     def close(self) -> None:
         self._writer.shutdown()

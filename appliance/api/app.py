@@ -11,15 +11,19 @@ from litestar.datastructures import State
 from appliance.api import conversations, system
 from appliance.api.admin import keys, monitor
 from appliance.api.admin import models as admin_models
+from appliance.api.admin import runs as admin_runs
 from appliance.api.anthropic import messages
 from appliance.api.errors import error_response
 from appliance.api.gate import gate, stamp_response
+from appliance.api.media import assets, images, predictions, videos
 from appliance.api.ollama import generation as ollama
 from appliance.api.ollama import models as ollama_models
 from appliance.api.openai import audio, chat, completions, embeddings, models
 from appliance.api.openapi import openapi_document
 from appliance.api.responses import routes as responses
 from appliance.api.services import Services
+from appliance.api.sogni import chat_runs, direct, records, templates, workflows
+from appliance.api.sogni.host import RunHost
 
 ROUTES = [
     chat.create_chat_completion,
@@ -31,6 +35,16 @@ ROUTES = [
     *messages.ROUTES,
     *ollama.ROUTES,
     *ollama_models.ROUTES,
+    *images.ROUTES,
+    videos.generate_video,
+    predictions.create_prediction,
+    assets.get_asset,
+    *workflows.ROUTES,
+    *templates.ROUTES,
+    *chat_runs.ROUTES,
+    *records.ROUTES,
+    *direct.ROUTES,
+    *admin_runs.ROUTES,
     models.list_models,
     models.get_model,
     system.health,
@@ -74,7 +88,7 @@ def create_app(services: Services, on_started: Callable[[Exception | None], None
         exception_handlers={Exception: error_response},
         cors_config=CORSConfig(allow_origins=origins, expose_headers=_EXPOSED_HEADERS) if origins else None,
         lifespan=[lifespan],
-        state=State({"services": services}),
+        state=State({"services": services, "host": RunHost(services)}),
         request_max_body_size=None,  # read_body has the limit
         openapi_config=None,
         logging_config=None,

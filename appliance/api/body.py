@@ -160,7 +160,7 @@ def _spellings(struct: type[msgspec.Struct]) -> dict[str, shapes.Field]:
     shape = shapes.type_info(struct)
     assert isinstance(shape, shapes.StructType)
     camel = {re.sub(r"_(\w)", lambda found: found[1].upper(), f.encode_name): f for f in shape.fields}
-    return camel | {field.encode_name: field for field in shape.fields}
+    return camel | {name: field for field in shape.fields for name in (field.name, field.encode_name)}
 
 
 def _snake_case(value: Any, shape: shapes.Type) -> Any:

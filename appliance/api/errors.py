@@ -16,9 +16,11 @@ _KINDS: dict[type[Exception], tuple[int, str, str]] = {
     errors.InvalidRequest: (400, _INVALID, _INVALID),
     errors.ContextExceeded: (400, _INVALID, "context_length_exceeded"),
     errors.Unauthenticated: (401, "authentication_error", "authentication_error"),
+    errors.OverBudget: (402, "insufficient_quota", "insufficient_quota"),
     errors.Forbidden: (403, "permission_error", "permission_denied"),
     errors.NotFound: (404, _INVALID, "not_found"),
     errors.ModelNotFound: (404, _INVALID, "model_not_found"),
+    errors.Conflict: (409, _INVALID, "conflict"),
     errors.Cancelled: (410, "server_error", "cancelled"),  # not a status that SDKs retry
     errors.TooLarge: (413, _INVALID, "request_too_large"),
     errors.RateLimited: (429, "rate_limit_error", "rate_limit_exceeded"),
@@ -44,6 +46,7 @@ class Problem:
     message: str
     param: str | None = None
     retry_after: int | None = None
+    details: object = None
 
     def body(self) -> dict[str, Any]:
         return {"error": {"message": self.message, "type": self.type, "param": self.param, "code": self.code}}
@@ -57,7 +60,14 @@ class Problem:
     def ollama_body(self) -> dict[str, Any]:
         return {"error": self.message}
 
+    def sogni_body(self) -> dict[str, Any]:
+        optional = {"details": self.details, "retryAfter": self.retry_after}
+        body = {"status": "error", "message": self.message, "errorCode": self.status, "code": self.code}
+        return body | {name: value for name, value in optional.items() if value is not None}
+
     def body_for(self, path: str) -> dict[str, Any]:
+        if path.startswith(("/v1/creative-agent/", "/v1/chat/runs", "/v1/replay/", "/v1/account/")):
+            return self.sogni_body()
         if path.startswith("/v1/messages"):
             return self.anthropic_body()
         return self.ollama_body() if path.startswith("/api/") else self.body()
@@ -68,7 +78,7 @@ def problem_for(error: Exception) -> Problem:
         status, kind, code = next(_KINDS[base] for base in type(error).__mro__ if base in _KINDS)
         if status >= 500:
             log.warning("%s", error)
-        return Problem(status, kind, code, str(error), error.param, error.retry_after)
+        return Problem(status, kind, code, str(error), error.param, error.retry_after, error.details)
     if isinstance(error, HTTPException) and error.status_code < 500:
         code = "not_found" if error.status_code == 404 else _INVALID
         return Problem(error.status_code, _INVALID, code, f"{error.detail}. /openapi.json lists the routes.")

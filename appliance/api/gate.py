@@ -1,8 +1,8 @@
 """The check before every route: who is calling, and have they any requests left?
 
 A route says how it differs in its `opt`: PUBLIC needs no key, OWNER needs the owner's, MONITORING is free for
-the owner, and STORAGE has a limit of its own, since the terminal app saves as it streams. UPLOADS takes
-large bodies.
+the owner, and STORAGE has a limit of its own, since the terminal app saves as it streams and clients poll
+their runs. UPLOADS takes large bodies.
 """
 
 import asyncio

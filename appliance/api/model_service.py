@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import logging
 import time
-from collections.abc import AsyncIterator, Callable, Coroutine
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from contextlib import asynccontextmanager
 from typing import Literal, TypeVar
 
@@ -48,6 +48,7 @@ class ModelService:
         self.game_mode = GameMode(launch.home.game_mode, launch.settings.pause_for)
         self._edited, self._scanned = self._last_edit(), time.monotonic()
         self.latest = Catalogue(launch.home, *self._overrides)
+        self.other_gpu_users: list[Callable[[], Awaitable[None]]] = []
         self._started = False
         self._tasks: set[asyncio.Task[None]] = set()
 
@@ -103,6 +104,18 @@ class ModelService:
                 raise Unavailable(f"The file of {entry.id} has changed since it was loaded. Unload it.")
             yield model
 
+    @asynccontextmanager
+    async def making_room(self, size: int | None) -> AsyncIterator[bool]:
+        """For a media job. If the default model steps aside for it, it comes back afterwards."""
+        self.require_gpu()
+        was_loaded = self.latest.default_id in self.pool.residents
+        async with self.pool.making_room(size) as was_short:
+            try:
+                yield was_short
+            finally:
+                if was_short and was_loaded:
+                    self._spawn(self._reload())
+
     async def load(self, name: str | None) -> None:
         entry = await self.installed(name)
         if entry.config.backend != "llama":
@@ -140,6 +153,8 @@ class ModelService:
         """Returns when running requests have ended and the memory is free."""
         self.game_mode.enter(reason)
         await self.pool.unload(lambda resident: not resident.cpu_only)
+        for leave in self.other_gpu_users:
+            await leave()
 
     def resume(self) -> None:
         self.game_mode.leave()

@@ -70,7 +70,7 @@ def _document(app: Litestar) -> dict[str, Any]:
     for route in app.routes:
         if isinstance(route, HTTPRoute):
             for method, (handler, _) in route.route_handler_map.items():
-                if method != "OPTIONS":
+                if method not in ("OPTIONS", "HEAD"):
                     paths.setdefault(route.path_format, {})[method.lower()] = _operation(
                         route, handler, schemas
                     )

@@ -1,92 +1,111 @@
 """The one path from a conversation to its events, whatever dialect it came in."""
 
 import asyncio
-from collections.abc import AsyncGenerator, AsyncIterator, Iterator
-from contextlib import aclosing, asynccontextmanager, contextmanager
-from dataclasses import dataclass
+import logging
+from collections.abc import AsyncGenerator, Iterator
+from contextlib import aclosing, contextmanager
 
-from appliance.access.callers import Caller
-from appliance.access.usage import Account
-from appliance.api.activity import Tracked
+from appliance.api.orders import Order, metered, tool_context, upload_all
 from appliance.api.services import Services
-from appliance.chat.conversation import Conversation
-from appliance.chat.events import Event, Started
+from appliance.chat.events import Event, Finished, Recorded, Started, ToolRan
 from appliance.chat.generate import Ticket
-from appliance.chat.model import ChatModel
-from appliance.media.choice import ModelChoice
+from appliance.errors import ApplianceError
 from appliance.media.reader import require_senses
-from appliance.models.entry import ModelEntry
+from appliance.media.session import MediaState
+from appliance.runs.recording import record_workflow
+from appliance.runs.replay import TurnRecord
+from appliance.runs.store import Json
+from appliance.runs.workflow_state import links
+from appliance.tools.context import ToolContext
 from appliance.tools.loop import ToolLoop
 from appliance.tools.router import ToolPolicy
-from appliance.tools.tool import Family, ToolContext
 
-
-@dataclass(frozen=True, kw_only=True)
-class Order:
-    """A conversation, with who wants it answered and by which model."""
-
-    caller: Caller
-    model: str | None
-    conversation: Conversation
-    tool_family: Family | None = None  # None offers none of the server's tools
-    run_tools: bool = True
-    token_type: str = "auto"
-    end_user: str = ""
+log = logging.getLogger(__name__)
 
 
 @contextmanager
-def metered(
-    services: Services, caller: Caller, model: str, token_type: str = "auto", end_user: str = ""
-) -> Iterator[Tracked]:
-    """Show a request in the monitor, and count what it uses however it ends."""
-    ticket = Ticket(caller.key.id, caller.key.private_cache)
-    with services.activity.track(caller.key.name, model, ticket) as tracked:
-        try:
-            yield tracked
-        finally:
-            services.usage.record(
-                Account(ticket.key, model, token_type, end_user),
-                ticket.usage.prompt_tokens,
-                ticket.usage.completion_tokens,
-            )
-            services.metrics.count(model, ticket.usage)
+def _replay(services: Services, order: Order, model: str) -> Iterator[TurnRecord]:
+    turn, failure = TurnRecord(order.conversation, model), None
+    try:
+        yield turn
+    except Exception as error:
+        failure = error
+        raise
+    finally:
+        if services.settings.record_replays and not order.caller.key.private_cache:
+            services.replays.record(order.caller.account, turn, failure)
 
 
-@asynccontextmanager
-async def _ready(
-    services: Services, order: Order, entry: ModelEntry
-) -> AsyncIterator[tuple[ChatModel, Conversation]]:
-    """The loaded model, and the conversation with its attachments read."""
-    conversation, key = order.conversation, order.caller.key
-    choice = ModelChoice(services.models.latest, order.caller)
-    if conversation.attachments:
-        await asyncio.to_thread(require_senses, conversation, entry, choice)
-    async with services.models.lease(entry, key.id, ChatModel) as model:
-        yield (
-            model,
-            await services.reader.read(conversation, model, choice, key.id if key.private_cache else None),
-        )
+async def _gather_media(order: Order, context: ToolContext) -> None:
+    conversation, session = order.conversation, context.media
+    await upload_all(session, order.references)
+    if order.tool_family:
+        session.unread = [
+            attachment for attachment in conversation.attachments if attachment.medium != "file"
+        ]
+        await session.recall(message.text for message in conversation.messages if message.role == "assistant")
 
 
 async def reply(services: Services, order: Order) -> AsyncGenerator[Event]:
-    caller = order.caller
+    caller, media = order.caller, order.media or MediaState("")
     entry = await services.models.for_request(order.model, caller)
     # A token may end up in a browser, so it never makes the server act.
     policy = ToolPolicy(order.tool_family, order.run_tools and not caller.by_token, caller.may_run)
-    with metered(services, caller, entry.id, order.token_type, order.end_user) as tracked:
-        async with _ready(services, order, entry) as (model, conversation):
-            loop = ToolLoop(ToolContext(model, tracked.ticket), services.tools)
-            async with aclosing(await loop.start(conversation, policy)) as events:
-                yield Started(entry.id, tracked.ticket.usage, loop.sampling)
+    with (
+        metered(services, caller, entry.id, order.token_type, order.end_user) as tracked,
+        _replay(services, order, entry.id) as turn,
+    ):
+        async with tool_context(services, caller, entry, tracked.ticket, media, order.token_type) as context:
+            if order.conversation.attachments:
+                await asyncio.to_thread(require_senses, order.conversation, entry, context.choice)
+            await _gather_media(order, context)
+            loop, inherited, results = ToolLoop(context, services.tools), len(media.results), []
+            async with aclosing(await loop.start(order.conversation, policy, order.done)) as events:
+                turn.tools = loop.offered
+                turn.hear(started := Started(entry.id, tracked.ticket.usage, loop.sampling))
+                yield started
                 async for event in events:
                     if tracked.first_token is None:
                         services.metrics.first_token.labels(entry.id).observe(
                             services.activity.answered(tracked)
                         )
+                    turn.hear(event)
+                    if isinstance(event, ToolRan):
+                        results.append(event.result)
+                    elif (
+                        isinstance(event, Finished)
+                        and results
+                        and (kept := await _record(services, order, loop, results, inherited))
+                    ):
+                        yield kept
                     yield event
+
+
+async def _record(
+    services: Services, order: Order, loop: ToolLoop, results: list[Json], inherited: int
+) -> Recorded | None:
+    caller, media, tools = (
+        order.caller,
+        order.media or MediaState(""),
+        {tool.spec.name: tool for tool in loop.offered},
+    )
+    units = [tools[result["tool"]].units(result["params"]) if result["ok"] else 0 for result in results]
+    try:
+        run = await record_workflow(
+            services.runner, caller.account, caller.key.id, results, media, inherited, units
+        )
+    except ApplianceError as error:  # the reply matters more than its record
+        log.error("A workflow was not recorded. %s", error)
+        return None
+    return Recorded(links(run, media.base_url))
 
 
 async def count_prompt(services: Services, order: Order) -> int:
     entry = await services.models.for_request(order.model, order.caller)
-    async with _ready(services, order, entry) as (model, conversation):
-        return len((await asyncio.to_thread(model.prompt, conversation)).tokens)
+    ticket = Ticket(order.caller.key.id, order.caller.key.private_cache)
+    async with tool_context(services, order.caller, entry, ticket, MediaState("")) as context:
+        await asyncio.to_thread(require_senses, order.conversation, entry, context.choice)
+        model = await context.seat.take()
+        return len(
+            (await asyncio.to_thread(model.prompt, await context.read(order.conversation, model))).tokens
+        )

@@ -8,7 +8,7 @@ from typing import Annotated
 from msgspec import Meta
 
 from appliance.api.gate import ApiRequest
-from appliance.api.replies import metered
+from appliance.api.orders import metered
 from appliance.api.services import services_of
 from appliance.api.translation import invalid
 from appliance.chat.vectors import VectorModel, unit_length

@@ -4,7 +4,7 @@ import operator
 from dataclasses import astuple, dataclass
 from typing import Any, Literal
 
-from appliance.chat.conversation import ToolCall
+from appliance.chat.conversation import Message, ToolCall
 from appliance.engine.job import Sampling
 
 FinishReason = Literal["stop", "length", "tool_calls"]
@@ -61,11 +61,37 @@ class Called:
 
 
 @dataclass(slots=True)
+class Dispatching:
+    """The model has called the server's tools. Nothing runs until the next event is asked for."""
+
+    said: Message
+    choice: int = 0
+
+
+@dataclass(slots=True)
+class ToolProgress:
+    """None means that it is about to start."""
+
+    call: ToolCall
+    done: float | None
+    choice: int = 0
+
+
+@dataclass(slots=True)
+class Recorded:
+    """The tools that ran are now a workflow."""
+
+    workflow: dict[str, Any]
+    choice: int = 0
+
+
+@dataclass(slots=True)
 class ToolRan:
     """The server ran a tool, or refused to."""
 
     result: dict[str, Any]
     choice: int = 0
+    text: str = ""  # what the model reads
 
 
 @dataclass(slots=True)
@@ -75,5 +101,5 @@ class Finished:
     stop: str | None = None  # the stop string that ended it
 
 
-ChoiceEvent = Text | Reasoning | Called | ToolRan | Finished
+ChoiceEvent = Text | Reasoning | Called | Dispatching | ToolProgress | ToolRan | Recorded | Finished
 Event = Started | ChoiceEvent

@@ -168,6 +168,27 @@ def deny(name: str, /, *tools: str, home: HomeOption = None) -> None:
 
 
 @app.command
+def budget(
+    name: str, /, *, tokens: int | None = None, units: int | None = None, home: HomeOption = None
+) -> None:
+    """Set what a key may use in a day. Whatever is left out has no limit.
+
+    Parameters
+    ----------
+    name
+        The key's name or id.
+    tokens
+        Prompt and reply tokens together.
+    units
+        Capacity units, which tools that make media cost.
+    """
+    with _store(home) as store:
+        store.set_budget(name, tokens, units)
+    amounts = ("any number of" if amount is None else f"{amount:,}" for amount in (tokens, units))
+    print("{} may use {} tokens and {} units a day.".format(name, *amounts), file=sys.stderr)
+
+
+@app.command
 def private(name: str, /, *, off: Flag = False, home: HomeOption = None) -> None:
     """Keep a key's cached prompts from other keys, and off the disk.
 

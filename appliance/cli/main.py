@@ -6,7 +6,7 @@ import sys
 from cyclopts import App
 
 from appliance import __version__
-from appliance.cli import ask, bench, cache, chat, doctor, game_mode, keys, models, serve, tune, worker
+from appliance.cli import ask, bench, cache, chat, doctor, game_mode, keys, models, serve, tune, usage, worker
 from appliance.errors import ApplianceError
 
 app = App(
@@ -20,6 +20,7 @@ app.command(serve.serve)
 app.command(ask.ask)
 app.command(models.app)
 app.command(keys.app)
+app.command(usage.usage)
 app.command(game_mode.pause)
 app.command(game_mode.resume)
 app.command(doctor.doctor)

@@ -105,13 +105,23 @@ class Machine:
         devices = {} if cpu_only else self._devices(entry.config)
         for endpoint in () if cpu_only else entry.config.workers:
             devices |= {device.name: device for device in worker_devices(endpoint)}
-        others = list(loaded)
-        free = psutil.virtual_memory().available - sum(other.mapped_bytes for other in others)
-        ram = int(min(free, self._ram_limit - sum(other.ram_bytes for other in others)))
-        room = Room(ram, {name: device.memory()[0] - self._reserve for name, device in devices.items()})
+        room = Room(
+            self._free_ram(list(loaded)),
+            {name: device.memory()[0] - self._reserve for name, device in devices.items()},
+        )
         if tuned:
             entry = self.tunings.applied(entry, self.hardware(entry, cpu_only=cpu_only))
         return Prospect(entry, room, devices)
+
+    def _free_ram(self, loaded: list[Placement]) -> int:
+        free = psutil.virtual_memory().available - sum(other.mapped_bytes for other in loaded)
+        return int(min(free, self._ram_limit - sum(other.ram_bytes for other in loaded)))
+
+    def is_short_of(self, size: int | None, loaded: list[Placement]) -> bool:
+        """On the best card, or in RAM if there is none. An unknown size takes the whole card."""
+        if cards := gpus():
+            return size is None or cards[0].memory()[0] - self._reserve < size
+        return size is not None and self._free_ram(loaded) < size
 
     def hardware(self, entry: ModelEntry, *, cpu_only: bool = False) -> str:
         used = [] if cpu_only else self._devices(entry.config).values()

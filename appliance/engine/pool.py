@@ -136,6 +136,17 @@ class ModelPool(Generic[T]):
         if tasks := [self._retire(r) for r in (*self.leaving, *self.residents.values()) if which(r)]:
             await asyncio.wait(tasks)
 
+    @asynccontextmanager
+    async def making_room(self, size: int | None) -> AsyncIterator[bool]:
+        """Yields whether models had to go to free this much. Then none loads until the block ends."""
+        async with self._one_load:
+            placements = [loaded.placement for _, loaded in self.loaded()]
+            if await asyncio.to_thread(self._machine.is_short_of, size, placements):
+                await self.unload(lambda resident: resident.loaded is not None)
+                yield True
+                return
+        yield False
+
     async def unload_idle(self, seconds: float) -> None:
         await self.unload(lambda r: not r.requests and time.monotonic() - r.last_used > seconds)
 

@@ -23,6 +23,12 @@ class ModelChoice:
     def able(self, task: Task) -> list[ModelEntry]:
         return [entry for entry in self.catalogue.able(task) if self.caller.may_use(entry.id)]
 
+    def abilities(self) -> set[str]:
+        """Every task that some model does, and "vision"."""
+        entries = (e for e in self.catalogue.entries() if e.installed and self.caller.may_use(e.id))
+        tasks: set[str] = {task for entry in entries for task in entry.tasks}
+        return tasks | ({"vision"} if self.perceiving("image") else set())
+
     def listener(self) -> ModelEntry | None:
         """Transcribing for a chat model is part of that model's answer, so any key may have it."""
         return next(iter(self.catalogue.able("transcription")), None)

@@ -1,14 +1,17 @@
-"""Writes pictures as a clip that any player opens."""
+"""Writes clips and sounds that any player opens."""
 
 from collections.abc import Iterable
 from fractions import Fraction
 from pathlib import Path
+from typing import cast
 
 import av
+from av.audio.stream import AudioStream
 from av.video.frame import VideoFrame
 from PIL import Image
 
 from appliance.errors import InvalidRequest
+from appliance.media.containers import open_media
 
 
 def encode_video(frames: Iterable[Image.Image], fps: float, target: Path) -> None:
@@ -25,4 +28,15 @@ def encode_video(frames: Iterable[Image.Image], fps: float, target: Path) -> Non
             output.mux(stream.encode(frame))
         if not count:
             raise InvalidRequest("The video has no frames.")
+        output.mux(stream.encode(None))
+
+
+def convert_sound(source: Path, target: Path) -> None:
+    """To the format of the target's suffix: mp3, flac or wav."""
+    codec = {".mp3": "libmp3lame", ".flac": "flac", ".wav": "pcm_s16le"}[target.suffix]
+    with open_media(source) as container, av.open(str(target), "w") as output:
+        stream = cast(AudioStream, output.add_stream(codec, rate=48000, layout="stereo"))
+        for frame in container.decode(audio=0):
+            frame.pts = None
+            output.mux(stream.encode(frame))
         output.mux(stream.encode(None))

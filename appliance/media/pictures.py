@@ -40,3 +40,8 @@ def open_picture(source: bytes | Path, longest: int | None = None, *, alpha: boo
     if picture.mode == "RGBA" and not alpha:
         return Image.alpha_composite(Image.new("RGBA", picture.size, "white"), picture).convert("RGB")
     return picture
+
+
+def convert_picture(source: Path, target: Path, longest: int = 4096) -> None:
+    """To the format of the target's suffix."""
+    open_picture(source, longest).save(target, quality=92)

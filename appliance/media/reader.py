@@ -5,6 +5,7 @@ import hashlib
 import weakref
 from collections.abc import Callable
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -44,11 +45,12 @@ class Reader:
         self._memories: weakref.WeakKeyDictionary[ChatModel, _Memory] = weakref.WeakKeyDictionary()
 
     async def load(self, attachment: Attachment) -> bytes:
-        limit = sources.MOST_IMAGE_BYTES if attachment.medium == "image" else self._most_bytes
+        is_sent_image = attachment.medium == "image" and isinstance(attachment.source, str)
+        limit = sources.MOST_IMAGE_BYTES if is_sent_image else self._most_bytes
         with sources.blamed_on(attachment.place):
             return await sources.load(attachment.source, self._fetcher, limit)
 
-    async def transcribe(self, entry: ModelEntry, data: bytes, asked: Dictation) -> Transcript:
+    async def transcribe(self, entry: ModelEntry, data: bytes | Path, asked: Dictation) -> Transcript:
         from appliance.media import whisper
 
         return await self._listener.run(whisper.transcribe, entry, data, asked)

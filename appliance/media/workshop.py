@@ -47,7 +47,7 @@ def _serve(pipe: Connection) -> None:
             except ApplianceError as error:
                 outcome = "error", error
             except Exception as error:
-                log.exception("%s failed", function.__name__)
+                log.exception("A job failed")
                 cause = getattr(error, "strerror", None) or str(error)[:200] or type(error).__name__
                 outcome = "error", WorkerFailed(f"The job failed: {cause}")
             pipe.send(outcome)

@@ -80,7 +80,7 @@ class ModelEntry:
 
     @property
     def size(self) -> int:
-        if self.installed:
+        if self.files and self.installed:
             return sum(path.stat().st_size for path in self.files)
         return int((self.config.size_gb or 0) * 1e9)
 

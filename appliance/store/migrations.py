@@ -17,7 +17,9 @@ MIGRATIONS: list[list[str]] = [
             rate_limit INTEGER,
             address TEXT,
             tools TEXT NOT NULL DEFAULT '[]',
-            private_cache INTEGER NOT NULL DEFAULT 0
+            private_cache INTEGER NOT NULL DEFAULT 0,
+            daily_tokens INTEGER,
+            daily_units INTEGER
         )""",
         "CREATE UNIQUE INDEX live_key_names ON keys (name) WHERE revoked IS NULL",
         "CREATE TABLE secrets (name TEXT PRIMARY KEY, value BLOB NOT NULL)",
@@ -41,6 +43,7 @@ MIGRATIONS: list[list[str]] = [
             requests INTEGER NOT NULL,
             prompt_tokens INTEGER NOT NULL,
             completion_tokens INTEGER NOT NULL,
+            units INTEGER NOT NULL,
             PRIMARY KEY (day, key_id, model, token_type, end_user)
         )""",
         """CREATE TABLE responses (
@@ -62,5 +65,58 @@ MIGRATIONS: list[list[str]] = [
             id TEXT NOT NULL REFERENCES responses ON DELETE CASCADE
         )""",
         "CREATE INDEX items_by_response ON response_items (id)",
+        """CREATE TABLE assets (
+            id TEXT PRIMARY KEY,
+            owner TEXT NOT NULL,
+            expires REAL NOT NULL,
+            size INTEGER NOT NULL,
+            about BLOB NOT NULL
+        )""",
+        "CREATE INDEX assets_by_owner ON assets (owner, expires, size)",
+        """CREATE TABLE runs (
+            id TEXT PRIMARY KEY,
+            kind TEXT NOT NULL,
+            owner TEXT NOT NULL,
+            key_id TEXT NOT NULL,
+            status TEXT NOT NULL,
+            title TEXT NOT NULL,
+            created REAL NOT NULL,
+            updated REAL NOT NULL,
+            idempotency_key TEXT,
+            fingerprint TEXT NOT NULL,
+            state BLOB NOT NULL
+        )""",
+        "CREATE INDEX runs_by_owner ON runs (owner, kind, created)",
+        "CREATE INDEX runs_by_status ON runs (status, owner)",
+        "CREATE INDEX runs_by_age ON runs (updated)",
+        "CREATE UNIQUE INDEX runs_once ON runs (owner, kind, idempotency_key)",
+        """CREATE TABLE run_events (
+            run_id TEXT NOT NULL REFERENCES runs ON DELETE CASCADE,
+            sequence INTEGER NOT NULL,
+            time REAL NOT NULL,
+            type TEXT NOT NULL,
+            data BLOB NOT NULL,
+            PRIMARY KEY (run_id, sequence)
+        )""",
+        """CREATE TABLE templates (
+            id TEXT NOT NULL,
+            owner TEXT NOT NULL,
+            public INTEGER NOT NULL,
+            updated REAL NOT NULL,
+            body BLOB NOT NULL,
+            PRIMARY KEY (id, owner)
+        )""",
+        "CREATE INDEX templates_by_owner ON templates (owner, updated)",
+        """CREATE TABLE replays (
+            owner TEXT NOT NULL,
+            id TEXT NOT NULL,
+            created REAL NOT NULL,
+            size INTEGER NOT NULL,
+            summary BLOB NOT NULL,
+            record BLOB NOT NULL,
+            PRIMARY KEY (owner, id)
+        )""",
+        "CREATE INDEX replays_by_owner ON replays (owner, created, size)",
+        "CREATE INDEX replays_by_age ON replays (created)",
     ],
 ]

@@ -19,6 +19,10 @@ class Settings(Table, kw_only=True):
     max_upload_mb: Annotated[int, Meta(ge=1)] = 280
     remote_media: bool = False
     remote_media_hosts: list[str] = msgspec.field(default_factory=list)
+    asset_mb: Annotated[int, Meta(ge=1)] = 10240
+    asset_days: Annotated[float, Meta(gt=0, le=36500)] = 7
+    public_url: Annotated[str, Meta(pattern=r"^https?://[^\s()<>]+\Z")] | None = None
+    record_replays: bool = True
     tls_cert: PathText | None = None
     tls_key: PathText | None = None
     idle_unload_minutes: Annotated[float, Meta(ge=0)] = 30

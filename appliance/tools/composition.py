@@ -5,8 +5,9 @@ from collections.abc import Awaitable, Callable
 from typing import Any
 
 from appliance.chat.conversation import Schema, ToolSpec
+from appliance.tools.context import ToolContext
 from appliance.tools.fields import TEXT, between, one_of, record, text
-from appliance.tools.tool import Outcome, ServerTool, ToolContext, ToolFailure
+from appliance.tools.tool import Outcome, ServerTool, ToolFailure
 
 _TARGETS = {
     "image_prompt": "an image generator: subject, setting, composition, light and style",
@@ -102,7 +103,9 @@ def _tool(
     run: Callable[[dict[str, Any], ToolContext], Awaitable[Outcome]],
 ) -> ServerTool:
     spec = ToolSpec(name, description, parameters)
-    return ServerTool(spec=spec, run=run, family="creative-tools", answers="when_forced")
+    return ServerTool(
+        spec=spec, run=run, family="creative-tools", answers="when_forced", cost_class="compose.standard"
+    )
 
 
 _ASSET = record({"media_type": one_of("image", "video", "audio")}, id=TEXT, label=TEXT, role=TEXT, url=TEXT)

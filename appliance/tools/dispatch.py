@@ -7,15 +7,28 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
+from appliance import errors
 from appliance.chat.conversation import ToolCall
 from appliance.chat.grammar.validation import first_violation
-from appliance.errors import InvalidRequest
-from appliance.tools.tool import ServerTool, ToolContext, ToolFailure
+from appliance.media.session import MOST_VIDEO_SECONDS
+from appliance.tools.context import ToolContext
+from appliance.tools.tool import Arguments, ErrorType, ServerTool, ToolFailure
 
 log = logging.getLogger(__name__)
 
 _CLAUSE_END = re.compile(r"[.!?;\n]|\bbut\b")
 _NEGATION = re.compile(r"\b(not|never|no|without|dont|cannot|avoid)\b|n['\u2019]t\b")
+_ERROR_TYPES: dict[type, ErrorType] = {
+    errors.MissingMedia: "ASSET_NOT_FOUND",
+    errors.InvalidRequest: "PARAMETER_INVALID",
+    errors.TooLarge: "PARAMETER_INVALID",
+    errors.ModelNotFound: "MODEL_UNAVAILABLE",
+    errors.Unavailable: "MODEL_UNAVAILABLE",
+    errors.Forbidden: "PERMISSION_REQUIRED",
+    errors.OverBudget: "COST_LIMIT_EXCEEDED",
+    errors.WorkerFailed: "GPU_WORKER_FAILED",
+    errors.ApplianceError: "UNKNOWN_ERROR",
+}
 
 
 @dataclass(frozen=True)
@@ -38,32 +51,50 @@ def shows_intent(tool: ServerTool, message: str) -> bool:
     )
 
 
-async def dispatch(tool: ServerTool, call: ToolCall, context: ToolContext, user_message: str) -> Result:
+async def dispatch(tool: ServerTool, call: ToolCall, context: ToolContext) -> Result:
     arguments = json.loads(call.arguments)
-    about = {"tool": call.name, "tool_call_id": call.id, "params": arguments}
     try:
-        if violation := await asyncio.to_thread(
-            first_violation, tool.full_schema or tool.spec.parameters, arguments
-        ):
-            raise ToolFailure("PARAMETER_INVALID", violation, retryable=True)
-        if tool.destructive and not await asyncio.to_thread(shows_intent, tool, user_message):
-            phrase = tool.intent[0] if tool.intent else call.name
-            raise ToolFailure(
-                "PERMISSION_REQUIRED", f'This runs only when the user asks for it by writing "{phrase}".'
-            )
-        async with asyncio.timeout(tool.timeout):
-            outcome = await tool.run(arguments, context)
+        await _check(tool, arguments, context)
+        with context.spending(tool.units(arguments)):
+            async with asyncio.timeout(tool.timeout):
+                outcome = await tool.run(arguments, context)
     except Exception as error:
-        failure = _as_failure(error, call.name, tool.timeout)
-        problem = {"error_type": failure.error_type, "message": str(failure), "retryable": failure.retryable}
-        return Result(
-            call,
-            False,
-            json.dumps({"ok": False} | problem, ensure_ascii=False),
-            {"ok": False} | about | problem,
+        return failed(call, _as_failure(error, call.name, tool.timeout))
+    context.media.state.video_seconds += tool.video_seconds(arguments) * tool.count(arguments)
+    assets = [context.media.add(asset) for asset in outcome.assets]
+    # The model gets indices. It would garble a link, so the server adds those to the reply itself.
+    listed = [f"{asset['type']} {asset['index']}" for asset in assets]
+    text = outcome.message + (f" The user will see: {', '.join(listed)}." if listed else "")
+    success = {"status": "completed", "message": outcome.message, "output_assets": assets}
+    return Result(call, True, text, {"ok": True} | _about(call) | success | outcome.details)
+
+
+def failed(call: ToolCall, failure: ToolFailure) -> Result:
+    problem = {"error_type": failure.error_type, "message": str(failure), "retryable": failure.retryable}
+    text = json.dumps({"ok": False} | problem, ensure_ascii=False)
+    return Result(call, False, text, {"ok": False} | _about(call) | problem)
+
+
+def _about(call: ToolCall) -> dict[str, Any]:
+    return {"tool": call.name, "tool_call_id": call.id, "params": json.loads(call.arguments)}
+
+
+async def _check(tool: ServerTool, arguments: Arguments, context: ToolContext) -> None:
+    if violation := await asyncio.to_thread(first_violation, tool.schema, arguments):
+        raise ToolFailure("PARAMETER_INVALID", violation, retryable=True)
+    if tool.destructive and not await asyncio.to_thread(shows_intent, tool, context.asked):
+        phrase = tool.intent[0] if tool.intent else tool.spec.name
+        raise ToolFailure(
+            "PERMISSION_REQUIRED", f'This runs only when the user asks for it by writing "{phrase}".'
         )
-    success = {"status": "completed", "message": outcome.message, "output_assets": []}
-    return Result(call, True, outcome.message, {"ok": True} | about | success | outcome.details)
+    if (
+        context.media.state.video_seconds + tool.video_seconds(arguments) * tool.count(arguments)
+        > MOST_VIDEO_SECONDS
+    ):
+        problem = (
+            f"One request may generate {MOST_VIDEO_SECONDS // 60} minutes of video. Ask for less at a time."
+        )
+        raise ToolFailure("COST_LIMIT_EXCEEDED", problem)
 
 
 def _as_failure(error: Exception, name: str, timeout: float | None) -> ToolFailure:
@@ -71,7 +102,8 @@ def _as_failure(error: Exception, name: str, timeout: float | None) -> ToolFailu
         return error
     if isinstance(error, TimeoutError):
         return ToolFailure("PROVIDER_TIMEOUT", f"{name} did not answer within {timeout} s.", retryable=True)
-    if isinstance(error, InvalidRequest):
-        return ToolFailure("PARAMETER_INVALID", str(error))
+    if isinstance(error, errors.ApplianceError):
+        kind = next(_ERROR_TYPES[base] for base in type(error).__mro__ if base in _ERROR_TYPES)
+        return ToolFailure(kind, str(error), retryable=kind == "GPU_WORKER_FAILED" or bool(error.retry_after))
     log.error("The tool %s failed", name, exc_info=error)
     return ToolFailure("UNKNOWN_ERROR", f"{name} failed; the server log has the details.")

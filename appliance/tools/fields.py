@@ -5,6 +5,13 @@ from typing import Any
 from appliance.chat.conversation import Schema
 
 TEXT: Schema = {"type": "string"}
+FLAG: Schema = {"type": "boolean"}
+NUMBER: Schema = {"type": "number"}
+MEDIUM: Schema = {"type": "string", "enum": ["image", "video", "audio"]}
+
+
+def many(item: Schema, most: int = 16, least: int = 1) -> Schema:
+    return {"type": "array", "items": item, "minItems": least, "maxItems": most}
 
 
 def text(description: str) -> Schema:
@@ -15,7 +22,7 @@ def one_of(*values: str) -> Schema:
     return {"type": "string", "enum": list(values)}
 
 
-def between(lowest: int, highest: int, kind: str = "number") -> Schema:
+def between(lowest: float, highest: float, kind: str = "number") -> Schema:
     return {"type": kind, "minimum": lowest, "maximum": highest}
 
 

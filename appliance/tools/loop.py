@@ -1,58 +1,94 @@
 """The one loop: the model calls, the server runs, the results go back."""
 
 import asyncio
+import json
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from dataclasses import replace
 
 from appliance.chat.conversation import Conversation, Message, ToolCall
-from appliance.chat.events import Called, ChoiceEvent, Finished, Reasoning, Text, ToolRan
+from appliance.chat.events import (
+    Called,
+    ChoiceEvent,
+    Dispatching,
+    Finished,
+    Reasoning,
+    Text,
+    ToolProgress,
+    ToolRan,
+)
 from appliance.chat.generate import generate
 from appliance.chat.merge import merge
-from appliance.chat.model import Turn
+from appliance.chat.model import ChatModel, Turn
 from appliance.engine.job import Sampling
-from appliance.tools.dispatch import Result, dispatch
+from appliance.media.progress import with_progress
+from appliance.tools.context import ToolContext
+from appliance.tools.dispatch import Result, dispatch, failed
 from appliance.tools.registry import Registry
+from appliance.tools.repairs import Repairs
 from appliance.tools.router import ToolPolicy, candidates, fitting
-from appliance.tools.tool import ServerTool, ToolContext
+from appliance.tools.tool import ServerTool, ToolFailure
 
 
 class ToolLoop:
     def __init__(self, context: ToolContext, registry: Registry) -> None:
         self._context = context
         self._registry = registry
-        self._model = context.model
         self._runnable: dict[str, ServerTool] = {}
-        self.sampling: Sampling | None = None
+        self._repairs = Repairs()
+        self._links: list[str] = []
         self._has_spoken = self._new_paragraph = False
+        self.sampling: Sampling | None = None
+        self.offered: list[ServerTool] = []
 
-    async def start(self, conversation: Conversation, policy: ToolPolicy) -> AsyncGenerator[ChoiceEvent]:
-        """The reply's events. Raises first if the request cannot be served."""
+    async def start(
+        self, conversation: Conversation, policy: ToolPolicy, done: tuple[Message, ...] = ()
+    ) -> AsyncGenerator[ChoiceEvent]:
+        """The reply's events. Raises first if the request cannot be served.
+
+        `done` is how far an interrupted turn had got: the model's calls, and the results so far.
+        """
+        self._model = model = await self._context.seat.take()
+        conversation = await self._context.read(conversation, model)
         if conversation.raw:
-            turns = [
-                await asyncio.to_thread(self._model.prepare, conversation, raw) for raw in conversation.raw
-            ]
-            each = [turn for turn in turns for _ in range(conversation.choices)]
-            return merge([self._generate(turn, choice) for choice, turn in enumerate(each)])
-        tools = await candidates(self._registry, policy, conversation, self._model.knows_tools)
-        if tools:
-            tools = await asyncio.to_thread(fitting, tools, conversation, self._model)
-            conversation = replace(conversation, tools=(*conversation.tools, *(tool.spec for tool in tools)))
-        turn = await asyncio.to_thread(self._model.prepare, conversation)
+            turns = [await asyncio.to_thread(model.prepare, conversation, raw) for raw in conversation.raw]
+            return self._choices([turn for turn in turns for _ in range(conversation.choices)])
+        self.offered = await candidates(
+            self._registry, policy, conversation, model.knows_tools, self._context
+        )
+        if self.offered:
+            wanted = replace(conversation, messages=[*conversation.messages, *done])
+            self.offered = await asyncio.to_thread(fitting, self.offered, wanted, model)
+            conversation = replace(conversation, tools=(*conversation.tools, *(t.spec for t in self.offered)))
+        asked = next((m.text for m in reversed(conversation.messages) if m.role == "user"), "")
+        self._context = replace(self._context, asked=asked)
+        if any(tool.makes or tool.needs_media for tool in self.offered):
+            conversation = _with_note(conversation, self._context.media.inventory())
+        turn = await asyncio.to_thread(model.prepare, conversation)
         self.sampling = turn.sampling
-        if not (tools and policy.execute):
-            return merge([self._generate(turn, choice) for choice in range(conversation.choices)])
-        self._runnable = {tool.spec.name: tool for tool in tools}
-        return self._rounds(turn)
+        if not (self.offered and policy.execute):
+            return self._choices([turn] * conversation.choices)
+        self._runnable = {tool.spec.name: tool for tool in self.offered}
+        return self._rounds(turn, list(done))
 
-    def _generate(self, turn: Turn, choice: int = 0) -> AsyncGenerator[ChoiceEvent]:
-        return generate(self._model, turn, self._context.ticket, choice)
+    def _choices(self, turns: list[Turn]) -> AsyncGenerator[ChoiceEvent]:
+        return merge([generate(self._model, turn, self._context.ticket, i) for i, turn in enumerate(turns)])
 
-    async def _rounds(self, turn: Turn) -> AsyncGenerator[ChoiceEvent]:
-        asked = next((m.text for m in reversed(turn.conversation.messages) if m.role == "user"), "")
-        for rounds_left in reversed(range(self._registry.max_rounds + 1)):
+    async def _rounds(self, turn: Turn, done: list[Message]) -> AsyncGenerator[ChoiceEvent]:
+        first = turn.conversation
+        while True:
+            for call in unanswered(done):
+                async with aclosing(self._run(call, first)) as stream:
+                    async for event in stream:
+                        yield event
+                        if isinstance(event, Finished):
+                            return
+                        if isinstance(event, ToolRan):
+                            done.append(Message("tool", event.text, tool_call_id=call.id))
+            if done:
+                turn = await self._next_turn(turn, first, done)
             events: list[ChoiceEvent] = []
-            async with aclosing(self._generate(turn)) as stream:
+            async with aclosing(self._choices([turn])) as stream:
                 async for event in stream:
                     events.append(event)
                     if isinstance(event, Text | Reasoning):
@@ -62,52 +98,103 @@ class ToolLoop:
             # With a client's call in the turn, ours are not run: the client could not send their results
             # back, so the model would call them again.
             if clients or not calls or events[-1] != Finished("tool_calls"):
-                for event in (*map(Called, clients), events[-1]):
+                for event in (*self._last_words(first), *map(Called, clients), events[-1]):
                     yield event
                 return
             self._new_paragraph = self._has_spoken
-            results = []
-            for call in calls:
-                tool = self._runnable[call.name]
-                results.append(result := await dispatch(tool, call, self._context, asked))
-                yield ToolRan(result.record)
-                if result.ok and _ends_the_turn(tool, turn.conversation):
-                    if result.text:
-                        yield self._spoken(Text(result.text))
-                    yield Finished("stop")
-                    return
-            turn = await asyncio.to_thread(
-                self._next_turn, turn, _said(events, calls), results, rounds_left > 1
+            done.append(_said(events, calls))
+            yield Dispatching(done[-1])
+
+    async def _run(self, call: ToolCall, conversation: Conversation) -> AsyncGenerator[ChoiceEvent]:
+        """One call. It ends in Finished if that is the end of the turn."""
+        if not (tool := self._runnable.get(call.name)):  # it was called before a restart
+            gone = failed(call, ToolFailure("MODEL_UNAVAILABLE", f"{call.name} is no longer on offer."))
+            yield ToolRan(gone.record, text=gone.text)
+            return
+        context = self._context
+        may_speak = conversation.response_schema is None  # otherwise only the model's JSON ends the turn
+        answer = self._repairs.before(call) if may_speak else None
+        if answer is None:
+            yield ToolProgress(call, None)
+            running = with_progress(
+                lambda progress: dispatch(tool, call, replace(context, progress=progress))
             )
+            async with aclosing(running) as steps:
+                async for result in steps:
+                    if not isinstance(result, Result):
+                        yield ToolProgress(call, result)
+            assert isinstance(result, Result)
+            yield ToolRan(result.record, text=result.text)
+            self._links += map(link_to, result.record.get("output_assets", ()))
+            answer = self._repairs.after(result)
+            forced = conversation.forced_tool == call.name
+            if result.ok and forced and tool.answers == "as_call":
+                yield Called(replace(call, arguments=json.dumps(result.record, ensure_ascii=False)))
+                yield Finished("tool_calls")
+            if result.ok and (tool.answers == "always" or (forced and tool.answers == "when_forced")):
+                answer = result.text
+        if answer is not None and may_speak:
+            for event in (*([self._spoken(Text(answer))] if answer else []), *self._last_words(conversation)):
+                yield event
+            yield Finished("stop")
 
     def _spoken(self, event: Text) -> Text:
         text = "\n\n" + event.text.lstrip() if self._new_paragraph else event.text
         self._has_spoken, self._new_paragraph = True, False
         return Text(text, event.odds)
 
-    def _next_turn(self, turn: Turn, said: Message, results: list[Result], may_call: bool) -> Turn:
+    def _last_words(self, conversation: Conversation) -> list[Text]:
+        self._new_paragraph = self._has_spoken
+        shown = self._links and conversation.response_schema is None
+        return [self._spoken(Text("\n".join(self._links)))] if shown else []
+
+    async def _next_turn(self, last: Turn, first: Conversation, done: list[Message]) -> Turn:
+        conversation, model = last.conversation, await self._context.seat.take()
+        if model is not self._model:  # it stepped aside for a tool
+            self._model, conversation = model, await self._context.read(conversation, model)
+        fresh = done[len(conversation.messages) - len(first.messages) :]
         # Results get half of what is left, so that the model can still answer.
-        room = (self._model.engine.context_size - len(turn.prompt)) // (2 * len(results))
-        shown = [Message("tool", self._shortened(r.text, room), tool_call_id=r.call.id) for r in results]
-        conversation = replace(
-            turn.conversation,
-            messages=[*turn.conversation.messages, said, *shown],
-            tool_choice="auto" if may_call else "none",
-            forced_tool=None,
-        )
-        return self._model.prepare(conversation)
+        room = (model.engine.context_size - len(last.prompt)) // (2 * sum(m.role == "tool" for m in fresh))
+        may_call = sum(message.role == "assistant" for message in done) < self._registry.max_rounds
 
-    def _shortened(self, text: str, room: int) -> str:
-        kept = text
-        while kept and (size := self._model.count_tokens(kept)) > room:
-            kept = kept[: len(kept) * room // (size + 1)]
-        return text if kept == text else f"{kept}\n[{len(text) - len(kept)} more characters did not fit.]"
+        def prepare() -> Turn:
+            shown = [
+                replace(m, text=_shortened(model, m.text, room)) if m.role == "tool" else m for m in fresh
+            ]
+            messages = [*conversation.messages, *shown]
+            return model.prepare(
+                replace(
+                    conversation,
+                    messages=messages,
+                    tool_choice="auto" if may_call else "none",
+                    forced_tool=None,
+                )
+            )
+
+        return await asyncio.to_thread(prepare)
 
 
-def _ends_the_turn(tool: ServerTool, conversation: Conversation) -> bool:
-    forced = conversation.forced_tool == tool.spec.name
-    answers = tool.answers == "always" or (tool.answers == "when_forced" and forced)
-    return answers and conversation.response_schema is None
+def unanswered(done: list[Message]) -> list[ToolCall]:
+    answered = {message.tool_call_id for message in done}
+    return [call for message in done for call in message.calls if call.id not in answered]
+
+
+def link_to(asset: dict[str, str]) -> str:
+    return f"{'!' * (asset['type'] == 'image')}[{asset['type']}]({asset['url']})"
+
+
+def _with_note(conversation: Conversation, note: str) -> Conversation:
+    messages = list(conversation.messages)
+    if note and (users := [index for index, message in enumerate(messages) if message.role == "user"]):
+        messages[users[-1]] = replace(messages[users[-1]], text=f"{messages[users[-1]].text}\n{note}")
+    return replace(conversation, messages=messages)
+
+
+def _shortened(model: ChatModel, text: str, room: int) -> str:
+    kept = text
+    while kept and (size := model.count_tokens(kept)) > room:
+        kept = kept[: len(kept) * room // (size + 1)]
+    return text if kept == text else f"{kept}\n[{len(text) - len(kept)} more characters did not fit.]"
 
 
 def _said(events: list[ChoiceEvent], calls: list[ToolCall]) -> Message:

@@ -1,23 +1,25 @@
 """Every tool that the server can run."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 from appliance.errors import ApplianceError
 from appliance.tools import composition, control
 from appliance.tools.config import ToolConfig
+from appliance.tools.creative.family import CREATIVE_TOOLS
 from appliance.tools.http_tool import http_tool
 from appliance.tools.tool import ServerTool
 
 if TYPE_CHECKING:
     from appliance.tools.mcp_source import McpSource
 
-BUILT_IN = [*composition.TOOLS, *control.TOOLS]
+BUILT_IN = [*CREATIVE_TOOLS, *composition.TOOLS, *control.TOOLS]
 
 
 class Registry:
-    def __init__(self, config: ToolConfig) -> None:
+    def __init__(self, config: ToolConfig, more: Sequence[ServerTool] = ()) -> None:
+        self.built_in = [*BUILT_IN, *more]
         self.max_rounds = config.max_rounds
         try:
             self._http = [http_tool(name, endpoint) for name, endpoint in config.http.items()]

@@ -1,5 +1,6 @@
 """Chooses which of the server's tools a conversation is offered."""
 
+import asyncio
 import json
 import math
 import re
@@ -10,7 +11,8 @@ from dataclasses import dataclass
 from appliance.chat.conversation import Conversation, ToolSpec
 from appliance.chat.model import ChatModel
 from appliance.errors import InvalidRequest
-from appliance.tools.registry import BUILT_IN, Registry
+from appliance.tools.context import ToolContext
+from appliance.tools.registry import Registry
 from appliance.tools.tool import Family, ServerTool
 
 CONTEXT_SHARE = 4  # schemas may take a quarter of it
@@ -25,7 +27,11 @@ class ToolPolicy:
 
 
 async def candidates(
-    registry: Registry, policy: ToolPolicy, conversation: Conversation, knows_tools: bool
+    registry: Registry,
+    policy: ToolPolicy,
+    conversation: Conversation,
+    knows_tools: bool,
+    context: ToolContext,
 ) -> list[ServerTool]:
     """The server's tools that this request may have."""
     forced = conversation.forced_tool
@@ -36,11 +42,13 @@ async def candidates(
     offered: dict[str, ServerTool] = {}
     if policy.family and usable and conversation.tool_choice != "none" and (knows_tools or needs_one):
         owners = await registry.owners_tools(policy.granted) if policy.execute else []
-        families = (None, "creative-tools", policy.family)
-        for tool in (*BUILT_IN, *owners):
+        families = (None, policy.family, *(["creative-tools"] if policy.family == "creative-agent" else []))
+        runnable = await asyncio.to_thread(_runnable, registry.built_in, context) if policy.execute else None
+        for tool in (*registry.built_in, *owners):
             name = tool.spec.name
             breaks_schema = tool.answers == "always" and conversation.response_schema is not None
             suits = tool.family in families and not breaks_schema and (knows_tools or not forced)
+            suits = suits and (runnable is None or bool(tool.source) or name in runnable)
             if name not in callers and (suits or name == forced):
                 offered.setdefault(name, tool)
     if needs_one and not (forced in offered if forced else offered):
@@ -48,6 +56,14 @@ async def candidates(
         hint = "" if usable else " The server runs its own tools only when n is 1."
         raise InvalidRequest(f"tool_choice {wanted} on offer to this request.{hint}", param="tool_choice")
     return list(offered.values())
+
+
+def _runnable(tools: list[ServerTool], context: ToolContext) -> set[str]:
+    """Those that have a model to run on, and media to work on or a way to get some."""
+    abilities = context.choice.abilities()
+    able = [tool for tool in tools if all(abilities.intersection(group) for group in tool.needs)]
+    has_media = not context.media.is_empty or any(tool.makes and not tool.needs_media for tool in able)
+    return {tool.spec.name for tool in able if has_media or not tool.needs_media}
 
 
 def fitting(tools: list[ServerTool], conversation: Conversation, model: ChatModel) -> list[ServerTool]:

@@ -1,21 +1,29 @@
 """What a server-side tool is."""
 
-import asyncio
-from collections.abc import Awaitable, Callable
-from contextlib import aclosing
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from appliance.chat.conversation import Conversation, Message, Schema, ToolSpec
-from appliance.chat.events import Finished, Text
-from appliance.chat.generate import Ticket, generate
-from appliance.chat.model import ChatModel
-from appliance.models.tiers import Preset
+from appliance.chat.conversation import Schema, ToolSpec
+from appliance.media.assets import Asset
+from appliance.models.config import Task
+from appliance.tools.context import ToolContext
 
-Family = Literal["creative-tools", "creative-agent"]
+Arguments = dict[str, Any]
+Family = Literal["creative-tools", "creative-agent", "legacy"]
 ErrorType = Literal[
-    "PARAMETER_INVALID", "MODEL_UNAVAILABLE", "PROVIDER_TIMEOUT", "PERMISSION_REQUIRED", "UNKNOWN_ERROR"
-]
+    "PARAMETER_INVALID", "USER_INPUT_INCOMPLETE", "ASSET_NOT_FOUND", "MODEL_UNAVAILABLE", "PROVIDER_TIMEOUT",
+    "GPU_WORKER_FAILED", "COST_LIMIT_EXCEEDED", "PERMISSION_REQUIRED", "USER_CANCELLED", "UNKNOWN_ERROR",
+]  # fmt: skip
+UNITS = {
+    "free": 0,
+    "image.standard": 1,
+    "compose.standard": 1,
+    "compose.ffmpeg": 1,
+    "audio.standard": 3,
+    "video.vendor.standard": 6,
+    "video.premium": 8,
+}
 
 
 class ToolFailure(Exception):
@@ -31,41 +39,42 @@ class ToolFailure(Exception):
 class Outcome:
     message: str  # what the model reads
     details: dict[str, Any] = field(default_factory=dict)  # for the client
+    assets: Sequence[Asset] = ()
 
 
-@dataclass(frozen=True)
-class ToolContext:
-    """The request that a tool runs in."""
-
-    model: ChatModel
-    ticket: Ticket
-
-    async def write(
-        self, system: str, request: str, max_tokens: int, schema: Schema | None = None
-    ) -> tuple[str, bool]:
-        """The loaded model's answer, and whether it is whole."""
-        conversation = Conversation(
-            messages=[Message("system", system), Message("user", request)],
-            sampling=Preset(max_tokens=max_tokens),
-            response_schema=schema,
-        )
-        turn = await asyncio.to_thread(self.model.prepare, conversation)
-        async with aclosing(generate(self.model, turn, self.ticket)) as stream:
-            events = [event async for event in stream]
-        text = "".join(event.text for event in events if isinstance(event, Text))
-        return text.strip(), Finished("length") not in events
+Run = Callable[[Arguments, ToolContext], Awaitable[Outcome]]
 
 
 @dataclass(frozen=True, kw_only=True)
 class ServerTool:
     spec: ToolSpec  # as the model sees it
-    run: Callable[[dict[str, Any], ToolContext], Awaitable[Outcome]]
+    run: Run
     # A built-in tool has a family. The owner's has a source: its table in tools.toml, which keys are granted.
     family: Family | None = None
     source: str | None = None
-    full_schema: Schema | None = None  # where `spec` leaves out what a grammar cannot enforce
+    full_schema: Schema | None = (
+        None  # where `spec` leaves out what a grammar cannot enforce, or need not offer
+    )
     timeout: float | None = None
     destructive: bool = False
     intent: tuple[str, ...] = ()
-    # Whether its message becomes the reply, with no further round.
-    answers: Literal["never", "when_forced", "always"] = "never"
+    # Whether its message becomes the reply, with no further round. "as_call" puts its details in a call.
+    answers: Literal["never", "when_forced", "as_call", "always"] = "never"
+    cost_class: str = "free"
+    makes: str | None = None  # image, video or audio
+    count: Callable[[Arguments], int] = lambda _arguments: 1  # how many it makes
+    video_seconds: Callable[[Arguments], float] = lambda _arguments: 0  # of each, newly generated
+    # It can run if some model does a task of each group. "vision" is a chat model that sees.
+    needs: tuple[tuple[Task | Literal["vision"], ...], ...] = ()
+    needs_media: bool = False
+
+    @property
+    def schema(self) -> Schema:
+        return self.full_schema or self.spec.parameters
+
+    @property
+    def risk_level(self) -> str:
+        return "destructive" if self.destructive else "safe" if self.cost_class == "free" else "paid"
+
+    def units(self, arguments: Arguments) -> int:
+        return UNITS[self.cost_class] * self.count(arguments)

@@ -11,6 +11,8 @@ from textual.message import Message as Event
 from textual.widgets import Collapsible, Markdown, Static
 
 from tui.chat.conversation import Message
+from tui.chat.preview import Preview
+from tui.client import Client
 from tui.text import clean, plain
 
 _LONGEST_RESULT = 4000
@@ -40,8 +42,9 @@ class Heading(Static):
 
 
 class MessageView(Vertical):
-    def __init__(self, message: Message) -> None:
+    def __init__(self, message: Message, client: Client) -> None:
         super().__init__(classes=message.role)
+        self._client = client
         self.message = message
         self._thought = Static()
         self._thinking = Collapsible(self._thought, title="Thinking", classes="thinking")
@@ -59,7 +62,7 @@ class MessageView(Vertical):
         else:
             yield from (self._thinking, self._text, self._note)
 
-    async def catch_up(self, *, live: bool = False) -> None:
+    async def catch_up(self, *, live: bool = False, doing: str = "") -> None:
         """Draw what has been added to a reply since the last call."""
         message = self.message
         if message.role == "user":
@@ -76,9 +79,12 @@ class MessageView(Vertical):
             title = f"Ran {name}" if result.get("ok") else f"{name} failed"
             call = Collapsible(Static(plain(details[:_LONGEST_RESULT])), title=title, classes="tool")
             await self.mount(call, before=self._text)
+            for asset in result.get("output_assets", ()):
+                if asset.get("type") == "image":
+                    await self.mount(Preview(self._client, str(asset.get("asset_id"))), before=self._text)
         if fresh := message.content[self._drawn_text :]:
             self._drawn_text += len(fresh)
             await self._text.append(clean(fresh))
-        note = message.note if not live else "" if message.content else "…"
+        note = message.note if not live else doing or ("" if message.content else "…")
         self._note.display = bool(note)
         self._note.update(plain(note))

@@ -46,7 +46,7 @@ class ChatPane(Pane):
         self.conversation = Conversation()
         self.saver = Saver(client)
         self.busy = False
-        self._transcript = Transcript()
+        self._transcript = Transcript(client)
         self._composer = Composer()
         self._models: dict[str, Json] = {}  # the default first
         self._reply: Reply | None = None
@@ -147,7 +147,7 @@ class ChatPane(Pane):
                 if time.monotonic() >= next_save:
                     next_save = time.monotonic() + SAVE_SECONDS
                     self.attempt(self.saver.save(conversation))
-                await self._transcript.follow(message, live=True)
+                await self._transcript.follow(message, live=True, doing=self._reply.doing)
                 self._label()
                 await asyncio.wait([receiving], timeout=DRAW_SECONDS)
         finally:

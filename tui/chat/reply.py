@@ -14,6 +14,7 @@ class Reply:
         self.message = message
         self.model: str | None = None
         self.context_used: int | None = None
+        self.doing = ""  # the tool that is running, and how far it has got
         self._tokens = 0
         self._first = self._last = 0.0
 
@@ -28,6 +29,8 @@ class Reply:
             async for chunk in chunks:
                 self.model = chunk["model"]
                 self.message.tool_results += chunk.get("sogni_tool_results", [])
+                step = chunk.get("sogni_tool_progress")
+                self.doing = f"Running {step['tool']}: {step['progress']:.0%}" if step else ""
                 # With tools, the usage is a sum over rounds, and says nothing about the context.
                 if (usage := chunk.get("usage")) and not self.message.tool_results:
                     self._tokens, self.context_used = usage["completion_tokens"], usage["total_tokens"]

@@ -7,6 +7,7 @@ from textual.widgets import Static
 
 from tui.chat.conversation import Conversation, Message
 from tui.chat.messages import MessageView
+from tui.client import Client
 
 _WELCOME = "[b]Appliance[/]\n\nType below to chat. [$text-primary]F1[/] shows the keys."
 _DEMO = (
@@ -16,6 +17,10 @@ _DEMO = (
 
 
 class Transcript(VerticalScroll, can_focus=False):
+    def __init__(self, client: Client) -> None:
+        super().__init__()
+        self._client = client
+
     def compose(self) -> ComposeResult:
         yield Static(id="welcome")
 
@@ -31,16 +36,16 @@ class Transcript(VerticalScroll, can_focus=False):
         self.query_one("#welcome").display = not conversation.messages
         for index, message in enumerate(conversation.messages):
             if message not in views:
-                await self.mount(views.setdefault(message, MessageView(message)))
+                await self.mount(views.setdefault(message, MessageView(message, self._client)))
                 await views[message].catch_up()
             views[message].set_class(index < conversation.left_out, "left-out")
         self.scroll_end(animate=False)
 
-    async def follow(self, message: Message, *, live: bool) -> None:
+    async def follow(self, message: Message, *, live: bool, doing: str = "") -> None:
         """Draw more of a reply, staying at the end unless the user has scrolled away."""
         at_end = self.is_vertical_scroll_end
         for view in self.query(MessageView):
             if view.message is message:
-                await view.catch_up(live=live)
+                await view.catch_up(live=live, doing=doing)
         if at_end:
             self.scroll_end(animate=False)

@@ -13,7 +13,8 @@ from appliance.api.body import read_body
 from appliance.api.delivery import Outcome, Reply, Writer, sse
 from appliance.api.errors import Problem
 from appliance.api.gate import UPLOADS, ApiRequest
-from appliance.api.replies import Order, count_prompt, reply
+from appliance.api.orders import Order
+from appliance.api.replies import count_prompt, reply
 from appliance.api.services import services_of
 from appliance.chat.events import Event, Started
 

@@ -16,7 +16,8 @@ from appliance.api.errors import Problem
 from appliance.api.gate import UPLOADS, ApiRequest
 from appliance.api.ollama.request import OllamaChat, OllamaGenerate
 from appliance.api.openai.chat_reply import wire_logprobs
-from appliance.api.replies import Order, reply
+from appliance.api.orders import Order
+from appliance.api.replies import reply
 from appliance.api.services import services_of
 from appliance.api.vectors import Texts, embed
 from appliance.chat.events import Called, Event, Finished, Reasoning, Started, Text, Usage

@@ -10,7 +10,7 @@ from msgspec import Meta, Struct, field
 from appliance.api.body import read_form
 from appliance.api.delivery import Outcome, sse
 from appliance.api.gate import UPLOADS, ApiRequest
-from appliance.api.replies import metered
+from appliance.api.orders import metered
 from appliance.api.services import services_of
 from appliance.media.sources import blamed_on
 from appliance.media.transcript import Dictation, Transcript
@@ -56,7 +56,7 @@ async def create_transcription(request: ApiRequest) -> ASGIResponse:
     )
 
     async def work() -> Any:
-        with metered(services, request.user, entry.id), blamed_on("file"):
+        with metered(services, request.user, entry.id, tokens=False), blamed_on("file"):
             return _written(await services.reader.transcribe(entry, body.file, asked), body)
 
     return Outcome(work)

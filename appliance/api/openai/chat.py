@@ -10,7 +10,8 @@ from appliance.api.delivery import Reply
 from appliance.api.gate import UPLOADS, ApiRequest
 from appliance.api.openai.chat_reply import ChatCompletion, ChatWriter
 from appliance.api.openai.chat_request import ChatRequest, TokenType
-from appliance.api.replies import Order, reply
+from appliance.api.orders import Order, media_state
+from appliance.api.replies import reply
 from appliance.api.services import services_of
 from appliance.errors import InvalidRequest
 
@@ -35,6 +36,8 @@ async def create_chat_completion(request: ApiRequest) -> ASGIResponse:
         run_tools=body.sogni_tool_execution,
         token_type=token_type,
         end_user=body.user,
+        media=media_state(request),
+        references=body.media_references or body.api_media_references,
     )
     writer = ChatWriter(body.n, body.logprobs, body.stream_options.include_usage)
     return Reply(reply(services_of(request.scope), order), writer, stream=body.stream)

@@ -10,7 +10,20 @@ from msgspec.structs import asdict
 from appliance.api.delivery import Writer, sse
 from appliance.api.errors import Problem
 from appliance.api.openai.tool_types import WireCall
-from appliance.chat.events import Called, Event, Finished, Reasoning, Started, Text, TokenOdds, ToolRan, Usage
+from appliance.chat.events import (
+    Called,
+    Dispatching,
+    Event,
+    Finished,
+    Reasoning,
+    Recorded,
+    Started,
+    Text,
+    TokenOdds,
+    ToolProgress,
+    ToolRan,
+    Usage,
+)
 
 _IMPOSSIBLE = -9999.0  # JSON has no infinity
 
@@ -60,6 +73,7 @@ class ChatCompletion(Struct, kw_only=True):
     choices: list[Choice]
     usage: TokenUsage
     sogni_tool_results: list[dict[str, Any]] | UnsetType = UNSET
+    creative_workflows: list[dict[str, Any]] | UnsetType = UNSET
 
 
 def _spelled(piece: bytes, logprob: float) -> tuple[str, float, list[int]]:
@@ -108,6 +122,13 @@ class ChatWriter(Writer[Event]):
                 return self._delta(choice, {"tool_calls": [{"index": index} | asdict(WireCall.of(call))]})
             case ToolRan(result, choice):
                 return self._chunk([_streamed_choice(choice, {})], sogni_tool_results=[result])
+            case ToolProgress(call, done, choice):
+                progress = {"tool": call.name, "tool_call_id": call.id, "progress": done or 0}
+                return self._chunk([_streamed_choice(choice, {})], sogni_tool_progress=progress)
+            case Recorded(workflow, choice):
+                return self._chunk([_streamed_choice(choice, {})], creative_workflows=[workflow])
+            case Dispatching():
+                return b""
             case Finished(reason, choice):
                 return self._delta(choice, {}, finish_reason=reason)
             case Started():
@@ -149,6 +170,7 @@ class ChatWriter(Writer[Event]):
             choices=[self._choice(index, own) for index, own in enumerate(by_choice)],
             usage=wire_usage(self._started.usage),
             sogni_tool_results=[event.result for event in events if isinstance(event, ToolRan)] or UNSET,
+            creative_workflows=[event.workflow for event in events if isinstance(event, Recorded)] or UNSET,
         )
 
     def _choice(self, index: int, events: list[Event]) -> Choice:

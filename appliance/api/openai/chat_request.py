@@ -7,6 +7,7 @@ from msgspec import Meta, Struct, field
 from appliance.api.openai.content import Content, content_text
 from appliance.api.openai.sampling_fields import SamplingFields
 from appliance.api.openai.tool_types import NamedChoice, ResponseFormat, WireCall, WireTool, tool_specs
+from appliance.api.orders import References
 from appliance.api.translation import (
     MOST_MESSAGES,
     MOST_TOOLS,
@@ -49,17 +50,18 @@ class ChatRequest(SamplingFields, kw_only=True):
     tool_choice: Literal["none", "auto", "required"] | NamedChoice = "auto"
     parallel_tool_calls: bool = True
     response_format: ResponseFormat = field(default_factory=ResponseFormat)
-    sogni_tools: bool | Literal["creative-tools", "creative-agent", "none"] = True
+    sogni_tools: bool | Literal["creative-tools", "creative-agent", "legacy", "none"] = True
     sogni_tool_execution: bool = True
+    media_references: References = field(default_factory=list)
+    api_media_references: References = field(default_factory=list)
     # Known, but refused unless they ask for nothing.
     functions: list[Any] | None = None
-    media_references: list[Any] | None = None
     modalities: list[Literal["text"]] | None = None
     audio: dict[str, Any] | None = None
     web_search_options: dict[str, Any] | None = None
 
     def conversation(self) -> Conversation:
-        unsupported(self, "functions", "media_references", "audio", "web_search_options")
+        unsupported(self, "functions", "audio", "web_search_options")
         if self.top_logprobs and not self.logprobs:
             raise InvalidRequest("top_logprobs needs logprobs to be true.", param="top_logprobs")
         has_developer = any(message.role == "developer" for message in self.messages)

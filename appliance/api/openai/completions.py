@@ -14,7 +14,8 @@ from appliance.api.errors import Problem
 from appliance.api.gate import ApiRequest
 from appliance.api.openai.chat_reply import TokenUsage, wire_logprobs, wire_usage
 from appliance.api.openai.sampling_fields import MOST_CHOICES, SamplingFields
-from appliance.api.replies import Order, reply
+from appliance.api.orders import Order
+from appliance.api.replies import reply
 from appliance.api.services import services_of
 from appliance.api.translation import TopLogprobs, invalid
 from appliance.api.vectors import Texts, each_text

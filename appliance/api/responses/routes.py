@@ -11,7 +11,8 @@ from litestar.response.base import ASGIResponse
 from appliance.api.body import read_body
 from appliance.api.delivery import Reply
 from appliance.api.gate import UPLOADS, ApiRequest
-from appliance.api.replies import Order, reply
+from appliance.api.orders import Order
+from appliance.api.replies import reply
 from appliance.api.responses.request import InputItem, ResponseRequest
 from appliance.api.responses.writer import ResponseWriter
 from appliance.api.services import services_of

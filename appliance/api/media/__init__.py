@@ -1,0 +1,1 @@
+"""Routes that make, analyse and serve media."""

@@ -1,0 +1,136 @@
+"""POST /v1/images/generations and /v1/images/edits"""
+
+import asyncio
+import functools
+import time
+from typing import Annotated, Literal
+
+from litestar import post
+from litestar.response.base import ASGIResponse
+from msgspec import Meta, Struct, field
+
+from appliance.api.body import read_body, read_form
+from appliance.api.gate import UPLOADS, ApiRequest
+from appliance.api.media.jobs import job
+from appliance.api.services import services_of
+from appliance.api.translation import invalid, unsupported
+from appliance.media.sizes import LONGEST_SIDE, parse_shape
+from appliance.media.sources import blamed_on
+from appliance.media.studio import Wish
+from appliance.runs.store import Json
+from appliance.tools.context import ToolContext
+from appliance.tools.tool import UNITS
+
+Prompt = Annotated[str, Meta(max_length=32_000)]
+_QUALITIES = {"low": "low", "medium": "medium", "standard": "medium", "auto": None}
+
+
+class ImageRequest(Struct, kw_only=True):
+    prompt: Annotated[str, Meta(min_length=1, max_length=32_000)]
+    model: str | None = None
+    n: Annotated[int, Meta(ge=1, le=16)] = 1
+    size: str = "auto"
+    quality: Literal["auto", "low", "medium", "high", "xhigh", "max", "standard", "hd"] = "auto"
+    seed: int | None = None
+    steps: Annotated[int, Meta(ge=1, le=100)] | None = None
+    guidance_scale: Annotated[float, Meta(ge=0, le=20)] | None = None
+    negative_prompt: Prompt | None = None
+    response_format: Literal["url", "b64_json"] | None = None
+    output_format: Literal["png", "jpeg", "webp"] | None = None
+    background: Literal["auto", "opaque"] = "auto"
+    stream: bool = False
+
+
+class ImageLink(Struct):
+    image_url: str
+
+
+class EditRequest(ImageRequest, kw_only=True):
+    image: Annotated[list[bytes], Meta(max_length=16)] = field(default_factory=list)
+    images: Annotated[list[ImageLink], Meta(max_length=16)] = field(default_factory=list)
+    mask: bytes = b""
+
+
+def size_of(text: str) -> tuple[float | None, float | None]:
+    if text == "auto":
+        return None, None
+    with blamed_on("size"):
+        width, height = parse_shape(text)
+    if not 16 <= min(width, height) <= max(width, height) <= LONGEST_SIDE:
+        raise invalid("size", f"Each side may be from 16 to {LONGEST_SIDE} pixels.")
+    return width, height
+
+
+async def _answer(request: ApiRequest, body: ImageRequest, sources: list[str | bytes]) -> ASGIResponse:
+    width, height = size_of(body.size)
+    task: Literal["edit", "image"] = "edit" if sources else "image"
+    entry = await services_of(request.scope).models.for_request(body.model, request.user, task)
+
+    async def work(context: ToolContext) -> Json:
+        from appliance.media.pictures import convert_picture
+
+        media, data = context.media, []
+        wish = Wish(
+            task=task,
+            prompt=body.prompt,
+            seed=body.seed,
+            width=width,
+            height=height,
+            images=[
+                await media.take(source, f"image[{index}]", "image") for index, source in enumerate(sources)
+            ],
+            fields={
+                "steps": body.steps,
+                "guidance": body.guidance_scale,
+                "negative_prompt": body.negative_prompt,
+                "quality": _QUALITIES.get(body.quality, "high"),
+            },
+        )
+        wishes = wish.variations(body.n)
+        for asset, one in zip(
+            await media.studio.make(media.owner, entry, wishes, context.progress), wishes, strict=True
+        ):
+            if body.output_format and asset.about["mime_type"] != f"image/{body.output_format}":
+                asset = await media.studio.edit(
+                    media.owner, functools.partial(convert_picture, asset.path), body.output_format
+                )
+            item: Json = {"seed": one.seed} | (
+                {} if body.response_format == "b64_json" else {"url": media.state.url(asset)}
+            )
+            data.append(
+                item
+                if body.response_format == "url"
+                else item | {"b64_json": await asyncio.to_thread(asset.path.read_bytes)}
+            )
+        about, now = asset.about, int(time.time())
+        facts = {
+            "size": f"{about['width']}x{about['height']}",
+            "output_format": about["mime_type"].removeprefix("image/"),
+        }
+        return {"created": now, "created_at": now, "model": entry.id, "data": data} | facts
+
+    name = "image_edit" if sources else "image_generation"
+    return job(request, entry, UNITS["image.standard"] * body.n, work, name, stream=body.stream)
+
+
+@post("/v1/images/generations", status_code=200, opt={"body": ImageRequest, "reply": Json, "streams": True})
+async def generate_images(request: ApiRequest) -> ASGIResponse:
+    """Make pictures from a prompt."""
+    return await _answer(request, await read_body(request, ImageRequest), [])
+
+
+@post(
+    "/v1/images/edits",
+    status_code=200,
+    opt={UPLOADS: True, "form": EditRequest, "reply": Json, "streams": True},
+)
+async def edit_images(request: ApiRequest) -> ASGIResponse:
+    """Change pictures by instructions."""
+    body = await read_form(request, EditRequest)
+    unsupported(body, "mask")
+    if not (body.image or body.images):
+        raise invalid("image", "This field is required.")
+    return await _answer(request, body, [*body.image, *(link.image_url for link in body.images)])
+
+
+ROUTES = [generate_images, edit_images]

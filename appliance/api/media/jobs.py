@@ -1,0 +1,58 @@
+"""The one path from a media route to its job, with or without streamed progress."""
+
+from collections.abc import AsyncGenerator, Awaitable, Callable
+from contextlib import aclosing
+from dataclasses import replace
+
+from litestar.response.base import ASGIResponse
+
+from appliance.api.delivery import Reply, Writer, sse
+from appliance.api.errors import Problem
+from appliance.api.gate import ApiRequest
+from appliance.api.orders import media_state, metered, tool_context
+from appliance.api.services import services_of
+from appliance.media.progress import with_progress
+from appliance.models.entry import ModelEntry
+from appliance.runs.store import Json
+from appliance.tools.context import ToolContext
+
+Work = Callable[[ToolContext], Awaitable[Json]]
+
+
+class _JobWriter(Writer[float | Json]):
+    def __init__(self, name: str) -> None:
+        self._name = name
+
+    def frames(self, event: float | Json) -> bytes:
+        if not isinstance(event, dict):
+            return sse({"type": f"{self._name}.progress", "progress": event}, f"{self._name}.progress")
+        shared = {key: value for key, value in event.items() if key != "data"}
+        kind = f"{self._name}.completed"
+        return b"".join(sse({"type": kind} | shared | item, kind) for item in event.get("data", [{}]))
+
+    def last_frames(self, problem: Problem | None) -> bytes:
+        return (sse(problem.body()) if problem else b"") + b"data: [DONE]\n\n"
+
+    def whole(self, events: list[float | Json]) -> float | Json:
+        return events[-1]
+
+
+def job(
+    request: ApiRequest, entry: ModelEntry, units: int, work: Work, name: str, *, stream: bool
+) -> ASGIResponse:
+    """A stream begins with the first progress, so that what is wrong with the input is an ordinary error."""
+    services, caller = services_of(request.scope), request.user
+
+    async def events() -> AsyncGenerator[float | Json]:
+        with metered(services, caller, entry.id, tokens=False) as tracked:
+            async with tool_context(services, caller, entry, tracked.ticket, media_state(request)) as context:
+
+                async def run(progress: Callable[[float], None]) -> Json:
+                    with context.spending(units):
+                        return await work(replace(context, progress=progress))
+
+                async with aclosing(with_progress(run)) as updates:
+                    async for update in updates:
+                        yield update
+
+    return Reply(events(), _JobWriter(name), stream=stream)

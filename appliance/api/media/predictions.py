@@ -1,0 +1,58 @@
+"""POST /v1/predictions"""
+
+import secrets
+
+import msgspec
+from litestar import post
+from litestar.response.base import ASGIResponse
+
+from appliance.api.body import read_body
+from appliance.api.gate import UPLOADS, ApiRequest
+from appliance.api.media.jobs import job
+from appliance.api.services import services_of
+from appliance.api.translation import invalid
+from appliance.media.perception.request import PredictionInput
+from appliance.runs.store import Json
+from appliance.tools.context import ToolContext
+
+
+class PredictionRequest(msgspec.Struct):
+    model: str
+    input: PredictionInput
+    stream: bool = False
+
+
+@post(
+    "/v1/predictions",
+    status_code=200,
+    opt={UPLOADS: True, "body": PredictionRequest, "reply": Json, "streams": True},
+)
+async def create_prediction(request: ApiRequest) -> ASGIResponse:
+    """Detect or segment objects in an image or a video."""
+    models, body = services_of(request.scope).models, await read_body(request, PredictionRequest)
+    if bool(body.input.image) == bool(body.input.video):
+        raise invalid("input", "Send either an image or a video.")
+    catalogue, kind = await models.catalogue(), "video" if body.input.video else "image"
+    tasks = catalogue.find(body.model).tasks if catalogue.knows(body.model) else []
+    segments = "segmentation" in tasks or (not tasks and body.model.lower().startswith("sam"))
+    entry = await models.for_request(body.model, request.user, "segmentation" if segments else "detection")
+
+    async def work(context: ToolContext) -> Json:
+        from appliance.media.perception.predict import predict
+
+        media, asked = context.media, msgspec.structs.replace(body.input, image=None, video=None)
+        source = await media.take(body.input.video or body.input.image or "", f"input.{kind}", kind)
+        with media.studio.assets.scratch() as folder:
+            output, path = await media.studio.work(
+                predict, entry, asked, source.path, kind == "video", folder, progress=context.progress
+            )
+            if path:
+                output["url"] = media.state.url(await media.studio.keep(media.owner, path))
+        return {
+            "id": f"pred_{secrets.token_hex(12)}",
+            "model": entry.id,
+            "status": "succeeded",
+            "output": output,
+        }
+
+    return job(request, entry, 0, work, "prediction", stream=body.stream)

@@ -1,0 +1,1 @@
+"""Sogni's routes for workflows, templates, chat runs and replay records."""

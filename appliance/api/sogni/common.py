@@ -1,0 +1,105 @@
+"""What these routes share: the envelope, paging, idempotency and event streams."""
+
+import asyncio
+import hashlib
+from collections.abc import Callable
+from typing import Any
+
+import msgspec
+from litestar.response.base import ASGIResponse
+
+from appliance.api.delivery import Reply, Writer, sse
+from appliance.api.errors import Problem
+from appliance.api.gate import ApiRequest
+from appliance.api.services import services_of
+from appliance.api.sogni.host import RunHost
+from appliance.api.translation import invalid
+from appliance.errors import Forbidden
+from appliance.runs.store import Json, Kind, LoggedEvent, Once, Run
+
+MOST_LISTED = 200
+Snapshot = Callable[[Run, list[LoggedEvent]], Json]
+
+
+def success(**data: Any) -> Json:
+    return {"status": "success", "data": data}
+
+
+def host_of(request: ApiRequest) -> RunHost:
+    if request.user.by_token:
+        raise Forbidden("A token never makes the server run tools. Use the key itself.")
+    host: RunHost = request.app.state.host
+    return host
+
+
+def number(text: str | None, name: str, default: int) -> int:
+    if not text:
+        return default
+    if not (text.isascii() and text.removeprefix("-").isdigit() and len(text) < 16):
+        raise invalid(name, "Expected a whole number.")
+    return int(text)
+
+
+def paging(request: ApiRequest, usual: int = 50) -> tuple[int, int]:
+    query = request.query_params
+    return min(max(number(query.get("limit"), "limit", usual), 1), MOST_LISTED), max(
+        number(query.get("offset"), "offset", 0), 0
+    )
+
+
+async def once(request: ApiRequest, body: Any) -> Once:
+    if not (key := request.headers.get("idempotency-key")):
+        return Once()
+    if len(key) > 255:
+        raise invalid("Idempotency-Key", "It may have 255 characters.")
+    content = request.scope["path"].encode() + msgspec.json.encode(body, order="sorted")
+    return Once(key, (await asyncio.to_thread(hashlib.sha256, content)).hexdigest())
+
+
+async def own_run(request: ApiRequest, kind: Kind, run_id: str) -> Run:
+    runner = services_of(request.scope).runner
+    return await runner.call(runner.store.get, run_id, request.user.account, kind)
+
+
+async def shown(request: ApiRequest, run: Run, snapshot: Snapshot) -> Json:
+    runner = services_of(request.scope).runner
+    return await runner.call(lambda: snapshot(runner.store.get(run.id), runner.store.events(run.id)))
+
+
+def _after(request: ApiRequest) -> int:
+    """A browser that reconnects sends the header, and still the query that it began with."""
+    header = request.headers.get("last-event-id", "").rpartition(":")[2]
+    return max(number(header, "Last-Event-ID", -1), number(request.query_params.get("after"), "after", -1))
+
+
+async def event_list(request: ApiRequest, run: Run, wire: Callable[[Run, LoggedEvent], Json]) -> Json:
+    runner = services_of(request.scope).runner
+    return success(
+        events=[wire(run, event) for event in await runner.call(runner.store.events, run.id, _after(request))]
+    )
+
+
+class _EventWriter(Writer[LoggedEvent | Run]):
+    def __init__(self, run: Run, wire: Callable[[Run, LoggedEvent], Json]) -> None:
+        self._run, self._wire = run, wire
+
+    def frames(self, event: LoggedEvent | Run) -> bytes:
+        if isinstance(event, Run):
+            self._run = event
+            return b""
+        return f"id: {event.sequence}\n".encode() + sse(self._wire(self._run, event), event.type)
+
+    def last_frames(self, problem: Problem | None) -> bytes:
+        if problem:
+            return sse(problem.sogni_body(), "error")
+        name = "workflow" if self._run.kind == "workflow" else "run"
+        return sse({f"{name}Id": self._run.id, "status": self._run.status}, f"{name}_status")
+
+    def whole(self, events: list[LoggedEvent | Run]) -> Json:
+        return success(events=[self._wire(self._run, e) for e in events if isinstance(e, LoggedEvent)])
+
+
+def event_stream(request: ApiRequest, run: Run, wire: Callable[[Run, LoggedEvent], Json]) -> ASGIResponse:
+    return Reply(
+        services_of(request.scope).runner.follow(run, _after(request)), _EventWriter(run, wire), stream=True
+    )

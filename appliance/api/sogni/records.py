@@ -1,0 +1,54 @@
+"""/v1/replay/records"""
+
+import asyncio
+from typing import Annotated, Any
+
+import msgspec
+from litestar import get, post
+from litestar.params import FromPath
+from msgspec import Meta, Struct, field
+
+from appliance.api.body import read_body
+from appliance.api.gate import STORAGE, ApiRequest
+from appliance.api.services import services_of
+from appliance.api.sogni.common import paging
+from appliance.errors import InvalidRequest
+from appliance.runs.store import Json
+
+
+class RunRecord(Struct, kw_only=True):
+    """The fields that the server reads. Any others are kept as they were sent."""
+
+    schema_version: Annotated[int, Meta(ge=1, le=2)] = field(name="schemaVersion")
+    run_id: Annotated[str, Meta(pattern=r"^[\w.:-]{1,200}\Z")]
+    user_request: str = ""
+    final_response: str = ""
+    model_id: Annotated[str, Meta(max_length=300)] = ""
+    rounds: list[Any] = field(default_factory=list)
+
+
+@post("/v1/replay/records", opt={"body": RunRecord})
+async def ingest_record(request: ApiRequest) -> Json:
+    """Store a client's own record, redacted. One with the same run_id is replaced."""
+    record = {name: value for name, value in (await read_body(request, Json)).items() if value is not None}
+    try:
+        msgspec.convert(record, RunRecord)
+    except msgspec.ValidationError as error:
+        raise InvalidRequest(f"Invalid record: {str(error)[:300]}.") from error
+    return await asyncio.wrap_future(services_of(request.scope).replays.ingest(request.user.account, record))
+
+
+@get("/v1/replay/records", opt={STORAGE: True, "query": ["limit"]})
+async def list_records(request: ApiRequest) -> Json:
+    """This key's latest records."""
+    replays = services_of(request.scope).replays
+    return {"records": await asyncio.wrap_future(replays.latest(request.user.account, paging(request)[0]))}
+
+
+@get("/v1/replay/records/{run_id:str}", opt={STORAGE: True})
+async def get_record(request: ApiRequest, run_id: FromPath[str]) -> Json:
+    """One record, whole."""
+    return await asyncio.wrap_future(services_of(request.scope).replays.get(request.user.account, run_id))
+
+
+ROUTES = [ingest_record, list_records, get_record]

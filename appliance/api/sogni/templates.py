@@ -1,0 +1,83 @@
+"""/v1/creative-agent/workflows/templates"""
+
+import asyncio
+
+from litestar import delete, get, patch, post
+from litestar.params import FromPath
+from msgspec import Struct
+
+from appliance.api.body import read_body
+from appliance.api.gate import STORAGE, ApiRequest
+from appliance.api.services import services_of
+from appliance.api.sogni.common import paging, success
+from appliance.api.translation import invalid
+from appliance.runs.store import Json
+from appliance.runs.template import Template
+from appliance.runs.template_store import TemplateStore
+from appliance.runs.workflow_state import ROUTE
+
+_ALL = f"{ROUTE}/templates"
+_ONE = _ALL + "/{template_id:str}"
+
+
+class ForkRequest(Struct):
+    new_name: str | None = None
+
+
+def _store(request: ApiRequest) -> TemplateStore:
+    return services_of(request.scope).templates
+
+
+@post(_ALL, opt={"body": Template})
+async def create_template(request: ApiRequest) -> Json:
+    """Save a template."""
+    caller, body = request.user, await read_body(request, Json)
+    return success(
+        template=await asyncio.to_thread(_store(request).create, caller.account, caller.key.name, body)
+    )
+
+
+@get(_ALL, opt={STORAGE: True, "query": ["visibility", "limit", "offset"]})
+async def list_templates(request: ApiRequest) -> Json:
+    """This key's templates (own), everyone's public ones (public), or both (all)."""
+    (limit, offset), visibility = paging(request), request.query_params.get("visibility") or "all"
+    if visibility not in ("own", "public", "all"):
+        raise invalid("visibility", "Expected own, public or all.")
+    found = await asyncio.to_thread(_store(request).page, request.user.account, visibility, limit + 1, offset)
+    return success(templates=found[:limit], next=offset + limit if len(found) > limit else None)
+
+
+@get(_ONE, opt={STORAGE: True})
+async def get_template(request: ApiRequest, template_id: FromPath[str]) -> Json:
+    """One template."""
+    return success(template=await asyncio.to_thread(_store(request).get, request.user.account, template_id))
+
+
+@patch(_ONE, opt={"body": Json})
+async def update_template(request: ApiRequest, template_id: FromPath[str]) -> Json:
+    """Replace the fields that are sent, and raise the version."""
+    body = await read_body(request, Json)
+    return success(
+        template=await asyncio.to_thread(_store(request).update, request.user.account, template_id, body)
+    )
+
+
+@delete(_ONE, status_code=200)
+async def delete_template(request: ApiRequest, template_id: FromPath[str]) -> Json:
+    """Delete a template. Workflows that came from it stay."""
+    await asyncio.to_thread(_store(request).delete, request.user.account, template_id)
+    return success(deleted=True)
+
+
+@post(f"{_ONE}/fork", opt={"body": ForkRequest})
+async def fork_template(request: ApiRequest, template_id: FromPath[str]) -> Json:
+    """Make a private copy."""
+    caller, body = request.user, await read_body(request, ForkRequest)
+    return success(
+        template=await asyncio.to_thread(
+            _store(request).fork, caller.account, caller.key.name, template_id, body.new_name
+        )
+    )
+
+
+ROUTES = [create_template, list_templates, get_template, update_template, delete_template, fork_template]

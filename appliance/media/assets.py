@@ -1,0 +1,112 @@
+"""Media that tools made or were given. Whoever has an asset's unguessable name may read it, until it expires."""
+
+import contextlib
+import os
+import re
+import secrets
+import shutil
+import tempfile
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from appliance.errors import TooLarge, Unavailable
+from appliance.store.database import Database
+from appliance.store.home import Home
+from appliance.store.settings import Settings
+
+NAME = re.compile(r"[0-9a-f]{32}\.[a-z0-9]{2,5}")
+LINK = re.compile(rf"/assets/({NAME.pattern})")
+
+
+@dataclass(frozen=True)
+class Asset:
+    id: str
+    path: Path
+    about: dict[str, Any]  # as `describe` gives it
+
+    @property
+    def kind(self) -> str:
+        return str(self.about["media_type"])
+
+    @property
+    def seconds(self) -> float:
+        return float(self.about.get("duration_seconds") or 0)
+
+
+class AssetStore:
+    """Its methods block."""
+
+    def __init__(self, home: Home, database: Database, settings: Settings) -> None:
+        self.home = home
+        self._folder = home.root / "assets"
+        self._scratch = home.root / "cache" / "jobs"
+        self._database = database
+        self._most_bytes = settings.asset_mb << 20
+        self._lifetime = settings.asset_days * 86400
+
+    @contextlib.contextmanager
+    def scratch(self) -> Iterator[Path]:
+        """A folder for one job."""
+        try:
+            self._scratch.mkdir(parents=True, exist_ok=True)
+            with tempfile.TemporaryDirectory(dir=self._scratch, ignore_cleanup_errors=True) as folder:
+                yield Path(folder)
+        except TimeoutError:
+            raise
+        except OSError as error:
+            raise Unavailable(f"Cannot write to the home folder: {error.strerror}.") from error
+
+    def add(self, owner: str, file: Path, about: dict[str, Any]) -> Asset:
+        """Moves the file in. It is on the disk for good when this returns."""
+        if (size := file.stat().st_size) > self._most_bytes:
+            raise TooLarge(
+                f"The file is over the {self._most_bytes >> 20} MB that assets may take (asset_mb)."
+            )
+        name = f"{secrets.token_hex(16)}.{about['extension']}"
+        with file.open("ab") as opened:
+            os.fsync(opened.fileno())
+        self._folder.mkdir(exist_ok=True)
+        with self._database.transaction():
+            self.trim(size)
+            shutil.move(file, self._folder / name)
+            row = name, owner, time.time() + self._lifetime, size, msgspec.json.encode(about)
+            self._database.execute("INSERT INTO assets VALUES (?, ?, ?, ?, ?)", *row)
+        return Asset(name, self._folder / name, about)
+
+    def get(self, name: str) -> Asset | None:
+        rows = self._database.execute(
+            "SELECT about FROM assets WHERE id = ? AND expires > ?", name, time.time()
+        )
+        if rows and (self._folder / name).is_file():
+            return Asset(name, self._folder / name, msgspec.json.decode(rows[0][0]))
+        return None
+
+    def trim(self, room: int = 0) -> None:
+        """Remove the expired, then the oldest of whoever has most, so that one key cannot empty another's."""
+        execute = self._database.execute
+        gone = execute("DELETE FROM assets WHERE expires <= ? RETURNING id", time.time())
+        while execute("SELECT total(size) FROM assets")[0][0] + room > self._most_bytes:
+            largest = "SELECT owner FROM assets GROUP BY owner ORDER BY sum(size) DESC LIMIT 1"
+            oldest = f"SELECT id FROM assets WHERE owner = ({largest}) ORDER BY expires LIMIT 1"
+            gone += execute(f"DELETE FROM assets WHERE id = ({oldest}) RETURNING id")
+        for (name,) in gone:
+            with contextlib.suppress(OSError):  # Windows keeps a file that is being served; `tidy` gets it
+                (self._folder / name).unlink()
+
+    def tidy(self) -> None:
+        """At start: remove what a crash left half done."""
+        shutil.rmtree(self._scratch, ignore_errors=True)
+        known = {name for (name,) in self._database.execute("SELECT id FROM assets")}
+        for path in self._folder.glob("*"):
+            with contextlib.suppress(OSError):
+                if (
+                    NAME.fullmatch(path.name)
+                    and path.name not in known
+                    and time.time() - path.stat().st_mtime > self._lifetime
+                ):
+                    path.unlink()

@@ -1,0 +1,31 @@
+"""What runs need from the server around them."""
+
+from collections.abc import AsyncGenerator, Sequence
+from contextlib import AbstractAsyncContextManager
+from typing import Any, Protocol
+
+from appliance.chat.conversation import Message
+from appliance.chat.events import Event
+from appliance.media.session import MediaState
+from appliance.runs.store import Run
+from appliance.tools.context import ToolContext
+from appliance.tools.tool import ServerTool
+
+
+class Host(Protocol):
+    """Each method raises if the run's key is no longer valid."""
+
+    async def tools(self, key_id: str) -> dict[str, ServerTool]: ...
+
+    def context(
+        self, run: Run, media: MediaState, token_type: str, tool: ServerTool, units: int
+    ) -> AbstractAsyncContextManager[ToolContext]:
+        """Waits while the tool would need a GPU that is lent out. Raises if the budget lacks the units."""
+
+    def converse(
+        self, run: Run, request: dict[str, Any], media: MediaState, done: Sequence[Message]
+    ) -> AsyncGenerator[Event]:
+        """A chat run's turn, going on from the calls and results that it has already."""
+
+    async def acts_outside(self, key_id: str, tool: ServerTool) -> bool:
+        """Whether running it twice could be noticed beyond this server."""

@@ -1,0 +1,43 @@
+"""Keeps the tools that a chat ran as a workflow."""
+
+from appliance.media.session import MediaState
+from appliance.runs.plan import Step, name_steps
+from appliance.runs.redaction import redact
+from appliance.runs.runner import Runner
+from appliance.runs.store import Json, NewEvent, Once, Run, Status
+from appliance.runs.workflow_state import StepState, WorkflowState, artifacts_of, step_events
+from appliance.runs.workflows import new_run
+
+
+async def record_workflow(
+    runner: Runner,
+    owner: str,
+    key_id: str,
+    results: list[Json],
+    media: MediaState,
+    inherited: int,
+    units: list[int],
+) -> Run:
+    steps = [Step(tool_name=result["tool"], arguments=redact(result["params"])) for result in results]
+    name_steps(steps)
+    states, title = [], ", ".join(dict.fromkeys(step.tool_name for step in steps))[:200]
+    events: list[NewEvent] = [("workflow_started", {"message": title})]
+    for step, result, cost in zip(steps, results, units, strict=True):
+        result = redact(result) | {"output_assets": result.get("output_assets", [])}
+        state = StepState(
+            step,
+            "completed" if result["ok"] else "failed",
+            1,
+            units=cost,
+            result=result,
+            artifacts=artifacts_of(step, result),
+        )
+        states.append(state)
+        events += [("step_started", {"stepId": step.id, "toolName": step.tool_name}), *step_events(state)]
+    outcomes = {result["ok"] for result in results}
+    status: Status = "partial_failure" if len(outcomes) > 1 else "completed" if True in outcomes else "failed"
+    events.append(
+        ("workflow_failed", {}) if status == "failed" else ("workflow_completed", {"outcome": status})
+    )
+    whole = WorkflowState(steps=states, media=media, units=sum(units), recorded=True, inherited=inherited)
+    return (await runner.create(new_run(owner, key_id, title, status), whole, events, Once()))[0]

@@ -1,0 +1,159 @@
+"""Drives runs in the background, takes them up again after a restart, and lets clients follow them."""
+
+import asyncio
+import contextlib
+import logging
+import time
+import weakref
+from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Protocol, TypeVar
+
+import msgspec
+
+from appliance.errors import ApplianceError
+from appliance.runs.store import ACTIVE, Kind, LoggedEvent, NewEvent, Once, Run, RunStore, Status
+
+log = logging.getLogger(__name__)
+T = TypeVar("T")
+
+RETRY_SECONDS = 5.0
+PROGRESS_SECONDS = 0.5
+MOST_INTERRUPTIONS = 5  # of one step, in case it is what brings the server down
+
+
+class Executor(Protocol):
+    """One kind of run."""
+
+    async def execute(self, run: Run) -> None:
+        """Go on from the stored state, until the run ends or must wait for its user."""
+
+    def halt(self, run: Run, status: Status, reason: str) -> tuple[Any, list[NewEvent]]:
+        """The state and the events with which it is cancelled, or fails."""
+
+
+class Runner:
+    def __init__(self, store: RunStore) -> None:
+        self.store = store
+        self.executors: dict[Kind, Executor] = {}
+        self.progress: dict[str, float] = {}
+        # One thread, so that whatever is read comes after whatever was written before it.
+        self._thread = ThreadPoolExecutor(1, "runs")
+        self._tasks: dict[str, asyncio.Task[None]] = {}
+        self._changes: weakref.WeakValueDictionary[str, asyncio.Event] = weakref.WeakValueDictionary()
+        self._control = asyncio.Lock()
+        self._last_progress: dict[str, float] = {}
+
+    async def call(self, function: Callable[..., T], *arguments: Any) -> T:
+        """It is carried through even if the caller is cancelled."""
+        return await asyncio.shield(asyncio.wrap_future(self._thread.submit(function, *arguments)))
+
+    async def create(self, run: Run, state: Any, events: list[NewEvent], once: Once) -> tuple[Run, bool]:
+        """The run, and whether it is an earlier one."""
+
+        async def create() -> Run:
+            stored = await self.call(self.store.create, run, events, once)
+            if stored is run and run.status in ACTIVE:
+                self._launch(run.id)
+            return stored
+
+        run.state = msgspec.json.encode(state)
+        stored = await asyncio.shield(create())
+        return stored, stored is not run
+
+    async def log(self, run: Run, state: Any, *events: NewEvent, status: Status | None = None) -> None:
+        """With no state, only the events are written."""
+        run.status, run.updated = status or run.status, time.time()
+        run.state = msgspec.json.encode(state) if state else run.state
+        await self.call(self.store.commit, run.id, run.status, run.state if state else None, [*events])
+        if changed := self._changes.pop(run.id, None):
+            changed.set()
+
+    async def log_progress(self, run: Run, done: float, event: NewEvent) -> None:
+        self.progress[run.id] = done
+        if time.monotonic() - self._last_progress.get(run.id, 0) >= PROGRESS_SECONDS:
+            self._last_progress[run.id] = time.monotonic()
+            await self.log(run, None, event)
+
+    @contextlib.asynccontextmanager
+    async def steering(self, run_id: str, owner: str | None, kind: Kind | None) -> AsyncIterator[Run]:
+        """For changing a run from outside, one caller at a time. One left active is then started."""
+        async with self._control:
+            run = await self.call(self.store.get, run_id, owner, kind)
+            if run.status not in ACTIVE and (ending := self._tasks.get(run_id)):
+                await asyncio.wait([ending])
+            try:
+                yield run
+            finally:
+                if run.status in ACTIVE:
+                    self._launch(run_id)
+
+    async def cancel(
+        self, run_id: str, owner: str | None, kind: Kind | None, reason: str
+    ) -> tuple[Run, bool]:
+        """The run, and whether this ended it."""
+        async with self.steering(run_id, owner, kind) as run:
+            if task := self._tasks.get(run_id):
+                task.cancel()
+                await asyncio.wait([task])
+                vars(run).update(vars(await self.call(self.store.get, run_id)))
+            if ends := run.status in (*ACTIVE, "waiting_for_user"):
+                await self._halt(run, "cancelled", reason)
+            return run, ends
+
+    async def _halt(self, run: Run, status: Status, reason: str) -> None:
+        state, events = self.executors[run.kind].halt(run, status, reason)
+        await self.log(run, state, *events, status=status)
+
+    def _launch(self, run_id: str) -> None:
+        def forget(_task: object) -> None:
+            for table in (self._tasks, self.progress, self._last_progress):
+                table.pop(run_id, None)
+
+        if run_id not in self._tasks:
+            self._tasks[run_id] = task = asyncio.create_task(self._drive(run_id))
+            task.add_done_callback(forget)
+
+    async def _drive(self, run_id: str) -> None:
+        async def attempt(step: Callable[[Run], Awaitable[None]]) -> None:
+            if (run := await self.call(self.store.get, run_id)).status in ACTIVE:
+                await step(run)
+
+        while True:
+            try:
+                return await attempt(lambda run: self.executors[run.kind].execute(run))
+            except Exception as error:
+                if not (known := isinstance(error, ApplianceError)):
+                    log.error("A run failed unexpectedly", exc_info=error)
+                reason = str(error) if known else "An internal error; the server log has the details."
+                passing = getattr(error, "retry_after", None)  # game mode, a full queue or a full disk
+            with contextlib.suppress(ApplianceError):
+                if not passing:
+                    return await attempt(lambda run: self._halt(run, "failed", reason))  # noqa: B023
+            await asyncio.sleep(RETRY_SECONDS)
+
+    async def follow(self, run: Run, after: int) -> AsyncGenerator[LoggedEvent | Run]:
+        """The run, its events for as long as it is active, and then the run again."""
+        yield run
+        while True:
+            changed = self._changes.setdefault(run.id, asyncio.Event())
+            run = await self.call(self.store.get, run.id)
+            for event in await self.call(self.store.events, run.id, after):
+                after = event.sequence
+                yield event
+            if run.status not in ACTIVE:
+                yield run
+                return
+            await changed.wait()
+
+    async def recover(self) -> None:
+        async with self._control:
+            for run in await self.call(self.store.active):
+                self._launch(run.id)
+
+    async def close(self) -> None:
+        """The runs stay active, and go on at the next start."""
+        for task in (tasks := [*self._tasks.values()]):
+            task.cancel()
+        await asyncio.gather(*tasks, return_exceptions=True)
+        self._thread.shutdown()

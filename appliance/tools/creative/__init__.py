@@ -1,0 +1,1 @@
+"""The tools that make, edit and look at media."""

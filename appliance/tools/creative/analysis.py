@@ -1,0 +1,109 @@
+"""Tools that look at media."""
+
+import asyncio
+import json
+
+from appliance.chat.conversation import Attachment, Medium
+from appliance.media.assets import Asset
+from appliance.tools.context import ToolContext
+from appliance.tools.creative.declaring import INDEX, creative
+from appliance.tools.fields import FLAG, MEDIUM, one_of, record, text
+from appliance.tools.tool import Arguments, Outcome, ServerTool, ToolFailure
+
+TOOLS: list[ServerTool] = []
+
+_FOCUS = {
+    "general": "",
+    "describe": "Describe what is there.",
+    "ocr": "Copy out all the text exactly.",
+    "objects": "List the objects, and where they are.",
+    "document": "Give the document's structure and content.",
+    "compare": "Say how the pictures differ.",
+    "summary": "Summarise it.",
+    "timeline": "Say what happens when.",
+    "scene": "Describe each scene.",
+    "action": "Say who does what.",
+}
+_QUERY = {"query": text("What to find out.")}
+
+
+async def _look(arguments: Arguments, context: ToolContext, medium: Medium, assets: list[Asset]) -> Outcome:
+    own, choice = context.seat.entry, context.choice
+    sees = "image" in own.senses and choice.caller.may_use(own.id)
+    if not (entry := own if sees else await asyncio.to_thread(choice.perceiving, "image")):
+        raise ToolFailure("MODEL_UNAVAILABLE", f"No model here can see. {choice.advice('image')}")
+    shown = [Attachment(medium, await asyncio.to_thread(asset.path.read_bytes), medium) for asset in assets]
+    system = f"Answer from what the {medium} shows. {_FOCUS[arguments.get('analysisType', 'general')]}"
+    length = 1536 if arguments.get("detailed") else 384
+    answer, whole = await context.write(system, arguments["query"], length, shown=shown, entry=entry)
+    warnings = [] if whole else [f"Cut off at {length} tokens."]
+    return Outcome(answer, {"analysis": answer, "model_id": entry.id, "warnings": warnings})
+
+
+@creative(
+    TOOLS,
+    "Ask a question about a picture, or compare two.",
+    record(
+        _QUERY,
+        analysisType=one_of("describe", "ocr", "objects", "document", "compare", "general"),
+        sourceImageIndex=INDEX,
+        compareImageIndex=INDEX,
+        detailed=FLAG,
+    ),
+    needs=(("vision",),),
+    needs_media=True,
+)
+async def analyze_image(arguments: Arguments, context: ToolContext) -> Outcome:
+    indices = [
+        arguments.get("sourceImageIndex"),
+        *([arguments["compareImageIndex"]] if "compareImageIndex" in arguments else []),
+    ]
+    return await _look(
+        arguments, context, "image", [await context.media.pick("image", index) for index in indices]
+    )
+
+
+@creative(
+    TOOLS,
+    "Ask a question about a video.",
+    record(
+        _QUERY,
+        analysisType=one_of("summary", "timeline", "scene", "action", "ocr", "general"),
+        sourceVideoIndex=INDEX,
+        detailed=FLAG,
+    ),
+    needs=(("vision",),),
+    needs_media=True,
+)
+async def analyze_video(arguments: Arguments, context: ToolContext) -> Outcome:
+    return await _look(
+        arguments, context, "video", [await context.media.pick("video", arguments.get("sourceVideoIndex"))]
+    )
+
+
+_INDEX_NAMES = {"image": "sourceImageIndex", "video": "sourceVideoIndex", "audio": "audioSourceIndex"}
+
+
+@creative(
+    TOOLS,
+    "Give a file's size, length, frame rate and codecs.",
+    record(
+        {},
+        mediaType=MEDIUM,
+        **dict.fromkeys(_INDEX_NAMES.values(), INDEX),
+        fileIndex=INDEX | {"description": "Counts uploads from 0."},
+    ),
+    needs_media=True,
+)
+async def extract_metadata(arguments: Arguments, context: ToolContext) -> Outcome:
+    media = context.media
+    named = [kind for kind, name in _INDEX_NAMES.items() if name in arguments]
+    present = [kind for kind in _INDEX_NAMES if any(await media.entries(kind))]
+    kind = arguments.get("mediaType") or (named or present or ["image"])[0]
+    index, counts_uploads = arguments.get(_INDEX_NAMES[kind]), kind == "audio"
+    if index is None and (index := arguments.get("fileIndex")) is not None:
+        counts_uploads, uploads = True, media.state.uploads
+        if "mediaType" not in arguments and not isinstance(index, str) and 0 <= index < len(uploads):
+            kind, index = uploads[int(index)].kind, media.state.url(uploads[int(index)])
+    about = (await media.pick(kind, index, uploads_first=counts_uploads)).about
+    return Outcome(json.dumps(about), {"metadata": about})

@@ -1,0 +1,62 @@
+"""Shorthand for declaring a creative tool."""
+
+import re
+from collections.abc import Callable
+from typing import Any
+
+from appliance.chat.conversation import Schema, ToolSpec
+from appliance.tools.fields import TEXT, between, text
+from appliance.tools.tool import Arguments, Run, ServerTool
+
+INDEX: Schema = {"type": "integer", "description": "-1 is the first upload; 0 is the first result."}
+PROMPT = {"prompt": text("What it should show, in detail.")}
+VARIATIONS = {"numberOfVariations": between(1, 16, "integer")}
+SHAPE = {"aspectRatio": text("Such as 16:9.")}
+SIZE = dict.fromkeys(["width", "height"], between(16, 4096))
+SECONDS = between(0, 86400)
+# Any tool that generates takes these from a workflow, though a model is not shown them all.
+_UNLISTED = {
+    **SIZE,
+    **VARIATIONS,
+    **SHAPE,
+    **dict.fromkeys(["model", "videoModel", "negativePrompt", "lyrics", "keyscale"], TEXT),
+    "seed": between(-1, 2**53),
+    "steps": between(1, 200),
+    "guidance": between(0, 100),
+    "fps": between(1, 60),
+    "scale": between(1, 4),
+    "targetResolution": between(64, 2160),
+    "gptImageQuality": TEXT,
+    "outputFormat": {"enum": ["png", "jpg", "jpeg", "webp", "mp4", "mp3", "flac", "wav"]},
+}
+
+
+def variations(arguments: Arguments) -> int:
+    return int(arguments.get("numberOfVariations", 1))
+
+
+def _with_links(schema: Any, name: str = "") -> Any:
+    """A workflow may give a link wherever a model gives an index."""
+    if not isinstance(schema, dict):
+        return schema
+    if schema.get("type") == "integer" and re.search("Index$|Indices$", name):
+        return {"anyOf": [between(-9999, 9999), TEXT]}
+    return {key: _with_links(value, name if key == "items" else key) for key, value in schema.items()}
+
+
+def creative(
+    tools: list[ServerTool], description: str, parameters: Schema, **traits: Any
+) -> Callable[[Run], Run]:
+    """Adds the function to `tools`, under its own name."""
+
+    def declare(run: Run) -> Run:
+        full = _with_links(parameters)
+        if traits.get("needs") or traits.pop("may_generate", False):
+            full["properties"] = _UNLISTED | full["properties"]
+        spec = ToolSpec(run.__name__, description, parameters)
+        tools.append(
+            ServerTool(**{"family": "creative-tools"} | traits, spec=spec, run=run, full_schema=full)
+        )
+        return run
+
+    return declare

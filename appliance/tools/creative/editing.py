@@ -1,0 +1,211 @@
+"""Tools that cut, join and draw on video. Only new footage needs a model."""
+
+from typing import Any
+
+from appliance.media.assets import Asset
+from appliance.media.transcript import Dictation
+from appliance.tools.context import ToolContext
+from appliance.tools.creative.declaring import INDEX, SECONDS, creative
+from appliance.tools.creative.making import Maker
+from appliance.tools.fields import FLAG, TEXT, between, many, one_of, record, text
+from appliance.tools.tool import Arguments, Outcome, ServerTool, ToolFailure
+
+TOOLS: list[ServerTool] = []
+
+_LONGEST_HOSTED_EXTENSION = 15
+_EDIT: dict[str, Any] = {"cost_class": "compose.ffmpeg", "makes": "video", "needs_media": True}
+_WINDOW = {"startSeconds": SECONDS, "endSeconds": SECONDS}
+_LETTERING = {"fontSizePct": between(1, 30), "color": TEXT, "outlineColor": TEXT}
+_BASE = {
+    "videoIndex": INDEX | {"description": "The newest video, unless given."},
+    "prompt": text("What the new part shows."),
+    "videoModel": TEXT,
+    "keepOriginalAudio": FLAG,
+}
+
+
+async def _base_video(maker: Maker) -> Asset:
+    index = maker.arguments.get("videoIndex")
+    return await maker.pick("video", None if index == -1 else index)
+
+
+async def _footage(
+    maker: Maker, video: Asset, seconds: float, start: float | None, end: float | None = None
+) -> Asset:
+    """New frames that go on from the video's frame at `start`, and arrive at the one at `end`."""
+    from appliance.media.editing.extracts import frame_at
+
+    await maker.model("animate")
+    first = await maker.edit(frame_at, "png", quick=True, video=video, seconds=start)
+    last = await maker.edit(frame_at, "png", quick=True, video=video, seconds=end) if end else None
+    prompt = maker.arguments.get("prompt") or "The scene goes on naturally."
+    return (
+        await maker.make(
+            maker.wish("animate", prompt, images=[first], end_image=last, seconds=seconds), count=1
+        )
+    )[0]
+
+
+@creative(
+    TOOLS,
+    "Join whole videos in order, with an optional transition and soundtrack.",
+    record(
+        {"videoIndices": many(INDEX, 64)},
+        audioIndex=INDEX,
+        transition=record(
+            {"type": one_of("fade", "dissolve", "wipeleft", "wiperight", "slideup", "slidedown")},
+            durationSeconds=between(0.2, 2),
+        ),
+    ),
+    **_EDIT,
+)
+async def stitch_video(arguments: Arguments, context: ToolContext) -> Outcome:
+    from appliance.media.editing.operations import stitch
+
+    maker, transition = Maker(arguments, context), arguments.get("transition", {})
+    joined = await maker.edit(
+        stitch,
+        clips=[await maker.pick("video", index) for index in arguments["videoIndices"]],
+        transition=transition.get("type"),
+        transition_seconds=transition.get("durationSeconds", 0.5),
+        audio=await maker.pick("audio", arguments["audioIndex"]) if "audioIndex" in arguments else None,
+    )
+    return maker.outcome([joined])
+
+
+@creative(
+    TOOLS,
+    "Add newly generated seconds to the end of a video.",
+    record({"duration": between(2, 30)}, **_BASE),
+    **_EDIT | {"cost_class": "video.vendor.standard"},
+    video_seconds=lambda arguments: arguments["duration"],
+    needs=(("animate",),),
+)
+async def extend_video(arguments: Arguments, context: ToolContext) -> Outcome:
+    from appliance.media.editing.operations import extend
+
+    maker, seconds = Maker(arguments, context, stages=2), arguments["duration"]
+    if arguments.get("videoModel", "").startswith("seedance") and seconds > _LONGEST_HOSTED_EXTENSION:
+        seconds = _LONGEST_HOSTED_EXTENSION
+        maker.warnings.append(f"That model adds at most {seconds} seconds, so the duration was cut to that.")
+    video = await _base_video(maker)
+    return maker.outcome(
+        [await maker.edit(extend, video=video, tail=await _footage(maker, video, seconds, None))]
+    )
+
+
+def _generated_seconds(arguments: Arguments) -> float:
+    return (
+        0
+        if "replacementVideoIndex" in arguments
+        else max(arguments["endSeconds"] - arguments["startSeconds"], 0)
+    )
+
+
+@creative(
+    TOOLS,
+    "Swap a stretch of a video for part of another, or for newly generated footage.",
+    record(
+        _WINDOW,
+        **_BASE,
+        replacementVideoIndex=INDEX,
+        replacementStartSeconds=SECONDS,
+        replacementEndSeconds=SECONDS,
+    ),
+    **_EDIT | {"cost_class": "video.vendor.standard"},
+    video_seconds=_generated_seconds,
+    may_generate=True,
+)
+async def replace_video_segment(arguments: Arguments, context: ToolContext) -> Outcome:
+    from appliance.media.editing.operations import replace_segment
+
+    get, generates = arguments.get, "replacementVideoIndex" not in arguments
+    maker = Maker(arguments, context, stages=1 + generates)
+    video, start, end = await _base_video(maker), arguments["startSeconds"], arguments["endSeconds"]
+    if not start < min(end, video.seconds) or (generates and end - start > 30):
+        problem = (
+            f"The stretch must lie within the video's {video.seconds:.1f} s, and new footage is at most 30 s."
+        )
+        raise ToolFailure("PARAMETER_INVALID", problem, retryable=True)
+    if generates:
+        replacement = await _footage(
+            maker, video, end - start, start, end if end < video.seconds - 0.1 else None
+        )
+    else:
+        replacement = await maker.pick("video", arguments["replacementVideoIndex"])
+    edited = await maker.edit(
+        replace_segment,
+        video=video,
+        replacement=replacement,
+        start=start,
+        end=end,
+        replacement_start=get("replacementStartSeconds", 0),
+        replacement_end=get("replacementEndSeconds"),
+        keep_original_audio=get("keepOriginalAudio", not replacement.about.get("has_audio")),
+    )
+    return maker.outcome([edited])
+
+
+_PLACES = [f"{row}-{column}" for row in ("top", "bottom") for column in ("left", "center", "right")]
+_OVERLAY = record(
+    {"kind": one_of("text", "image"), "position": one_of(*_PLACES, "center")},
+    text=TEXT,
+    sourceImageIndex=INDEX,
+    **_WINDOW,
+    **dict.fromkeys(["offsetX", "offsetY"], between(-8192, 8192)),
+    **_LETTERING,
+    backgroundColor={"type": ["string", "null"]},
+    fontWeight=one_of("normal", "bold"),
+    widthPct=between(1, 100),
+    opacity=between(0, 1),
+    fit=one_of("contain", "cover"),
+)
+
+
+@creative(
+    TOOLS,
+    "Burn text or a logo into a video.",
+    record({"overlays": many(_OVERLAY, 32)}, sourceVideoIndex=INDEX),
+    **_EDIT,
+)
+async def overlay_video(arguments: Arguments, context: ToolContext) -> Outcome:
+    from appliance.media.editing.operations import overlay
+
+    maker, items = Maker(arguments, context), []
+    for given in arguments["overlays"]:
+        # Only known keys: a path must come from an asset, never from a caller.
+        items.append({key: value for key, value in given.items() if key in _OVERLAY["properties"]})
+        if given["kind"] == "image":
+            items[-1]["path"] = (await maker.pick("image", items[-1].pop("sourceImageIndex", None))).path
+    video = await maker.pick("video", arguments.get("sourceVideoIndex"))
+    return maker.outcome([await maker.edit(overlay, video=video, overlays=items)])
+
+
+@creative(
+    TOOLS,
+    "Burn subtitles into a video, from cues or from SRT text.",
+    record(
+        {},
+        sourceVideoIndex=INDEX,
+        cues=many(record(_WINDOW | {"text": TEXT}), 2000),
+        srt=TEXT,
+        auto_transcribe=FLAG,
+        style=record({}, **_LETTERING, position=one_of("bottom", "top", "center")),
+    ),
+    **_EDIT,
+)
+async def add_subtitles(arguments: Arguments, context: ToolContext) -> Outcome:
+    from appliance.media.editing.operations import subtitle
+
+    maker, cues, srt = Maker(arguments, context), arguments.get("cues"), arguments.get("srt")
+    video = await maker.pick("video", arguments.get("sourceVideoIndex"))
+    if not (cues or srt) and arguments.get("auto_transcribe"):
+        heard = await context.reader.transcribe(
+            context.choice.for_task("transcription"), video.path, Dictation()
+        )
+        srt = heard.subtitles(vtt=False)
+    if not (cues or srt):
+        raise ToolFailure("USER_INPUT_INCOMPLETE", "I need the words of the subtitles, and their times.")
+    return maker.outcome(
+        [await maker.edit(subtitle, video=video, cues=cues, srt=srt, style=arguments.get("style", {}))]
+    )

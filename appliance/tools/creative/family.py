@@ -1,0 +1,13 @@
+"""Every creative tool, in the order in which a model sees them."""
+
+from appliance.tools.creative import analysis, editing, images, legacy, manifest, music, video
+
+CREATIVE_TOOLS = [
+    *images.TOOLS,
+    *video.TOOLS,
+    *music.TOOLS,
+    *editing.TOOLS,
+    *analysis.TOOLS,
+    *manifest.TOOLS,
+    *legacy.TOOLS,
+]
