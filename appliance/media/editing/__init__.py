@@ -1,0 +1,1 @@
+"""Cuts, joins and captions video, with no model."""
