@@ -1,4 +1,4 @@
-"""Builds llama-cpp-python once per version, flags and CPU, and keeps the result in the user's cache.
+"""Builds each native package once per version, flags and CPU, and keeps the result in the user's cache.
 
 Standard library only: this runs before anything is installed.
 """
@@ -15,13 +15,12 @@ import tarfile
 import tempfile
 import time
 import tomllib
+from dataclasses import dataclass
 from pathlib import Path
 
 from vulkan import vulkan_definitions
 
 ROOT = Path(__file__).resolve().parent.parent
-PACKAGE = "llama-cpp-python"
-SOURCE_SHA256 = "0570c9736b5e2a239b651da18687238eeba7fc2369dcdfd8cbb009dc1321e23f"
 PROGRESS_SECONDS = 20
 
 # llama-cpp-python forces llama-common on, but never loads it. A plain variable set after each
@@ -35,6 +34,46 @@ PORTABLE_FLAGS = [
     "-DGGML_RPC_RDMA=OFF",  # it would need a library that few machines have
     "-DCMAKE_INSTALL_BINDIR=llama_cpp/lib",  # where the back ends go
 ]
+DIFFUSION_FLAGS = [
+    # Only its command-line programs use these, and Python never loads those.
+    "-DSD_WEBP=OFF",
+    "-DSD_WEBM=OFF",
+    # Within the package, or they would overwrite llama-cpp-python's files of the same names.
+    "-DCMAKE_INSTALL_BINDIR=stable_diffusion_cpp/lib",
+    "-DCMAKE_INSTALL_LIBDIR=stable_diffusion_cpp/lib",
+    "-DCMAKE_INSTALL_INCLUDEDIR=stable_diffusion_cpp/include",
+]
+PORTABLE_DIFFUSION_FLAGS = [
+    "-DGGML_NATIVE=OFF",
+    "-DGGML_BACKEND_DL=ON",
+    "-DGGML_CPU_ALL_VARIANTS=ON",
+    "-DGGML_OPENMP=OFF",  # a new PC does not have its library
+    "-DSD_BUILD_SHARED_GGML_LIB=ON",
+]
+
+
+@dataclass(frozen=True)
+class Package:
+    """Python bindings that compile a library from their source archive."""
+
+    name: str
+    library: str
+    source_sha256: str
+    cmake_include: str  # read after each project() call
+
+
+ENGINE = Package(
+    "llama-cpp-python",
+    "llama.cpp",
+    "0570c9736b5e2a239b651da18687238eeba7fc2369dcdfd8cbb009dc1321e23f",
+    WITHOUT_COMMON,
+)
+DIFFUSION = Package(
+    "stable-diffusion-cpp-python",
+    "stable-diffusion.cpp",
+    "998d1957260dd5ae4e18a8acc0c14b0a8757aaa9f96515197b6d5bbf46df9282",
+    (ROOT / "packaging" / "diffusion.cmake").read_text("utf-8"),
+)
 
 
 def say(message: str) -> None:
@@ -55,18 +94,27 @@ def cache_folder() -> Path:
     return folder
 
 
-def pinned_version() -> str:
+def pinned_version(package: Package = ENGINE) -> str:
     project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
-    return next(str(line).split("==")[1] for line in project["dependencies"] if line.startswith(PACKAGE))
+    requirements = project["dependencies"] + project["optional-dependencies"]["diffusion"]
+    return next(str(line).split("==")[1] for line in requirements if line.startswith(package.name))
+
+
+def _variant_flags(variant: str, portable: list[str]) -> list[str]:
+    flags = []
+    if variant != "native":
+        flags = [*portable, "-DGGML_METAL=ON" if sys.platform == "darwin" else "-DGGML_VULKAN=ON"]
+        flags += ["-DGGML_CUDA=ON"] if variant == "cuda" else []
+    return flags + os.environ.get("CMAKE_ARGS", "").split()
 
 
 def cmake_flags(variant: str = "native") -> list[str]:
     """The variants: native suits only this CPU; portable runs anywhere and finds a GPU; cuda adds to that."""
-    flags = []
-    if variant != "native":
-        flags = [*PORTABLE_FLAGS, "-DGGML_METAL=ON" if sys.platform == "darwin" else "-DGGML_VULKAN=ON"]
-        flags += ["-DGGML_CUDA=ON"] if variant == "cuda" else []
-    return flags + os.environ.get("CMAKE_ARGS", "").split()
+    return _variant_flags(variant, PORTABLE_FLAGS)
+
+
+def diffusion_flags(variant: str) -> list[str]:
+    return DIFFUSION_FLAGS + _variant_flags(variant, PORTABLE_DIFFUSION_FLAGS)
 
 
 def cpu_identity() -> str:
@@ -78,11 +126,15 @@ def cpu_identity() -> str:
     return features[2] if features else platform.processor()
 
 
-def build_folder(name: str, flags: list[str]) -> Path:
+def build_folder(name: str, flags: list[str], package: Package = ENGINE) -> Path:
     cpu = "any" if "-DGGML_NATIVE=OFF" in flags else cpu_identity()
     identity = [sys.platform, platform.machine(), *platform.libc_ver(), cpu, *flags]
     digest = hashlib.sha256("\n".join(identity).encode()).hexdigest()[:12]
-    return cache_folder() / f"{name}-{pinned_version()}-{digest}"
+    return cache_folder() / f"{name}-{pinned_version(package)}-{digest}"
+
+
+def diffusion_folder(variant: str) -> Path:
+    return build_folder("diffusion", [*diffusion_flags(variant), DIFFUSION.cmake_include], DIFFUSION)
 
 
 def run_logged(what: str, command: list[str | Path], env: dict[str, str] | None = None) -> None:
@@ -111,15 +163,15 @@ def run_logged(what: str, command: list[str | Path], env: dict[str, str] | None 
     log.unlink()
 
 
-def source_archive(python: Path) -> Path:
-    version = pinned_version()
-    archive = cache_folder() / f"llama_cpp_python-{version}.tar.gz"
+def source_archive(python: Path, package: Package = ENGINE) -> Path:
+    name, version = package.name, pinned_version(package)
+    archive = cache_folder() / f"{name.replace('-', '_')}-{version}.tar.gz"
     if not archive.exists():
         with tempfile.TemporaryDirectory(dir=cache_folder()) as scratch:
-            options = ["--no-deps", "--no-binary", PACKAGE, "--dest", scratch, f"{PACKAGE}=={version}"]
-            run_logged(f"Downloading the source of {PACKAGE}", [python, "-m", "pip", "download", *options])
+            options = ["--no-deps", "--no-binary", name, "--dest", scratch, f"{name}=={version}"]
+            run_logged(f"Downloading the source of {name}", [python, "-m", "pip", "download", *options])
             downloaded = Path(scratch, archive.name)
-            if hashlib.sha256(downloaded.read_bytes()).hexdigest() != SOURCE_SHA256:
+            if hashlib.sha256(downloaded.read_bytes()).hexdigest() != package.source_sha256:
                 raise SystemExit(f"[set-up] {archive.name} does not have the expected SHA-256; not using it.")
             downloaded.replace(archive)
     return archive
@@ -148,24 +200,32 @@ def require_compiler() -> None:
 
 
 def engine_wheel(python: Path, flags: list[str]) -> Path:
-    folder = build_folder("engine", flags)
+    return _wheel(python, ENGINE, flags, build_folder("engine", flags))
+
+
+def diffusion_wheel(python: Path, variant: str) -> Path:
+    return _wheel(python, DIFFUSION, diffusion_flags(variant), diffusion_folder(variant))
+
+
+def _wheel(python: Path, package: Package, flags: list[str], folder: Path) -> Path:
     if wheel := next(folder.glob("*.whl"), None):
         return wheel
     require_compiler()
-    archive = source_archive(python)
+    archive = source_archive(python, package)
     with tempfile.TemporaryDirectory(dir=cache_folder()) as scratch:
-        include = Path(scratch, "without-common.cmake")
-        include.write_text(WITHOUT_COMMON)
+        include = Path(scratch, "include.cmake")
+        include.write_text(package.cmake_include)
         definitions = {"CMAKE_PROJECT_INCLUDE": include.as_posix()}
         if "-DGGML_VULKAN=ON" in flags:
             definitions |= vulkan_definitions(cache_folder())
         # As settings of their own, because CMAKE_ARGS is split at spaces and home folders have them.
         settings = [f"--config-settings=cmake.define.{name}={value}" for name, value in definitions.items()]
         minutes = "10 to 40" if "-DGGML_BACKEND_DL=ON" in flags else "3 to 15"
+        jobs = os.environ.get("CMAKE_BUILD_PARALLEL_LEVEL") or str(os.cpu_count() or 2)
         run_logged(
-            f"Compiling llama.cpp. This happens once and takes {minutes} minutes",
+            f"Compiling {package.library}. This happens once and takes {minutes} minutes",
             [python, "-m", "pip", "wheel", "-v", "--no-deps", *settings, "--wheel-dir", scratch, archive],
-            {"CMAKE_ARGS": " ".join(flags), "CMAKE_BUILD_PARALLEL_LEVEL": str(os.cpu_count() or 2)},
+            {"CMAKE_ARGS": " ".join(flags), "CMAKE_BUILD_PARALLEL_LEVEL": jobs},
         )
         built = next(Path(scratch).glob("*.whl"))
         folder.mkdir(exist_ok=True)

@@ -1,16 +1,16 @@
 """Set up whatever is missing, then run `appliance` with this script's arguments.
 
 --gpu before them switches to an engine that uses a GPU, and is remembered. So are --gpu=cuda and --gpu=off.
+--diffusion adds the back end that makes images and video, and is remembered. So is --diffusion=off.
 """
 
 import sys
 
-from environment import become, prepare
+from environment import DIFFUSION_SWITCHES, become, prepare, take_switch
 
 VARIANTS = {"--gpu": "portable", "--gpu=cuda": "cuda", "--gpu=off": "native"}
 
 if __name__ == "__main__":
     arguments = sys.argv[1:]
-    variant = VARIANTS[arguments.pop(0)] if arguments and arguments[0] in VARIANTS else None
-    prepare(variant=variant)
+    prepare("speech,detection", take_switch(arguments, VARIANTS), take_switch(arguments, DIFFUSION_SWITCHES))
     become("-m", "appliance", *arguments)
