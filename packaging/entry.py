@@ -10,6 +10,9 @@ from pathlib import Path
 
 import psutil
 
+from appliance.errors import ApplianceError
+from appliance.store.bundle import payload
+
 _OWNER_FILE = "appliance-process"
 _SIGN = "appliance/models/models.toml"
 _STARTING_SECONDS = 600
@@ -61,6 +64,10 @@ if __name__ == "__main__":
         # The loader's DLL folder would be inherited by MCP servers, and searched by GPU drivers.
         os.add_dll_directory(str(unpacked))
         ctypes.windll.kernel32.SetDllDirectoryW(None)
+    try:
+        sys.path.append(str(payload() / "site"))
+    except ApplianceError as error:
+        raise SystemExit(f"Error: {error}") from None
     multiprocessing.freeze_support()
     if not (unpacked / _OWNER_FILE).exists():  # children of ours share the folder
         _housekeeping(unpacked)

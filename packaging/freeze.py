@@ -7,16 +7,18 @@ import tempfile
 from pathlib import Path
 
 from appliance.errors import ApplianceError
-from environment import chosen_variant
+from environment import WANTS_DIFFUSION, chosen_variant
 from licences import third_party_licences
-from native import ROOT, cache_folder, cmake_flags, engine_wheel, run_logged, say
+from native import ROOT, cache_folder, cmake_flags, diffusion_wheel, engine_wheel, run_logged, say
 from payload import embedded_files, write_payload
+from runtimes import runtime_files
 
 
-def build(variant: str, files: dict[str, Path | bytes], output: Path) -> Path:
+def build(variant: str, files: dict[str, Path | bytes], output: Path, diffusion: bool) -> Path:
     python = Path(sys.executable)
     wheel = engine_wheel(python, cmake_flags(variant))
-    licences = third_party_licences(python)
+    files = files | dict(runtime_files(diffusion_wheel(python, variant) if diffusion else None))
+    licences = third_party_licences(python, diffusion)
     with tempfile.TemporaryDirectory(dir=cache_folder()) as scratch:
         say("Packing the engine and the models ...")
         payload = write_payload(wheel, files | {"THIRD-PARTY-LICENCES.txt": licences}, Path(scratch))
@@ -45,7 +47,12 @@ def main() -> None:
     options = parser.parse_args()
     variant = chosen_variant() if options.quick else "cuda" if options.cuda else "portable"
     try:
-        executable = build(variant, embedded_files(options.model, options.config), options.output.resolve())
+        executable = build(
+            variant,
+            embedded_files(options.model, options.config),
+            options.output.resolve(),
+            not options.quick or WANTS_DIFFUSION.exists(),
+        )
     except ApplianceError as error:
         raise SystemExit(f"Error: {error}") from None
     print(f"{executable} ({executable.stat().st_size / 1e6:.0f} MB)")

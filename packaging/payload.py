@@ -1,4 +1,4 @@
-"""Packs what the executable unpacks only once: the engine's libraries and the models."""
+"""Packs what the executable unpacks only once: the engine, the media runtimes and the models."""
 
 import hashlib
 import os
@@ -27,6 +27,11 @@ def embedded_files(model: Path | None, config: Path | None) -> dict[str, Path | 
     files: dict[str, Path] = {packaged_starter().name: packaged_starter()}
 
     def embed(path: Path) -> str:
+        if path.is_dir():  # a Whisper model
+            files.update(
+                {f"models/{path.name}/{part.name}": part for part in path.iterdir() if part.is_file()}
+            )
+            return f"models/{path.name}"
         for name in shard_names(path.name):
             if not (part := path.with_name(name)).is_file():
                 raise ApplianceError(f"There is no file {part}.")
@@ -40,8 +45,16 @@ def embedded_files(model: Path | None, config: Path | None) -> dict[str, Path | 
         (source := TomlFile(config)).convert(CatalogueFile)
         document = tomlkit.parse(source.text)
         for table in document.get("models", {}).values():
-            for key in {"path", "template"} & table.keys():
-                table[key] = embed(config.parent / Path(table[key]).expanduser())
+            local = set() if "repo" in table else {"projector"}
+            places = [(table, key) for key in ({"path", "template"} | local) & table.keys()]
+            places += [(table["parts"], role) for role in table.get("parts", ()) if local]
+            places += [
+                (table["workflows"], task)
+                for task, name in table.get("workflows", {}).items()
+                if Path(name).suffix
+            ]
+            for holder, key in places:
+                holder[key] = embed(config.parent / Path(holder[key]).expanduser())
     if model:
         read_header(model)
         models = document.setdefault("models", tomlkit.table(is_super_table=True))
@@ -89,9 +102,10 @@ def write_payload(wheel: Path, files: dict[str, Path | bytes], folder: Path) -> 
                 member.comment, data = first.encode(), b""  # a wheel holds each library under three names
             archive.writestr(member, data, zipfile.ZIP_DEFLATED)
         for name, content in files.items():
-            if isinstance(content, Path):
+            if isinstance(content, Path) and not name.startswith("site/"):
                 archive.write(content, name, zipfile.ZIP_STORED)  # weights do not compress
             else:
-                archive.writestr(zipfile.ZipInfo(name), content)
+                data = content.read_bytes() if isinstance(content, Path) else content
+                archive.writestr(zipfile.ZipInfo(name), data, zipfile.ZIP_DEFLATED, compresslevel=3)
     with draft.open("rb") as file:
         return draft.replace(folder / f"payload-{hashlib.file_digest(file, 'sha256').hexdigest()[:16]}.zip")

@@ -6,6 +6,7 @@ from appliance.store.home import Home
 from tests.support import files, minilm, projectors, random_models
 from tests.support.scripted import ScriptedServer
 from tests.support.server import Server, make_home
+from tests.support.studio import open_studio
 
 hypothesis.settings.register_profile("repeatable", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("repeatable")
@@ -52,4 +53,10 @@ def senses(tmp_path_factory):
     (home / "models.toml").write_text(tomlkit.dumps({"models": models}))
     (home / "settings.toml").write_text("max_upload_mb = 30")
     with Server(home, "--rate-limit", 0, "--ctx", 1024) as running:
+        yield running
+
+
+@pytest.fixture(scope="session")
+def studio(tmp_path_factory):
+    with open_studio(tmp_path_factory.mktemp("studio")) as running:
         yield running

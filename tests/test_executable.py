@@ -14,14 +14,26 @@ import httpx2
 import openai
 import psutil
 import pytest
+import tomlkit
 
 from native import ROOT
 from payload import embedded_files
 from tests.api.test_structured import Weather, named
-from tests.support import files, mcp_server, random_models
+from tests.support import (
+    clips,
+    files,
+    mcp_server,
+    onnx_doubles,
+    projectors,
+    random_diffusion,
+    random_models,
+    samples,
+)
 from tests.support.allocations import allocated_bytes
+from tests.support.comfy import ComfyDouble
 from tests.support.hub import Hub
 from tests.support.server import Server, wait_until
+from tests.support.studio import ended, reference, start, step
 from tests.support.terminal import Terminal, needs_tmux
 
 pytestmark = pytest.mark.timeout(1200)
@@ -122,6 +134,60 @@ def test_it_serves_the_sdk_schemas_and_tools(machine):
             == 200
         )
         assert "Tokyo" in machine.run("ask", "What is the capital of Japan?")
+
+
+@pytest.mark.frozen
+def test_its_media_runtimes_work(machine):
+    onnx_doubles.yolo_double(yolo := machine.folder / "yolo.onnx")
+    uploads = [reference(clips.make_clip(machine.folder / "a.mp4", tone=440))]
+    with ComfyDouble() as comfy:
+        comfy.respond = lambda _graph: ("a.wav", samples.sound(samples.tone()))
+        models = {
+            "whisper": {"backend": "whisper", "path": str(files.whisper())},
+            "yolo": {"backend": "yolo", "path": str(yolo)},
+            "music": {"backend": "comfyui", "url": comfy.url, "workflows": {"music": "ace-step"}},
+            "seeing": {
+                "path": str(random_models.hybrid()),
+                "projector": str(projectors.projector(64, "qwen")),
+            },
+        }
+        (machine.home / "models.toml").write_text(tomlkit.dumps({"models": models}))
+        with machine.serve() as server:
+            assert (
+                "kitchen"
+                in server.sdk.audio.transcriptions.create(model="whisper", file=samples.speech()).text
+            )
+            picture = samples.uri(samples.png())
+            assert server.http.post(
+                "/v1/predictions", json={"model": "yolo", "input": {"image": picture, "return_json": False}}
+            ).json()["output"]["url"]
+            parts = [
+                {"type": "image_url", "image_url": picture},
+                {"type": "file", "file_data": samples.uri(samples.pdf("a"))},
+            ]
+            assert server.chat(
+                model="seeing", messages=[{"role": "user", "content": parts}], max_tokens=1, sogni_tools=False
+            )
+            steps = [
+                step("add_subtitles", srt="0:00:00,0 --> 0:00:01,0\nHello"),
+                step("generate_music", prompt="a"),
+            ]
+            workflow = ended(server, start(server, steps, media_references=uploads))
+            assert workflow["status"] == "completed", workflow["error"]
+
+
+@pytest.mark.release
+def test_it_makes_an_image(released):
+    (released.home / "models.toml").write_text(
+        tomlkit.dumps(
+            {"models": {"flux": {"backend": "diffusion", "path": str(random_diffusion.checkpoint())}}}
+        )
+    )
+    with released.serve() as server:
+        reply = server.http.post(
+            "/v1/images/generations", json={"prompt": "a fox", "size": "64x64", "steps": 2}
+        )
+        assert reply.json().get("size") == "64x64", reply.text
 
 
 @pytest.mark.frozen

@@ -5,6 +5,7 @@ import os
 from dataclasses import dataclass
 
 from appliance.access.keys import OWNER_NAME, Key, KeyStore, canonical_address, hash_secret
+from appliance.access.throttle import Throttle
 from appliance.access.tokens import TokenSigner, looks_like_token
 from appliance.errors import Forbidden, Unauthenticated
 
@@ -50,10 +51,22 @@ class Authenticator:
         self._keys = keys
         self._signer = signer
         self._no_auth = no_auth
+        self._throttle = Throttle()
         self._supplied_hash = hash_secret(supplied_key) if supplied_key else None
         self._supplied = Key(id="environment", name=OWNER_NAME, owner=True)
 
     def identify(self, credential: str | None, address: str) -> Caller:
+        try:
+            caller = self._identify(credential, address)
+        except Unauthenticated:
+            if credential:
+                self._throttle.failed(address)
+            raise
+        if caller.key is self._supplied and not caller.by_token:
+            self._throttle.guessed(address)
+        return caller
+
+    def _identify(self, credential: str | None, address: str) -> Caller:
         if credential:
             if self._supplied_hash and hmac.compare_digest(self._supplied_hash, hash_secret(credential)):
                 return Caller(self._supplied)

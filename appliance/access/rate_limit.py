@@ -1,5 +1,7 @@
 """At most N requests in any 60 seconds, counted in diskcache so that a restart forgets nothing."""
 
+import sqlite3
+import threading
 import time
 from array import array
 from bisect import bisect_right
@@ -21,22 +23,44 @@ class Allowance:
     reset_in: float  # seconds until the whole limit is available again
 
 
+def _latest(times: bytes) -> float:
+    return array("d", times[-8:] or bytes(8))[0]
+
+
 class RateLimiter:
     def __init__(self, folder: Path, clock: Callable[[], float] = time.time) -> None:
         self._cache = open_cache(folder, eviction_policy="none")
         self._clock = clock
+        self._lock = threading.Lock()
+        self._in_memory: dict[str, bytes] = {}
 
     def spend(self, name: str, limit: int) -> Allowance:
         """Count one request if there is room. A refused one costs nothing."""
-        with self._cache.transact(retry=True):
-            now = self._clock()
-            stored = array("d", self._cache.get(name) or b"")
-            # Times in the future mean that the clock was set back; they must not lock the key out.
-            times = stored[bisect_right(stored, now - WINDOW_SECONDS) : bisect_right(stored, now)]
-            granted = len(times) < limit
-            if granted:
-                times.append(now)
-                self._cache.set(name, times.tobytes(), expire=2 * WINDOW_SECONDS)
+        with self._lock:
+            before = self._in_memory.get(name, b"")
+            try:
+                with self._cache.transact(retry=True):
+                    allowance = self._spend(
+                        name, limit, max(self._cache.get(name) or b"", before, key=_latest)
+                    )
+                    if allowance.granted:
+                        self._cache.set(name, self._in_memory[name], expire=2 * WINDOW_SECONDS)
+            except (
+                sqlite3.Error,
+                OSError,
+                TypeError,
+                ValueError,
+            ):  # a full or damaged disk must not stop requests
+                allowance = self._spend(name, limit, before)
+        return allowance
+
+    def _spend(self, name: str, limit: int, counted: bytes) -> Allowance:
+        now, stored = self._clock(), array("d", counted)
+        # Times in the future mean that the clock was set back; they must not lock the key out.
+        times = stored[bisect_right(stored, now - WINDOW_SECONDS) : bisect_right(stored, now)]
+        if granted := len(times) < limit:
+            times.append(now)
+        self._in_memory[name] = times.tobytes()
         remaining = max(0, limit - len(times))
         next_in = 0 if remaining else times[-limit] + WINDOW_SECONDS - now
         return Allowance(granted, limit, remaining, next_in, times[-1] + WINDOW_SECONDS - now)

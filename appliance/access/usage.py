@@ -66,7 +66,7 @@ class UsageLedger:
 
     @contextmanager
     def spending(self, key: Key, account: Account, units: int) -> Iterator[None]:
-        """The units are taken first, so that concurrent jobs cannot overdraw, and given back if the job fails."""
+        """Taken first, so that concurrent jobs cannot overdraw, and given back if the job fails."""
         self.require(key, "units", units)
         totals = self._totals()
         totals[key.id, "units"] += units
@@ -99,8 +99,9 @@ class UsageLedger:
         """By day and key, the latest first. Safe from any thread."""
         self._writer.submit(lambda: None).result()
         rows = self._database.execute(
-            "SELECT day, key_id, coalesce(name, key_id), sum(requests), sum(prompt_tokens + completion_tokens),"
-            " sum(units) FROM usage LEFT JOIN keys ON id = key_id WHERE day > ? GROUP BY 1, 2 ORDER BY 1 DESC, 3",
+            "SELECT day, key_id, coalesce(name, key_id), sum(requests),"
+            " sum(prompt_tokens + completion_tokens), sum(units)"
+            " FROM usage LEFT JOIN keys ON id = key_id WHERE day > ? GROUP BY 1, 2 ORDER BY 1 DESC, 3",
             (date.today() - timedelta(min(max(days, 1), 36500))).isoformat(),
         )
         return [DayUsage(*row) for row in rows]

@@ -11,9 +11,10 @@ from dataclasses import dataclass, field
 
 from appliance.chat.events import Usage
 from appliance.chat.generate import Ticket
-from appliance.errors import Cancelled, NotFound
+from appliance.errors import ApplianceError, Cancelled, NotFound, Unavailable
 
 NO_KEY = "(no valid key)"
+FAREWELL_SECONDS = 1.0
 _REFUSALS = (401, 402, 403, 429, 503)
 
 
@@ -26,7 +27,7 @@ class Tracked:
     task: "asyncio.Task[object] | None"
     arrived: float = field(default_factory=time.monotonic)
     first_token: float | None = None
-    cancelled: bool = False
+    cancelled: ApplianceError | None = None  # what its client is told
 
     @property
     def state(self) -> str:
@@ -34,6 +35,12 @@ class Tracked:
         if any(job.running for job in jobs):
             return "running"
         return "queued" if jobs or not self.ticket.jobs else "in a tool"
+
+
+def _stop(tracked: Tracked, reason: ApplianceError) -> None:
+    if tracked.task and not tracked.cancelled:
+        tracked.cancelled = reason
+        tracked.task.cancel()
 
 
 class _RecentErrors(logging.Handler):
@@ -52,9 +59,29 @@ class Activity:
         self.by_key: Counter[str] = Counter()
         self.refusals: Counter[str] = Counter()
         self._ended = Usage()
+        self._open: set[asyncio.Task[object]] = set()
+        self._farewell: Unavailable | None = None
         self._ids = itertools.count(1)
         self._errors = _RecentErrors()
         logging.getLogger("appliance").addHandler(self._errors)
+
+    @contextmanager
+    def serving(self) -> Iterator[None]:
+        """Around every request, so that none holds up a shutdown."""
+        task = asyncio.current_task()
+        assert task
+        if self._farewell:
+            raise self._farewell
+        self._open.add(task)
+        try:
+            yield
+        except asyncio.CancelledError:
+            if not self._farewell:
+                raise
+            task.uncancel()
+            raise self._farewell from None
+        finally:
+            self._open.discard(task)
 
     @contextmanager
     def track(self, key: str, model: str, ticket: Ticket) -> Iterator[Tracked]:
@@ -66,7 +93,7 @@ class Activity:
             if not (tracked.cancelled and tracked.task):
                 raise
             tracked.task.uncancel()  # its client is still there, and should be told
-            raise Cancelled("The server's owner cancelled this request.") from None
+            raise tracked.cancelled from None
         finally:
             del self.requests[tracked.id]
             self._ended += ticket.usage
@@ -79,9 +106,17 @@ class Activity:
     def cancel(self, request_id: int) -> None:
         if not (tracked := self.requests.get(request_id)) or not tracked.task:
             raise NotFound("That request has already ended.")
-        if not tracked.cancelled:
-            tracked.cancelled = True
-            tracked.task.cancel()
+        _stop(tracked, Cancelled("The server's owner cancelled this request."))
+
+    async def stop_all(self) -> None:
+        """Tell every client that the server is going, and give that a moment to reach them."""
+        self._farewell = Unavailable("The server is shutting down.", retry_after=10)
+        for tracked in self.requests.values():
+            _stop(tracked, self._farewell)
+        if self._open:
+            await asyncio.wait(self._open, timeout=FAREWELL_SECONDS)
+        for task in self._open:
+            task.cancel()
 
     def count(self, key: str | None, status: int) -> None:
         self.by_key[key or NO_KEY] += 1

@@ -12,8 +12,10 @@ from litestar.response.base import ASGIResponse
 from litestar.types import Receive, Scope, Send
 
 from appliance.api.errors import Problem, problem_for
+from appliance.errors import Cancelled
 
 KEEP_ALIVE_SECONDS = 10.0
+STALL_SECONDS = 120.0
 _STREAM_HEADERS = [(b"cache-control", b"no-cache"), (b"x-accel-buffering", b"no")]
 
 E = TypeVar("E")
@@ -105,6 +107,7 @@ class Reply(ASGIResponse, Generic[E]):
     async def _send_stream(self, first: E, send: Send) -> None:
         headers = [(b"content-type", self._writer.media_type), *_STREAM_HEADERS]
         await send({"type": "http.response.start", "status": 200, "headers": headers})
+        self._last_sent = time.monotonic()
         await self._send(send, self._writer.frames(first))
         heartbeat = asyncio.create_task(self._keep_alive(send))
         problem = None
@@ -116,6 +119,7 @@ class Reply(ASGIResponse, Generic[E]):
             problem = problem_for(error)
         finally:
             heartbeat.cancel()
+            await self._events.aclose()
         await send(
             {"type": "http.response.body", "body": self._writer.last_frames(problem), "more_body": False}
         )
@@ -123,7 +127,11 @@ class Reply(ASGIResponse, Generic[E]):
     async def _send(self, send: Send, frames: bytes) -> None:
         if frames:
             self._last_sent = time.monotonic()
-            await send({"type": "http.response.body", "body": frames, "more_body": True})
+            try:
+                async with asyncio.timeout(STALL_SECONDS):
+                    await send({"type": "http.response.body", "body": frames, "more_body": True})
+            except TimeoutError:  # or it would keep its model loaded for good
+                raise Cancelled(f"The client read nothing for {STALL_SECONDS:.0f} seconds.") from None
 
     async def _keep_alive(self, send: Send) -> None:
         while self._writer.keep_alive:

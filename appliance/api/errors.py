@@ -1,5 +1,6 @@
 """Turns failures into HTTP responses, in the shape that each route's clients expect."""
 
+import errno
 import logging
 from dataclasses import dataclass
 from typing import Any
@@ -82,6 +83,8 @@ def problem_for(error: Exception) -> Problem:
     if isinstance(error, HTTPException) and error.status_code < 500:
         code = "not_found" if error.status_code == 404 else _INVALID
         return Problem(error.status_code, _INVALID, code, f"{error.detail}. /openapi.json lists the routes.")
+    if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EROFS, errno.EFBIG, errno.EACCES):
+        return problem_for(errors.Unavailable(f"The server cannot use its disk: {error.strerror}."))
     log.error("A request failed unexpectedly", exc_info=error)
     return Problem(500, "server_error", "server_error", "An internal error; the server log has the details.")
 

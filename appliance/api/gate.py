@@ -27,18 +27,21 @@ STORAGE = "storage"
 UPLOADS = "uploads"
 
 STORAGE_LIMIT = 600
+_UNCOUNTED = {PUBLIC, MONITORING, OWNER, STORAGE}
 
 ApiRequest: TypeAlias = Request[Caller, Any, Any]
 
 
 def gate(app: ASGIApp) -> ASGIApp:
     async def guarded(scope: Scope, receive: Receive, send: Send) -> None:
-        if not scope["route_handler"].opt.get(PUBLIC) and scope.get("method") != "OPTIONS":
-            await asyncio.to_thread(_admit, services_of(scope), scope)  # both stores may wait for the disk
-        try:
-            await app(scope, receive, send)
-        finally:
-            services_of(scope).uploads.release(scope)
+        services = services_of(scope)
+        with services.activity.serving():
+            if not scope["route_handler"].opt.get(PUBLIC) and scope.get("method") != "OPTIONS":
+                await asyncio.to_thread(_admit, services, scope)  # both stores may wait for the disk
+            try:
+                await app(scope, receive, send)
+            finally:
+                services.uploads.release(scope)
 
     return guarded
 
@@ -98,12 +101,7 @@ async def stamp_response(message: Message, scope: Scope) -> None:
         return
     services_of(scope).metrics.responses.labels(scope.get("path_template", "none"), message["status"]).inc()
     caller: Caller | None = scope.get("user")
-    quiet = scope.get("route_handler") and scope["route_handler"].opt.keys() & {
-        PUBLIC,
-        MONITORING,
-        OWNER,
-        STORAGE,
-    }
+    quiet = scope.get("route_handler") and scope["route_handler"].opt.keys() & _UNCOUNTED
     if not quiet or message["status"] in (401, 403, 429):
         services_of(scope).activity.count(caller.key.name if caller else None, message["status"])
     allowance: Allowance | None = scope["state"].get("allowance")

@@ -9,12 +9,13 @@ from contextlib import asynccontextmanager
 from typing import Literal, TypeVar
 
 from appliance.access.callers import Caller
+from appliance.api.crash_guard import guarding
 from appliance.api.game_mode import GameMode
 from appliance.api.launch import Launch
 from appliance.chat.model import ChatModel
 from appliance.chat.vectors import VectorModel
 from appliance.engine.engine import Engine
-from appliance.engine.loaded import LoadedModel
+from appliance.engine.loaded import LoadedModel, prepare_files
 from appliance.engine.machine import Machine, Prospect
 from appliance.engine.pool import ModelPool
 from appliance.engine.prefixes.store import PrefixStore
@@ -44,7 +45,13 @@ class ModelService:
         self.machine = Machine(launch.home, launch.settings)
         sizes = launch.settings.ram_cache_mb << 20, launch.settings.disk_cache_mb << 20
         self._prefixes = prefixes = PrefixStore(launch.home.prompt_cache, *sizes)
-        self.pool = ModelPool(_adapt, self.machine, launch.settings.max_queue, lambda p: loader(p, prefixes))
+
+        def load(prospect: Prospect) -> LoadedModel:
+            prepare_files(prospect.entry)  # first, since it changes the model's fingerprint
+            with guarding(launch.home.crashed_loads, prospect.entry):
+                return loader(prospect, prefixes)
+
+        self.pool = ModelPool(_adapt, self.machine, launch.settings.max_queue, load)
         self.game_mode = GameMode(launch.home.game_mode, launch.settings.pause_for)
         self._edited, self._scanned = self._last_edit(), time.monotonic()
         self.latest = Catalogue(launch.home, *self._overrides)

@@ -85,11 +85,16 @@ class Services:
                 log.error("Old records were not cleared. %s", error)
             await asyncio.sleep(CHORE_SECONDS)
 
-    async def close(self) -> None:
+    async def stop_work(self) -> None:
         if self._chores:
             self._chores.cancel()
         self.downloads.close()
-        await self.runner.close()
+        await self.runner.stop()  # first, so that its runs are left to resume and do not fail
+        await self.activity.stop_all()
+
+    async def close(self) -> None:
+        await self.stop_work()
+        self.runner.close()
         await self.studio.close()
         await self.tools.close()
         await self.reader.close()

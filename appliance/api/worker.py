@@ -1,10 +1,13 @@
 """The process that holds the API and the engine."""
 
+import asyncio
+import contextlib
 import faulthandler
 import logging
 import logging.handlers
 import multiprocessing
 import os
+import signal
 import threading
 from multiprocessing.connection import Connection
 
@@ -32,7 +35,11 @@ def _start_logging(launch: Launch) -> None:
     granian.handlers, granian.propagate = [], True
     granian.setLevel(logging.WARNING)
     # Native code writes to the descriptor itself, and must not draw over a terminal.
-    with launch.home.log.with_name("crashes.log").open("ab") as crashes:
+    path = launch.home.log.with_name("crashes.log")
+    if path.exists() and path.stat().st_size > LOG_BYTES:
+        with contextlib.suppress(OSError):
+            path.replace(path.with_suffix(".log.1"))
+    with path.open("ab") as crashes:
         os.dup2(crashes.fileno(), 2)
     faulthandler.enable(2)
 
@@ -42,6 +49,14 @@ def _exit_with_supervisor() -> None:
     if parent := multiprocessing.parent_process():
         parent.join()
         os._exit(1)
+
+
+def _stop_when_told(supervisor: Connection, services: Services, loop: asyncio.AbstractEventLoop) -> None:
+    """Granian would wait for every stream to end, and Windows has no gentle signal for another process."""
+    with contextlib.suppress(EOFError, OSError, RuntimeError):  # it, or the loop, has gone already
+        supervisor.recv()
+        asyncio.run_coroutine_threadsafe(services.stop_work(), loop).result()
+        signal.raise_signal(signal.SIGTERM)
 
 
 def build_worker(launch: Launch, supervisor: Connection) -> Litestar:
@@ -58,11 +73,17 @@ def build_worker(launch: Launch, supervisor: Connection) -> Litestar:
                 Report(ready=False, lines=[f"The server failed to start: {error}. See {launch.home.log}."])
             )
 
+    async def listen() -> None:
+        arguments = supervisor, services, asyncio.get_running_loop()
+        threading.Thread(target=_stop_when_told, args=arguments, daemon=True).start()
+
     threading.Thread(target=_exit_with_supervisor, daemon=True).start()
     try:
         _start_logging(launch)
         services = Services(launch)
-        return create_app(services, report)
+        app = create_app(services, report)
+        app.on_startup.append(listen)
+        return app
     except Exception as error:
         report(error)
         raise

@@ -8,8 +8,8 @@ import jinja2
 import jinja2.ext
 import jinja2.nodes
 import jinja2.parser
-from jinja2.sandbox import ImmutableSandboxedEnvironment
 
+from appliance.chat import sandbox
 from appliance.errors import ApplianceError, InvalidRequest
 
 # For a base model, which has no template of its own.
@@ -40,8 +40,8 @@ def _to_json(value: Any, indent: int | None = None, **options: Any) -> str:
     return json.dumps(value, indent=indent, **options)
 
 
-def _environment() -> jinja2.Environment:
-    environment = ImmutableSandboxedEnvironment(
+def _environment() -> sandbox.BoundedEnvironment:
+    environment = sandbox.BoundedEnvironment(
         trim_blocks=True, lstrip_blocks=True, extensions=[jinja2.ext.loopcontrols, _GenerationTag]
     )
     environment.filters |= {"tojson": _to_json, "from_json": json.loads}
@@ -55,12 +55,15 @@ class ChatTemplate:
         self.source = source
         self._tokens = {"bos_token": bos_token, "eos_token": eos_token}
         try:
-            self._template = _environment().from_string(source)
+            self._template = _environment().load(source)
         except jinja2.TemplateSyntaxError as error:
             raise ApplianceError(f"The chat template is broken at line {error.lineno}: {error}") from error
+        except (RecursionError, SyntaxError, MemoryError) as error:  # from Python's own compiler
+            raise ApplianceError("The chat template is nested too deeply.") from error
 
     def render(self, messages: list[dict[str, Any]], variables: dict[str, Any]) -> str:
         defaults = {"add_generation_prompt": True, **self._tokens}
+        sandbox.begin()
         try:
             return self._template.render({**defaults, **variables, "messages": messages})
         except Exception as error:  # a template can raise anything that Python can

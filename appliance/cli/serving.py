@@ -2,6 +2,7 @@
 
 import os
 import shlex
+import shutil
 import sys
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, nullcontext
@@ -48,6 +49,7 @@ def _registered(launch: Launch) -> Iterator[None]:
         raise ApplianceError(f"Another appliance is using {home.root}. Stop it, or pass --home.") from None
     with lock:
         home.game_mode.unlink(missing_ok=True)
+        shutil.rmtree(home.crashed_loads, ignore_errors=True)
         home.server_address.write_text(local_url(launch.settings))
         try:
             yield

@@ -3,6 +3,7 @@
 import contextlib
 from dataclasses import replace
 from pathlib import Path
+from typing import Literal
 
 import msgspec
 
@@ -18,18 +19,23 @@ class Tuned(msgspec.Struct, frozen=True, kw_only=True):
     kv_type: KvType
 
 
+class _File(msgspec.Struct):
+    format: Literal[1]
+    models: dict[str, Tuned]
+
+
 class Tunings:
     def __init__(self, path: Path) -> None:
         self._path = path
 
     def _read(self) -> dict[str, Tuned]:
         with contextlib.suppress(OSError, msgspec.DecodeError):
-            return msgspec.json.decode(self._path.read_bytes(), type=dict[str, Tuned])
+            return msgspec.json.decode(self._path.read_bytes(), type=_File).models
         return {}
 
     def remember(self, entry: ModelEntry, hardware: str, tuned: Tuned) -> None:
         stored = self._read() | {f"{entry.fingerprint} on {hardware}": tuned}
-        write_private(self._path, msgspec.json.format(msgspec.json.encode(stored)).decode())
+        write_private(self._path, msgspec.json.format(msgspec.json.encode(_File(1, stored))).decode())
 
     def applied(self, entry: ModelEntry, hardware: str) -> ModelEntry:
         """With the remembered values wherever models.toml is silent."""

@@ -1,4 +1,4 @@
-"""Media that tools made or were given. Whoever has an asset's unguessable name may read it, until it expires."""
+"""Media that tools made or were given. Whoever has an asset's name may read it, until it expires."""
 
 import contextlib
 import os

@@ -98,7 +98,7 @@ class MediaSession:
         return uploads, results
 
     async def pick(self, kind: str, reference: Reference = None, *, uploads_first: bool = False) -> Asset:
-        """With no reference, the newest result or else the first upload. `uploads_first` counts those from 0."""
+        """With no reference, the newest result or else the first upload, unless `uploads_first`."""
         if isinstance(reference, str):
             return await self.take(reference, kind, kind)
         uploads, results = await self.entries(kind)

@@ -123,12 +123,14 @@ class Studio:
         return made
 
     def _backend(self, entry: ModelEntry) -> Backend:
-        from appliance.media.backends import comfy, diffusion, hosted
+        from appliance.media.backends.comfy import ComfyUI
+        from appliance.media.backends.diffusion import Diffusion
+        from appliance.media.backends.hosted import Hosted
 
         makers: dict[str, Callable[[], Backend]] = {
-            "diffusion": lambda: diffusion.Diffusion(self._diffusion),
-            "comfyui": comfy.ComfyUI,
-            "openai": hosted.Hosted,
+            "diffusion": lambda: Diffusion(self._diffusion),
+            "comfyui": ComfyUI,
+            "openai": Hosted,
         }
         if (name := entry.config.backend) not in makers:
             raise InvalidRequest(f"{entry.id} has the back end {name}, which makes no media.", param="model")

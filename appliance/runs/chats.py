@@ -70,7 +70,7 @@ class _Turn:
             state.interruptions, events = interruptions, [("run_resumed", {"reason": "recovery"})]
             for call in unanswered(state.done):
                 if call.id == state.running and state.outside:
-                    problem = "The server stopped while this ran. It may have had its effect, so it was not repeated."
+                    problem = "The server stopped while this ran. It may have acted, so it was not repeated."
                     events += _refuse(state, call, "UNKNOWN_ERROR", problem)
         await self._log(*events, *self._round())
         async with aclosing(

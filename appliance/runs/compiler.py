@@ -153,7 +153,7 @@ class _Compiler:
         over = over.get("items") if isinstance(over, dict) else over
         if not (stage.item_stage and isinstance(over, list)) or stage.item_stage.type == "batch":
             raise InvalidRequest(
-                f"The batch {stage.id} needs an itemStage that is no batch, and an overBinding that is a list."
+                f"The batch {stage.id} needs a list in overBinding, and an itemStage that is no batch."
             )
         policy = "continue" if stage.partial_execution_enabled else stage.on_error
         inner = (

@@ -83,7 +83,7 @@ def name_steps(steps: list[Step]) -> None:
 
 
 def bind(arguments: Arguments, target: str, value: Any, tool: ServerTool) -> None:
-    """Put a value at a path such as `overlays[0].sourceImageIndex`. An argument that is a list grows by it."""
+    """Put a value at a path such as `overlays[0].sourceImageIndex`. A list argument grows by it."""
     if not _TARGET.fullmatch(target):
         raise ValueError(f"{target!r:.80} is not an argument's name or path")
     *parents, last = [int(part) if part.isdigit() else part for part in re.findall(r"\w+", target)]

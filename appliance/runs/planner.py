@@ -62,7 +62,7 @@ async def _storyboard(
     schema = record(
         {"kind": kinds, "title": _LINE, "scenes": many(_LINE, count or 6, count or 1), "music": _LINE}
     )
-    system = "Plan what the brief asks for. Each scene is a prompt that says what is seen; music is a genre and a mood."
+    system = "Plan what the brief asks for. A scene says what is seen; music is a genre and a mood."
     board = await _ask(context, system, arguments["brief"], schema)
     lead = "".join(f"$inputs.{each['name']}. " for each in inputs if each["type"] in ("text", "select"))
     photo = next(
@@ -107,7 +107,7 @@ async def _storyboard(
 
 async def _revised(arguments: Arguments, context: ToolContext) -> Json:
     """The same stages, with only the arguments that the brief changes."""
-    draft = copy.deepcopy(arguments["existing_template"])
+    draft: Json = copy.deepcopy(arguments["existing_template"])
     draft["version"] = next_version(read_template(draft).version)
     stages = {
         s.get("id"): s
@@ -130,7 +130,7 @@ async def _revised(arguments: Arguments, context: ToolContext) -> Json:
     ]
     changes = {"changes": many({"anyOf": choices}, 12, 0)} if choices else {}
     request = f"{json.dumps(draft.get('stages'), ensure_ascii=False)}\n\n{arguments['brief']}"
-    system = "List only the changes that the request at the end asks of these stages. Give music only if it asks to add some."
+    system = "List only the changes that the request asks of these stages. Give music only to add some."
     answer = await _ask(context, system, request, record(changes, music=_LINE))
     for change in answer.get("changes", ()):
         stages[change["stage"]].setdefault("args", {})[change["argument"]] = change["value"]
@@ -247,9 +247,9 @@ _HINTS: dict[str, Any] = {
 }
 _INPUT = record(
     {"name": {"type": "string", "pattern": "^[A-Za-z0-9_]{1,64}$"}, "type": one_of(*get_args(InputType))},
-    required=FLAG,
     description=TEXT,
 )
+_INPUT["properties"]["required"] = FLAG
 _TRAITS: dict[str, Any] = {"family": "creative-agent", "answers": "as_call", "cost_class": "compose.standard"}
 
 TOOLS = [

@@ -7,7 +7,7 @@ from appliance.access.callers import environment_key
 
 MARK = "[REDACTED]"
 
-_NAME = r"(?:api[_-]?key|authorization|password|passwd|secret|(?:access|auth|refresh|session)[_-]?token|private[_-]?key)"
+_NAME = r"(?:(?:api|private)[_-]?key|authorization|passw(?:or)?d|secret|(?:access|auth|refresh)[_-]?token)"
 _SECRET_NAME = re.compile(rf"(?i)(?:\w{{0,40}}[_-])?(?:{_NAME}|token|cookie)")
 # What a group matches is kept. Each pattern starts at a fixed word, so that the search takes linear time.
 _SECRETS = [
@@ -19,9 +19,10 @@ _SECRETS = [
         r"()ak-[0-9a-f]{8}-[0-9a-f]{8,}",
         r"()\b(?:w?sk-|pk-|hf_|gh[pousr]_|github_pat_|xox[abp]-|AKIA|AIza)[\w-]{16,}",
         r"(?i)([?&](?:x-amz-|x-goog-)?(?:signature|sig|credential|security-token|token|key)=)[^&\s\"')]+",
-        rf"(?i)({_NAME}\\?[\"']? {{0,9}}[:=] {{0,9}}\\?[\"']?)(?!bearer |basic |\[REDACTED)[^\s\"'\\,;&]{{6,}}",
+        rf"(?i)({_NAME}\\?[\"']? {{0,9}}[:=] {{0,9}}\\?[\"']?)"
+        r"(?!bearer |basic |\[REDACTED)[^\s\"'\\,;&]{6,}",
         r"(://[^\s/:@]{1,99}:)[^\s/@]{1,200}(?=@)",
-        r"(\b[0-9a-f]{8})[0-9a-f]{24}(?=\.[a-z0-9]{2,5}\b)",  # an asset's name is all that it takes to read it
+        r"(\b[0-9a-f]{8})[0-9a-f]{24}(?=\.[a-z0-9]{2,5}\b)",  # an asset's name lets anyone read it
     )
 ]
 

@@ -151,9 +151,11 @@ class Runner:
             for run in await self.call(self.store.active):
                 self._launch(run.id)
 
-    async def close(self) -> None:
+    async def stop(self) -> None:
         """The runs stay active, and go on at the next start."""
         for task in (tasks := [*self._tasks.values()]):
             task.cancel()
         await asyncio.gather(*tasks, return_exceptions=True)
+
+    def close(self) -> None:
         self._thread.shutdown()

@@ -1,4 +1,4 @@
-"""One table of runs and one log of their events. A run's state and its events change together or not at all."""
+"""One table of runs and one log of their events. The two change together or not at all."""
 
 import time
 from dataclasses import dataclass, field

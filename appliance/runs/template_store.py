@@ -3,7 +3,6 @@
 import re
 import secrets
 import time
-from typing import Literal
 
 import msgspec
 
@@ -79,9 +78,7 @@ class TemplateStore:
             raise NotFound("There is no such template.")
         return msgspec.json.decode(rows[0][0], type=Json)
 
-    def page(
-        self, owner: str, visibility: Literal["own", "public", "all"], limit: int, offset: int
-    ) -> list[msgspec.Raw]:
+    def page(self, owner: str, visibility: str, limit: int, offset: int) -> list[msgspec.Raw]:
         seen = {"own": "owner = ?1", "public": "public", "all": "owner = ?1 OR public"}[visibility]
         query = f"SELECT body FROM templates WHERE {seen} ORDER BY updated DESC LIMIT ?2 OFFSET ?3"
         return [msgspec.Raw(row[0]) for row in self._database.execute(query, owner, limit, offset)]

@@ -24,6 +24,7 @@ class Database:
             )
             self._connection.row_factory = sqlite3.Row
             self._connection.execute("PRAGMA journal_mode = WAL")
+            self._connection.execute("PRAGMA synchronous = FULL")  # what is acknowledged outlives a power cut
             self._connection.execute("PRAGMA foreign_keys = ON")
         self._migrate()
 
@@ -33,7 +34,12 @@ class Database:
             with self._lock:
                 yield
         except (sqlite3.Error, OSError) as error:
-            raise Unavailable(f"Cannot use the database {self._path}: {error}.") from error
+            if is_damaged := type(error) is sqlite3.DatabaseError:
+                advice = "Restore it from a backup, or move it away to start afresh."
+            else:
+                advice = "Is the disk full, or the folder read-only?"
+            message = f"Cannot use the database {self._path}: {error}. {advice}"
+            raise Unavailable(message, retry_after=None if is_damaged else 5) from error
 
     def execute(self, statement: str, *values: Any) -> list[sqlite3.Row]:
         with self._guarded():

@@ -65,6 +65,10 @@ class Home:
         return self.folder("cache") / "game-mode"
 
     @property
+    def crashed_loads(self) -> Path:
+        return self.root / "cache" / "loading"
+
+    @property
     def prompt_cache(self) -> Path:
         return self.root / "cache" / "prompts"
 

@@ -6,6 +6,7 @@ import jwt
 import openai
 import pytest
 
+from appliance.access.throttle import MOST_FAILURES
 from appliance.api.app import ROUTES
 from tests.support.server import Server, run, wait_until
 
@@ -21,13 +22,47 @@ def status(server, key):
 def each_route():
     for handler in ROUTES:
         for path in handler.paths:
-            yield next(iter(handler.http_methods)), "/".join("1" if "{" in p else p for p in path.split("/"))
+            for method in handler.http_methods:
+                yield method, "/".join("1" if "{" in part else part for part in path.split("/"))
 
 
-def test_only_health_is_open(server):
-    statuses = {path: httpx2.request(method, server.url + path).status_code for method, path in each_route()}
-    assert {path for path, code in statuses.items() if code != 401} == {"/health"}
-    assert statuses["/health"] == 200
+def test_every_route_needs_a_key_and_every_admin_route_the_owners(server):
+    with httpx2.Client(base_url=server.url) as client:
+        statuses = {route: client.request(*route).status_code for route in each_route()}
+        # An asset's unguessable name is its key.
+        assert {(path, code) for (_, path), code in statuses.items() if code != 401} == {
+            ("/health", 200),
+            ("/assets/1", 404),
+        }
+        admin = [route for route in statuses if route[1].startswith("/admin")]
+        assert len(admin) > 20
+        for key in (
+            server.add_key("ordinary", "--rate-limit", 0),
+            server.http.post("/v1/auth/tokens").json()["token"],
+        ):
+            assert {client.request(*route, headers={"api-key": key}).status_code for route in admin} == {403}
+
+
+def test_bad_keys_are_throttled_and_no_key_is_written_anywhere(home):
+    chosen = "a key that a person chose"
+    with Server(home.root, APPLIANCE_API_KEY=chosen) as server:
+        issued = server.add_key("issued")
+        guesses = [f"ak-{n:08}-{'a' * 48}" for n in range(MOST_FAILURES + 1)]
+        assert [status(server, key) for key in (*guesses, chosen, issued)] == [401] * MOST_FAILURES + [
+            429,
+            429,
+            200,
+        ]
+        assert server.post(
+            issued, messages=[{"role": "user", "content": f"{issued} {chosen}"}], max_tokens=1
+        ).is_success
+        assert server.post(issued, model=issued).status_code == 404
+        seen = [get(server, path, api_key=issued).content for path in ("/metrics", "/v1/replay/records")]
+    written = [path.read_bytes() for path in (*home.root.glob("logs/*"), *home.root.glob("appliance.db*"))]
+    assert b"userRequest" in seen[1]
+    assert not any(
+        key.encode() in content for key in (issued, chosen, guesses[0]) for content in seen + written
+    )
 
 
 @pytest.mark.parametrize("header", ["api_key", "x_api_key"])

@@ -32,4 +32,4 @@ def test_a_stop_string_may_span_pieces(pieces, stop):
     stops = StopFilter((stop,))
     passed = "".join(map(stops.feed, pieces)) + stops.feed("", last=True)
     assert passed == "".join(pieces).partition(stop)[0]
-    assert stops.stopped == (stop in "".join(pieces))
+    assert stops.stopped == (stop if stop in "".join(pieces) else None)

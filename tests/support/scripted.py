@@ -109,6 +109,9 @@ class ScriptedServer(Clients):
         resources.callback(engine.close)
         return LoadedModel(entry, placement, engine, resources)
 
+    def add_key(self, name):
+        return self.services.keys.add(name)
+
     def will_say(self, *replies):
         self.script.clear()
         self.prompts.clear()

@@ -110,8 +110,13 @@ class Server(Clients):
         url = re.search(r"ready at (\S+)/v1", self.banner)[1]
         self.connect(url, variables.get("APPLIANCE_API_KEY") or (home / "owner.key").read_text().strip())
 
+    def command(self, *arguments):
+        done = run(*arguments, home=self.home)
+        assert done.returncode == 0, done.stderr
+        return done.stdout.strip()
+
     def add_key(self, *arguments):
-        return run("keys", "add", *arguments, home=self.home).stdout.strip()
+        return self.command("keys", "add", *arguments)
 
     def worker(self):
         children = psutil.Process(self.process.pid).children(recursive=True)

@@ -90,7 +90,7 @@ def house(tmp_path_factory, endpoint, remote_mcp):
             yield running
 
 
-def call(name, **arguments):
+def call(name, /, **arguments):
     """As Qwen writes one."""
     values = {key: value if isinstance(value, str) else json.dumps(value) for key, value in arguments.items()}
     parameters = "".join(f"<parameter={key}>\n{value}\n</parameter>\n" for key, value in values.items())

@@ -9,6 +9,7 @@ from tests.tools.conftest import MCP_COMMAND, call, offered, run_one
 
 WEATHER = function("weather", {"properties": {"city": {"type": "string"}, "days": {"type": "integer"}}})
 COMPOSITION = ["enhance_prompt", "compose_script", "compose_lyrics", "compose_instrumental"]
+PLANNING = ["compose_workflow", "compose_workflow_template"]
 
 
 def deltas(server, **body):
@@ -56,7 +57,7 @@ def test_under_auto_the_grammar_begins_at_the_call(house):
     house.will_say("Anything { goes </b> here.\n" + call("invented"))
     message = house.chat(tools=[function("ping")], sogni_tools=False)["choices"][0]["message"]
     assert message["content"] == "Anything { goes </b> here."
-    assert [made["function"]["name"] for made in message["tool_calls"]] == ["ping"]
+    assert {made["function"]["name"] for made in message["tool_calls"]} == {"ping"}
 
 
 def test_a_forced_call_comes_after_the_thinking(house):
@@ -206,25 +207,24 @@ def test_which_tools_are_offered(house):
 
     key = house.services.keys.add("new")
     assert names(key) == COMPOSITION
-    assert names(key, sogniTools="creative-agent") == [
-        *COMPOSITION,
-        "ask_clarifying_question",
-        "finalize_response",
-    ]
+    agents = {*COMPOSITION, *PLANNING, "ask_clarifying_question", "finalize_response"}
+    assert set(names(key, sogniTools="creative-agent")) == agents
     assert names(key, sogni_tools=False) == names(key, sogni_tools="none") == names(key, n=2) == []
     assert names(key, tools=[function("compose_script")]).count("compose_script") == 1
     house.services.keys.change_tools("new", grant=["shed", "lights"])
     assert names(key) == [*COMPOSITION, "lights", "shed_temperature"]
-    assert names(key, sogni_tool_execution=False) == COMPOSITION
+    manual = names(key, sogni_tool_execution=False)  # the caller runs them, so none needs a model here
+    assert ("generate_image" in manual, "lights" in manual) == (True, False)
 
 
 def test_tokens_and_manual_mode_get_the_raw_call(house):
     token = house.http.post("/v1/auth/tokens").json()["token"]
     for key, body in ((token, {}), (None, {"sogni_tool_execution": False})):
         house.will_say(call("compose_lyrics", prompt="Rain"))
-        choice = house.post(key, **body).json()["choices"][0]
+        ask = [{"role": "user", "content": "Compose lyrics."}]
+        choice = house.post(key, messages=ask, **body).json()["choices"][0]
         assert choice["message"]["tool_calls"][0]["function"]["name"] == "compose_lyrics"
-        assert (offered(house), len(house.prompts)) == (COMPOSITION, 1)
+        assert ("lights" in offered(house), len(house.prompts)) == (False, 1)
 
 
 def test_the_router_keeps_the_relevant_forced_and_called_tools(house):

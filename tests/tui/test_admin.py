@@ -4,6 +4,7 @@ from tests.api.test_load import endless
 from tests.support import files
 from tests.support.hub import Hub
 from tests.support.server import Server
+from tests.support.studio import ended, start, step
 from tests.tui.driver import opened
 
 pytestmark = pytest.mark.anyio
@@ -86,3 +87,21 @@ async def test_the_theme_is_remembered(qwen, tmp_path):
         await app.until((tmp_path / "theme.txt").exists)
     async with opened(qwen, tmp_path) as app:
         assert not app.app.current_theme.dark
+
+
+async def test_runs_and_budgets(studio, tmp_path):
+    studio.comfy.flowing.clear()
+    workflow_id = start(studio, [step("generate_video", prompt="a")])
+    async with opened(studio, tmp_path) as app:
+        await app.press("f6")
+        await app.sees("█████")
+        await app.press("c")
+        await app.until(lambda: "░" not in app.screen())
+        studio.comfy.flowing.set()
+        assert ended(studio, workflow_id)["status"] == "cancelled"
+        await app.press("f5")
+        await app.sees("Tokens today")
+        await app.press("b")
+        await app.sees("Budget of owner")
+        await app.send("90000000", wait=False)
+        await app.sees("/90000k")

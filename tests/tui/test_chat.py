@@ -145,18 +145,25 @@ async def test_a_file_goes_with_a_message_until_it_changes(qwen, tmp_path):
     (path := tmp_path / "[my] notes.txt").write_text("The code is 1234.")
     qwen.will_say("one", "two")
     async with opened(qwen, tmp_path) as app:
-        for typed, seen in ((tmp_path / "absent", "no such file"), (f'"{path}"', "+ [my] notes.txt")):
+        for typed in (tmp_path / "absent", f'"{path}"'):
             await app.press("ctrl+l")
             await app.sees("Attach a file")
             await app.send(str(typed), wait=False)
-            await app.until(
-                lambda: any(
-                    seen in text for text in (app.screen(), *(n.message for n in app.app._notifications))
-                )
-            )
+            await app.sees("Cannot attach")
+        await app.sees("+ [my] notes.txt")
         await app.send("Read it.")
         await app.sees("Attached: [my] notes.txt")
         path.write_text("A secret.")
         await app.send("Again.")
     assert "The code is 1234.\n[End of the file]\nRead it." in qwen.prompts[0]
     assert "has since changed" in qwen.prompts[1]
+
+
+async def test_a_tool_shows_its_progress_and_its_picture(studio, tmp_path):
+    studio.will_say(call("generate_image", prompt="a fox"), "Here.")
+    studio.endpoint.flowing.clear()
+    async with opened(studio, tmp_path) as app:
+        await app.send("Draw a fox.", wait=False)
+        await app.sees("Running generate_image")
+        studio.endpoint.flowing.set()
+        await app.sees("▀" * 28)

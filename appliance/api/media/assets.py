@@ -39,7 +39,7 @@ def byte_range(header: str, size: int) -> tuple[int, int] | None:
 
 @route("/assets/{name:str}", http_method=[HttpMethod.GET, HttpMethod.HEAD], opt={PUBLIC: True, "reply": None})
 async def get_asset(request: ApiRequest, name: FromPath[str]) -> Response[bytes] | Stream:
-    """A picture, clip or sound. It needs no key, so that a chat client can show it: its name is the secret."""
+    """A picture, clip or sound. So that chat clients can show it, its name is the only secret."""
     if not (asset := await asyncio.to_thread(services_of(request.scope).assets.get, name)):
         raise NotFound("There is no such asset. It may have expired.")
     size = asset.about["size_bytes"]

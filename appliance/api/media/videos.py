@@ -41,7 +41,7 @@ class VideoRequest(Struct, kw_only=True):
     opt={UPLOADS: True, "form": VideoRequest, "reply": Json, "streams": True},
 )
 async def generate_video(request: ApiRequest) -> ASGIResponse:
-    """Give a `video` a soundtrack. With none, make a clip from the prompt, and from an `image` if there is one."""
+    """Give a `video` a soundtrack. With none, make a clip from the prompt and any `image`."""
     body = await read_form(request, VideoRequest)
     if not (body.video or body.prompt):
         raise invalid("video", "Send a video to give sound to, or a prompt to make one from.")

@@ -17,7 +17,7 @@ from appliance.chat.grammar.lark import Grammar
 from appliance.chat.grammar.schema import Document, children
 from appliance.engine.job import Logits
 from appliance.engine.llama.model import Vocabulary
-from appliance.errors import ApplianceError, InvalidRequest
+from appliance.errors import InvalidRequest
 
 _LIMITS = llguidance.LLParserLimits(verbose_errors=False)
 
@@ -62,7 +62,7 @@ class Matcher:
     def mask(self, logits: Logits) -> None:
         bits = np.frombuffer(self._matcher.compute_bitmask(), np.uint8)
         if self._matcher.is_error():
-            raise ApplianceError(f"The output grammar failed: {_cause(self._matcher.get_error())}")
+            raise InvalidRequest(f"The schemas cannot be followed: {_cause(self._matcher.get_error())}")
         allowed = np.unpackbits(bits, count=len(logits), bitorder="little")
         allowed[list(self._end_tokens)] = self._matcher.is_accepting()
         np.putmask(logits, allowed == 0, -np.inf)
@@ -100,7 +100,9 @@ class Compiler:
 def _cause(error: str) -> str:
     """Without the lines that quote our grammar, which the caller never wrote."""
     lines = [line.strip() for line in error.splitlines() if not re.match(r"\s*(\d* \||\^)", line)]
-    return re.sub(r"^at \d+\(\d+\): |failed to compile JSON schema: ", "", " ".join(lines).strip())[:300]
+    noise = r"^at \d+\(\d+\): |failed to compile JSON schema: | <non-verbose/>"
+    cause = re.sub(noise, "", " ".join(lines).strip())
+    return cause.replace("NoExtensionBias", "nothing satisfies them from here")[:300]
 
 
 @functools.lru_cache(1024)

@@ -9,15 +9,13 @@ from appliance.media.backends.base import Brief
 from appliance.media.backends.diffusion_settings import Setup, read_setup
 from appliance.media.workshop import Progress, Workshop
 from appliance.models.entry import ModelEntry
-from appliance.store.bundle import is_frozen, payload
+from appliance.store.bundle import is_frozen
 
 _TASKS = ("image", "edit", "video", "animate", "video_to_video")
 _MOST_PROMPT_BYTES = 5000  # the library's parser recurses for each one
 
 
 def is_installed() -> bool:
-    if is_frozen():
-        return (payload() / "diffusion").is_dir()
     return importlib.util.find_spec("stable_diffusion_cpp") is not None
 
 

@@ -13,7 +13,6 @@ from appliance.engine.llama.probe import open_library
 from appliance.errors import Unavailable, WorkerFailed
 from appliance.media.backends.diffusion_settings import Setup
 from appliance.media.workshop import report
-from appliance.store.bundle import is_frozen, payload
 
 log = logging.getLogger(__name__)
 
@@ -82,7 +81,8 @@ _model: Model | None = None
 
 def _load_back_ends(folder: Path, cpu_only: bool) -> None:
     """By itself, ggml would look for them beside Python and in the current folder."""
-    if not (processors := list(folder.glob("*ggml-cpu*"))):  # they are built in
+    processors = [path for path in folder.glob("*ggml-cpu*") if path.suffix in (".so", ".dll")]
+    if not processors:  # the back ends are built in
         return
     ggml = open_library(folder, "sd-ggml")
     if cpu_only:  # without touching a GPU driver, which may be broken
@@ -94,8 +94,6 @@ def _load_back_ends(folder: Path, cpu_only: bool) -> None:
 
 @functools.cache
 def library(cpu_only: bool) -> Any:
-    if is_frozen():
-        os.environ["STABLE_DIFFUSION_CPP_LIB"] = str(next(payload().glob("diffusion/*stable-diffusion.*")))
     if cpu_only:  # for a build with a GPU back end built in
         os.environ.update(CUDA_VISIBLE_DEVICES="-1", GGML_DISABLE_VULKAN="1")
     try:

@@ -129,3 +129,11 @@ def subtitle(
     canvas = Canvas(clip)
     decorate = subtitles_on(canvas, clip.seconds, cues, srt, style)
     render(canvas, [_whole(canvas, clip)], target, decorate=decorate)
+
+
+def cut_video(source: Path, target: Path, start: float, seconds: float) -> None:
+    """It is shorter than asked if the video ends."""
+    clip = measure(source)
+    _check_window(clip, start, max(start, min(start + seconds, clip.seconds)), "video")
+    canvas = Canvas(clip)
+    render(canvas, [_part(clip, max(1, canvas.frames_in(min(seconds, clip.seconds - start))), start)], target)

@@ -103,7 +103,7 @@ async def extract_metadata(arguments: Arguments, context: ToolContext) -> Outcom
     index, counts_uploads = arguments.get(_INDEX_NAMES[kind]), kind == "audio"
     if index is None and (index := arguments.get("fileIndex")) is not None:
         counts_uploads, uploads = True, media.state.uploads
-        if "mediaType" not in arguments and not isinstance(index, str) and 0 <= index < len(uploads):
+        if "mediaType" not in arguments and isinstance(index, int | float) and 0 <= index < len(uploads):
             kind, index = uploads[int(index)].kind, media.state.url(uploads[int(index)])
     about = (await media.pick(kind, index, uploads_first=counts_uploads)).about
     return Outcome(json.dumps(about), {"metadata": about})

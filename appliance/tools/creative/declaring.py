@@ -54,9 +54,8 @@ def creative(
         if traits.get("needs") or traits.pop("may_generate", False):
             full["properties"] = _UNLISTED | full["properties"]
         spec = ToolSpec(run.__name__, description, parameters)
-        tools.append(
-            ServerTool(**{"family": "creative-tools"} | traits, spec=spec, run=run, full_schema=full)
-        )
+        traits.setdefault("family", "creative-tools")
+        tools.append(ServerTool(**traits, spec=spec, run=run, full_schema=full))
         return run
 
     return declare

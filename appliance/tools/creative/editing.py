@@ -14,7 +14,7 @@ TOOLS: list[ServerTool] = []
 
 _LONGEST_HOSTED_EXTENSION = 15
 _EDIT: dict[str, Any] = {"cost_class": "compose.ffmpeg", "makes": "video", "needs_media": True}
-_WINDOW = {"startSeconds": SECONDS, "endSeconds": SECONDS}
+_WINDOW = dict.fromkeys(["startSeconds", "endSeconds"], between(-86400, 86400))
 _LETTERING = {"fontSizePct": between(1, 30), "color": TEXT, "outlineColor": TEXT}
 _BASE = {
     "videoIndex": INDEX | {"description": "The newest video, unless given."},
@@ -95,11 +95,8 @@ async def extend_video(arguments: Arguments, context: ToolContext) -> Outcome:
 
 
 def _generated_seconds(arguments: Arguments) -> float:
-    return (
-        0
-        if "replacementVideoIndex" in arguments
-        else max(arguments["endSeconds"] - arguments["startSeconds"], 0)
-    )
+    seconds = arguments["endSeconds"] - arguments["startSeconds"]
+    return 0 if "replacementVideoIndex" in arguments else seconds if 0 <= seconds <= 30 else 30
 
 
 @creative(
@@ -121,11 +118,10 @@ async def replace_video_segment(arguments: Arguments, context: ToolContext) -> O
 
     get, generates = arguments.get, "replacementVideoIndex" not in arguments
     maker = Maker(arguments, context, stages=1 + generates)
-    video, start, end = await _base_video(maker), arguments["startSeconds"], arguments["endSeconds"]
-    if not start < min(end, video.seconds) or (generates and end - start > 30):
-        problem = (
-            f"The stretch must lie within the video's {video.seconds:.1f} s, and new footage is at most 30 s."
-        )
+    video = await _base_video(maker)
+    start, end = (video.seconds if arguments[name] == -1 else arguments[name] for name in _WINDOW)
+    if generates and not 0 <= start < end <= min(start + 30, video.seconds + 0.1):
+        problem = f"New footage fills up to 30 s within the video, which lasts {video.seconds:.1f} s."
         raise ToolFailure("PARAMETER_INVALID", problem, retryable=True)
     if generates:
         replacement = await _footage(

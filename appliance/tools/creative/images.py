@@ -30,7 +30,7 @@ async def _deliver(maker: Maker, wish: Wish) -> Outcome:
 
 async def _change(maker: Maker, prompt: str, images: list[Asset], strength: float) -> Outcome:
     """With no model that follows instructions, one that redraws a picture does what it can."""
-    _, task = await maker.model("edit", *(["image"] if len(images) == 1 else []))  # type: ignore[arg-type]
+    _, task = await (maker.model("edit", "image") if len(images) == 1 else maker.model("edit"))
     if task == "image":
         maker.warnings.append("No editing model is set up, so the picture was redrawn from the prompt.")
     return await _deliver(maker, maker.wish(task, prompt, images=images, strength=strength))
@@ -68,7 +68,7 @@ async def generate_image(arguments: Arguments, context: ToolContext) -> Outcome:
 
 @creative(
     TOOLS,
-    "Edit a picture by instructions, or make one from reference pictures. With no index, every upload is used.",
+    "Edit a picture, or make one from reference pictures. With no index, every upload is used.",
     record(
         PROMPT,
         model=TEXT,

@@ -38,7 +38,7 @@ class Maker:
         self.context.progress(min((self._stage + done) / self._stages, 1))
 
     async def model(self, *tasks: Task) -> tuple[ModelEntry, Task]:
-        """For the first of the tasks that any model does. One that is named but absent gives way to the default."""
+        """For the first task that any model does. One that is named but absent gives way to the default."""
         choice, arguments = self.context.choice, self.arguments
         task = await asyncio.to_thread(lambda: next((task for task in tasks if choice.able(task)), tasks[0]))
         name = arguments.get("model") if task in ("image", "edit", "music") else arguments.get("videoModel")

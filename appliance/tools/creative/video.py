@@ -99,7 +99,7 @@ async def _from_sound(
 async def _from_video(
     maker: Maker, video: Asset, images: list[Asset], start: float, seconds: float, **given: Any
 ) -> list[Asset]:
-    from appliance.media.editing.extracts import cut_video
+    from appliance.media.editing.operations import cut_video
 
     await maker.model("video_to_video")
     if start:

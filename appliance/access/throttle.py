@@ -1,0 +1,45 @@
+"""Slows down an address that keeps sending bad keys."""
+
+import math
+import threading
+import time
+from collections import deque
+
+from appliance.errors import RateLimited
+
+MOST_FAILURES = 20
+WINDOW_SECONDS = 60
+_MOST_ADDRESSES = 4096
+
+
+class Throttle:
+    def __init__(self) -> None:
+        self._failures: dict[str, deque[float]] = {}
+        self._trusted: set[str] = set()
+        self._lock = threading.Lock()
+
+    def _require_calm(self, address: str) -> None:
+        failures = self._failures.get(address, deque())
+        if len(failures) < MOST_FAILURES:
+            return
+        if (wait := math.ceil(failures[0] + WINDOW_SECONDS - time.monotonic())) > 0:
+            raise RateLimited(
+                f"Too many bad keys from this address. Try again in {wait} s.", retry_after=wait
+            )
+
+    def failed(self, address: str) -> None:
+        with self._lock:
+            self._require_calm(address)
+            self._failures.setdefault(address, deque(maxlen=MOST_FAILURES)).append(time.monotonic())
+            if len(self._failures) > _MOST_ADDRESSES:
+                del self._failures[next(iter(self._failures))]
+
+    def guessed(self, address: str) -> None:
+        """For the one key that a person may have chosen. Refusing a right guess too is what stops guessing.
+
+        Issued keys cannot be guessed, so they always work, and one bad client locks nobody out.
+        """
+        with self._lock:
+            if address not in self._trusted:
+                self._require_calm(address)
+                self._trusted.add(address)

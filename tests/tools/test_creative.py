@@ -1,0 +1,277 @@
+"""The creative tools, called by a scripted model."""
+
+import io
+import json
+from pathlib import Path
+
+import pytest
+from PIL import Image
+
+import appliance
+from tests.api.test_structured import named
+from tests.support import clips, samples
+from tests.support.samples import uri
+from tests.support.server import wait_until
+from tests.support.studio import GREEN, ended, fetched, reference, start, step
+from tests.tools.conftest import call, offered
+
+PHOTO = {"kind": "image", "data_uri": uri(samples.png(1, (96, 48)))}
+RED, BLUE = (200, 0, 0), (0, 0, 200)
+
+
+@pytest.fixture(scope="module")
+def uploads(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("uploads")
+    red, blue = (
+        clips.make_clip(folder / "r.mp4", 2, RED, 440),
+        clips.make_clip(folder / "b.mp4", 1, BLUE, size=(48, 64)),
+    )
+    song = clips.make_sound(folder / "s.wav", 3, lambda times: 300 + 300 * (times >= 1))
+    return [reference(red), reference(blue), PHOTO, reference(song, "audio")]
+
+
+def turn(server, *calls, uploads=(), say="Go.", **fields):
+    server.will_say(*calls, "There.")
+    return server.chat(messages=[{"role": "user", "content": say}], media_references=uploads, **fields)
+
+
+def made(server, uploads, name, **arguments):
+    (result,) = turn(server, call(name, **arguments), uploads=uploads, tool_choice=named(name))[
+        "sogni_tool_results"
+    ]
+    assert result["ok"], result["message"]
+    return result
+
+
+def test_results_are_indexed_across_rounds_and_turns_and_linked(studio, tmp_path):
+    calls = (
+        call("generate_image", prompt="a fox", aspectRatio="4:1", numberOfVariations=2),
+        call("refine_result", prompt="red", sourceImageIndex=1),
+    )
+    reply = turn(studio, *calls)
+    assets = [asset for result in reply["sogni_tool_results"] for asset in result["output_assets"]]
+    assert [(a["index"], a["width"], a["height"]) for a in assets] == [
+        (0, 128, 32),
+        (1, 128, 32),
+        (2, 128, 32),
+    ]
+    assert "image 0, image 1" in studio.prompts[1]
+    answer = reply["choices"][0]["message"]
+    assert answer["content"] == "There.\n\n" + "\n".join(f"![image]({asset['url']})" for asset in assets)
+    assert Image.open(fetched(studio, assets[2]["url"], tmp_path)).size == (128, 32)
+    record = studio.http.get(reply["creative_workflows"][0]["url"]).json()["data"]["workflow"]
+    assert (record["status"], [a["url"] for a in record["artifacts"]]) == (
+        "completed",
+        [a["url"] for a in assets],
+    )
+
+    studio.will_say(call("apply_style", prompt="ink"), "Done.")
+    later = studio.chat(
+        messages=[{"role": "user", "content": "A fox."}, answer, {"role": "user", "content": "In ink."}]
+    )
+    assert later["sogni_tool_results"][0]["output_assets"][0]["index"] == 3
+
+
+def test_only_what_can_run_is_offered(studio, qwen):
+    turn(qwen, sogni_tools="creative-agent")
+    assert not {"generate_image", "stitch_video", "inspect_asset"} & set(offered(qwen))
+    turn(qwen, uploads=[PHOTO], say="Give me the file size; extract its metadata.")
+    assert "extract_metadata" in offered(qwen)
+    assert "[For tools, by index: uploaded image -1]" in qwen.prompts[0]
+    for family, count in (("creative-tools", 25), ("creative-agent", 34), ("legacy", 6)):
+        turn(studio, sogni_tools=family, sogni_tool_execution=False)
+        assert len(offered(studio)) == count
+    turn(studio)
+    assert len(offered(studio)) == 23  # no model there sees
+
+
+def test_with_no_back_end_a_tool_says_what_it_needs_and_then_asks(qwen):
+    same = call("generate_music", prompt="jazz")
+    reply = turn(qwen, same, same, tool_choice=named("generate_music"))
+    (result,) = reply["sogni_tool_results"]
+    assert (result["error_type"], "models.toml" in result["message"]) == ("MODEL_UNAVAILABLE", True)
+    assert reply["choices"][0]["message"]["content"].endswith("once that is done?")
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments", "words"),
+    [
+        ("edit_image", {"prompt": "a hat", "outputFormat": "webp"}, "a hat"),
+        ("restore_photo", {"prompt": "mend it", "scale": 2}, "mend it"),
+        ("change_angle", {"description": "back view"}, "camera position: back view"),
+    ],
+)
+def test_an_image_tool_sends_the_upload(studio, name, arguments, words):
+    (asset,) = made(studio, [PHOTO], name, **arguments)["output_assets"]
+    path, _, fields = studio.endpoint.requests[-1]
+    sent = next(value for value in fields.values() if isinstance(value, list))
+    assert (path, words in fields["prompt"], Image.open(io.BytesIO(sent[0])).size) == (
+        "/v1/images/edits",
+        True,
+        (96, 48),
+    )
+    assert asset["width"] == 96 * arguments.get("scale", 1) - 16 * ("scale" in arguments)
+    assert asset["mime_type"] == f"image/{arguments.get('outputFormat', 'png')}"
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments", "colours", "tones", "jobs"),
+    [
+        ("stitch_video", {"videoIndices": [-2, -1], "audioIndex": -1}, [BLUE, RED, RED], [300, 600, 600], 0),
+        (
+            "replace_video_segment",
+            {"startSeconds": 1, "endSeconds": 2, "videoIndex": -1, "replacementVideoIndex": -2},
+            [RED, BLUE],
+            [440, 440],
+            0,
+        ),
+        ("replace_video_segment", {"startSeconds": 0, "endSeconds": 1}, [GREEN, RED], [440, 440], 1),
+        ("extend_video", {"duration": 20, "videoModel": "seedance2"}, [RED, RED, GREEN], [440, 440], 1),
+        ("generate_video", {"prompt": "grass"}, [GREEN], [], 1),
+        ("animate_photo", {"prompt": "wind", "frameRole": "both", "endImageIndex": -1}, [GREEN], [], 1),
+        ("sound_to_video", {"prompt": "a band", "audioStart": 1}, [GREEN], [600], 1),
+        ("video_to_video", {"prompt": "ink", "videoSourceIndex": 0, "videoStart": 0.5}, [GREEN], [440], 1),
+        ("orbit_video", {"angles": ["back view"]}, [GREEN, GREEN], [], 2),
+    ],
+)
+def test_a_video_tool_by_its_decoded_output(studio, uploads, tmp_path, name, arguments, colours, tones, jobs):
+    before = len(studio.comfy.prompts)
+    result = made(studio, uploads, name, **arguments)
+    clip = clips.decode(fetched(studio, result["output_assets"][0]["url"], tmp_path))
+    assert (len(clip.frames), len(studio.comfy.prompts) - before) == (10 * len(colours), jobs)
+    assert all(clips.near(clip.colour(10 * second + 5), colour) for second, colour in enumerate(colours))
+    assert [clip.tone(second + 0.2, second + 0.8) for second in range(len(tones))] == pytest.approx(
+        tones, abs=5
+    )
+    assert ("at most 15" in result["message"]) == (name == "extend_video")
+
+
+def test_lettering_and_a_logo_reach_the_frames(studio, uploads, tmp_path):
+    logo = {"kind": "image", "position": "center", "sourceImageIndex": -1, "startSeconds": 1, "widthPct": 50}
+    calls = (
+        call("overlay_video", overlays=[logo]),
+        call(
+            "add_subtitles",
+            cues=[{"startSeconds": 0, "endSeconds": 1, "text": "%{n} <b>"}],
+            style={"fontSizePct": 25},
+        ),
+    )
+    results = turn(studio, *calls, call("extract_metadata", mediaType="video"), uploads=uploads)[
+        "sogni_tool_results"
+    ]
+    frames = clips.decode(fetched(studio, results[1]["output_assets"][0]["url"], tmp_path)).frames
+    assert [frames[at][..., 2].max() > 150 for at in (5, 15)] == [True, True]
+    assert frames[5][:12, :, 2].max() < 40 > frames[15][40:, :, 2].max()
+    assert (results[2]["metadata"]["duration_seconds"], results[2]["metadata"]["fps"]) == pytest.approx(
+        (2, 10), abs=0.05
+    )
+
+
+def test_the_older_names_run_the_same_tools(studio, uploads):
+    video, song = uploads[0]["data_uri"], uploads[3]["data_uri"]
+    steps = [
+        step(
+            "sogni_generate_image",
+            prompt="a",
+            model="flux1-schnell-fp8",
+            negative_prompt="blur",
+            width=32,
+            height=48,
+        ),
+        step("sogni_edit_image", prompt="a", source_image_url=PHOTO["data_uri"], number_of_variations=2),
+        step("sogni_generate_video", prompt="a", reference_image_end_url=PHOTO["data_uri"], seed=77),
+        step("sogni_sound_to_video", prompt="a", reference_audio_url=song),
+        step("sogni_video_to_video", prompt="a", reference_video_url=video, control_mode="canny"),
+        step("sogni_generate_music", prompt="a", lyrics="la la", timesignature="3"),
+    ]
+    workflow = ended(studio, start(studio, steps))
+    assert [a["mimeType"] for a in workflow["artifacts"]] == ["image/png"] * 3 + ["video/mp4"] * 3 + [
+        "audio/mpeg"
+    ], workflow["error"]
+    assert (workflow["artifacts"][0]["height"], workflow["steps"][2]["generation"]["params"]) == (
+        48,
+        {"seeds": [77]},
+    )
+    assert "la la" in json.dumps(studio.comfy.prompts[-1])
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments", "kind", "words"),
+    [
+        ("stitch_video", {"videoIndices": [-3]}, "ASSET_NOT_FOUND", "2 uploaded"),
+        ("add_subtitles", {}, "USER_INPUT_INCOMPLETE", "words of the subtitles"),
+        (
+            "animate_photo",
+            {"prompt": "a", "duration": 30, "numberOfVariations": 14, "prompts": ["a"] * 3},
+            "COST_LIMIT_EXCEEDED",
+            "20 minutes",
+        ),
+        ("dance_montage", {"dance": "chanel"}, "MODEL_UNAVAILABLE", "dances/chanel.mp4"),
+        ("analyze_image", {"query": "What?"}, "MODEL_UNAVAILABLE", "No model here can see"),
+        ("generate_image", {"prompt": "a", "aspectRatio": "wide"}, "PARAMETER_INVALID", "such as 16:9"),
+    ],
+)
+def test_typed_failures(studio, uploads, name, arguments, kind, words):
+    (result,) = turn(studio, call(name, **arguments), uploads=uploads, tool_choice=named(name))[
+        "sogni_tool_results"
+    ]
+    assert (result["error_type"], words in result["message"]) == (kind, True), result
+
+
+def test_a_dance_follows_the_owners_clip(studio, tmp_path):
+    clips.make_clip(studio.home.folder("dances") / "rasputin.mp4", 12, tone=500, fps=2)
+    shipped = Path(appliance.__file__).with_name("media") / "workflows" / "wan-vace.json"
+    (flow := tmp_path / "dance.json").write_text(shipped.read_text().replace("@canny", "@animate-move"))
+    before = studio.home.catalogue.read_text()
+    studio.home.catalogue.write_text(before.replace('"wan-vace"', json.dumps(str(flow))))
+    try:
+        result = made(studio, [PHOTO], "dance_montage", dance="rasputin", duration=12)
+    finally:
+        studio.home.catalogue.write_text(before)
+    clip = clips.decode(fetched(studio, result["output_assets"][0]["url"], tmp_path))
+    assert (len(clip.frames), clip.tone(1.2, 1.8)) == (20, pytest.approx(500, abs=5))
+
+
+def test_the_manifest(studio):
+    calls = [
+        call("create_asset_manifest", assets=[{"user_label": "hero", "type": "image"}]),
+        call("generate_image", prompt="a") + "\n" + call("label_asset", asset_id="asset_1", avoid=["hats"]),
+        call("inspect_asset", user_label="HERO") + "\n" + call("map_assets_for_model", model_id="seedance2"),
+        call("validate_asset_references", model_id="seedance2", prompt="@Image2 meets @Image3"),
+    ]
+    *_, seen, mapped, checked = turn(studio, *calls, uploads=[PHOTO], sogni_tools="creative-agent")[
+        "sogni_tool_results"
+    ]
+    assert [(item["index"], item["avoid"]) for item in seen["assets"]] == [(-1, ["hats"])]
+    assert [(item["model_ref"], item["index"]) for item in mapped["mapping"]] == [
+        ("@Image1", -1),
+        ("@Image2", 0),
+    ]
+    assert (checked["valid"], checked["resolved"], checked["dangling"]) == (False, ["@Image2"], ["@Image3"])
+
+
+def test_progress_streams_and_a_hang_up_stops_the_job(studio):
+    studio.will_say(call("generate_video", prompt="a"))
+    studio.comfy.flowing.clear()
+    before = len(studio.comfy.interrupted)
+    with studio.sdk.chat.completions.create(
+        model="default", messages=[{"role": "user", "content": "Go."}], stream=True
+    ) as chunks:
+        assert (
+            next(
+                c for c in chunks if getattr(c, "sogni_tool_progress", {}).get("progress")
+            ).sogni_tool_progress["tool"]
+            == "generate_video"
+        )
+    wait_until(lambda: len(studio.comfy.interrupted) > before)
+    studio.comfy.flowing.set()
+
+
+def test_analysis_runs_on_a_model_that_sees(senses, uploads):
+    steps = [
+        step("analyze_image", query="What?", compareImageIndex=-1),
+        step("analyze_video", query="What?", sourceVideoIndex=-2),
+    ]
+    workflow = ended(senses, start(senses, steps, media_references=uploads))
+    assert [s["generation"]["selectedModel"] for s in workflow["steps"]] == ["seeing"] * 2
+    assert all(artifact["metadata"]["text"] for artifact in workflow["artifacts"])
