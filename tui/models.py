@@ -101,18 +101,12 @@ class ModelsPane(Pane):
         use = (
             "download it and make it the default" if model["state"] == "available" else "make it the default"
         )
+        hint = "" if download else f"Press Enter to {use}."
         lines = [
             (model["description"], ""),
-            (model["fit_reason"], ""),
+            ("" if model["fit_reason"] == error else model["fit_reason"], ""),
             (error or "", "$text-error"),
-            (
-                "This is the default model."
-                if model["default"]
-                else ""
-                if download
-                else f"Press Enter to {use}.",
-                "$text-accent",
-            ),
+            ("This is the default model." if model["default"] else hint, "$text-accent"),
         ]
         self._details.border_title = Content(clean(f"{model['id']} · {model['source']}"))
         self._details.update(

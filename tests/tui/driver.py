@@ -1,8 +1,10 @@
 """Drives the real app with Textual's Pilot."""
 
 import asyncio
+import os
 import time
 from contextlib import asynccontextmanager
+from multiprocessing import resource_tracker
 
 from tui.app import ApplianceApp
 from tui.client import Client
@@ -52,6 +54,9 @@ class Driver:
 
 @asynccontextmanager
 async def opened(server, folder, key=None, client=None, size=(80, 24)):
+    if os.name == "posix":
+        # A scripted server shares this process, and cannot start this once Textual has taken stderr.
+        resource_tracker.ensure_running()
     app = ApplianceApp(client or Client(server.url, key or server.key), folder / "theme.txt")
     async with app.run_test(size=size, notifications=True) as pilot:
         driver = Driver(pilot)

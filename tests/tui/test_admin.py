@@ -1,7 +1,7 @@
 import pytest
 
 from tests.api.test_load import endless
-from tests.support import files
+from tests.support import files, projectors
 from tests.support.hub import Hub
 from tests.support.server import Server
 from tests.support.studio import ended, start, step
@@ -12,8 +12,8 @@ pytestmark = pytest.mark.anyio
 
 async def test_from_first_launch_to_a_downloaded_model(home, tmp_path):
     with Hub() as hub, Server(home.root, HF_ENDPOINT=hub.url) as server:
-        weights = files.starter().read_bytes()
-        hub.repos["unsloth/Qwen3.5-2B-GGUF"] = {"Qwen3.5-2B-Q4_K_M.gguf": weights, "mmproj-F16.gguf": b"x"}
+        weights, eyes = files.starter().read_bytes(), projectors.projector(576, "gemma").read_bytes()
+        hub.repos["unsloth/Qwen3.5-2B-GGUF"] = {"Qwen3.5-2B-Q4_K_M.gguf": weights, "mmproj-F16.gguf": eyes}
         hub.flowing.clear()
         async with opened(server, tmp_path) as app:
             await app.sees("F4 lists better ones")

@@ -153,6 +153,7 @@ async def test_a_file_goes_with_a_message_until_it_changes(qwen, tmp_path):
         await app.sees("+ [my] notes.txt")
         await app.send("Read it.")
         await app.sees("Attached: [my] notes.txt")
+        await app.sees("one")
         path.write_text("A secret.")
         await app.send("Again.")
     assert "The code is 1234.\n[End of the file]\nRead it." in qwen.prompts[0]

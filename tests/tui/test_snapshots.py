@@ -13,8 +13,10 @@ import msgspec
 import pytest
 
 from appliance.access.keys import Key
+from appliance.access.usage import DayUsage
 from appliance.api.admin.models import ModelRow
 from appliance.api.admin.monitor import Status
+from appliance.api.admin.runs import RunRow
 from tests.tui.driver import opened
 
 pytestmark = pytest.mark.anyio
@@ -105,7 +107,12 @@ class FixedClient:
         ],
         "/admin/keys": [
             Key(id="1", name="owner"),
-            Key(id="2", name="home-hub", rate_limit=120, expires=NOON + 4e8),
+            Key(id="2", name="home-hub", rate_limit=120, expires=NOON + 4e8, daily_tokens=500_000),
+        ],
+        "/admin/usage": [DayUsage("2030-01-02", "2", "home-hub", 412, 181_000, 6)],
+        "/admin/runs": [
+            RunRow("a", "workflow", "laptop", "A teaser for the bakery", "running", 0.4, NOON),
+            RunRow("b", "chat", "home-hub", "Draw the garden in winter.", "completed", 1, NOON - 900),
         ],
     }
 
@@ -131,6 +138,7 @@ SCREENS = {
     "keys": (["f5"], "home-hub"),
     "new-key": (["f5", "n"], "Days until"),
     "connect": (["f5", "c"], "YOUR_KEY"),
+    "runs": (["f6"], "bakery"),
     "help": (["f1"], "Everywhere"),
 }
 

@@ -1,0 +1,73 @@
+"""Each folder in homes/ is a home as a release left it, and is never edited.
+
+The database is a dump, the assets are base64, and times are a century ahead so that nothing expires. The
+JSON file beside it has what that release answered. Its keys were made for this, and open nothing else.
+"""
+
+import base64
+import json
+import shutil
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+
+import pytest
+
+from appliance.engine.tuning import Tunings
+from appliance.errors import ApplianceError
+from appliance.store.database import Database
+from appliance.store.migrations import MIGRATIONS
+from tests.support.server import Server
+from tests.support.studio import WORKFLOWS, ended
+
+HOMES = Path(__file__).with_name("homes")
+
+
+def restore(version, home):
+    shutil.copytree(HOMES / str(version), home.root, dirs_exist_ok=True)
+    with closing(sqlite3.connect(home.database)) as connection:
+        connection.executescript((home.root / "appliance.sql").read_text("utf-8"))
+    for path in home.root.glob("assets/*.base64"):
+        path.with_suffix("").write_bytes(base64.b64decode(path.read_text()))
+    return json.loads((HOMES / f"{version}.json").read_text())
+
+
+def without_additions(now, then):
+    """A later release may add fields."""
+    if isinstance(now, dict) and isinstance(then, dict):
+        return {key: without_additions(value, then[key]) for key, value in now.items() if key in then}
+    if isinstance(now, list) and isinstance(then, list) and len(now) == len(then):
+        return [*map(without_additions, now, then)]
+    return now
+
+
+@pytest.mark.parametrize("version", range(1, len(MIGRATIONS) + 1))
+def test_a_released_home_opens_whole(home, version):
+    released = restore(version, home)
+    with Server(home.root) as server:
+        for path, answer in released["answers"].items():
+            assert without_additions(server.http.get(path).json(), answer) == answer
+        for path in home.root.glob("assets/*.png"):
+            assert server.http.get(f"/assets/{path.name}").content == path.read_bytes()
+        assert server.post(released["live_key"], model="small").status_code == 200
+        assert server.post(released["revoked_key"]).status_code == 401
+        assert server.sdk.responses.create(
+            model="default", input="More.", previous_response_id=released["response"]
+        ).output_text
+        server.http.post(f"{WORKFLOWS}/{released['waiting']}/resume").raise_for_status()
+        assert ended(server, released["waiting"])["status"] == "completed"
+    assert [tuned.batch_size for tuned in Tunings(home.tuning)._read().values()] == [256]
+
+
+def test_a_migration_is_all_or_nothing(home, monkeypatch):
+    def opened_with(*statements):
+        monkeypatch.setattr("appliance.store.database.MIGRATIONS", [*MIGRATIONS, statements])
+        return closing(Database(home.database))
+
+    restore(1, home)
+    addition = "ALTER TABLE keys ADD COLUMN note TEXT DEFAULT 'none'"
+    with pytest.raises(ApplianceError, match="no such table"):
+        opened_with(addition, "DROP TABLE absent")
+    with opened_with(addition) as database:
+        assert database.execute("PRAGMA user_version")[0][0] == len(MIGRATIONS) + 1
+        assert database.execute("SELECT note FROM keys WHERE name = 'tablet'")[0][0] == "none"
