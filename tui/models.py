@@ -50,10 +50,8 @@ class ModelsPane(Pane):
         self.attempt(self._reload())
 
     def show_status(self, status: Json, visible: bool) -> None:
-        before, self._downloads = (
-            self._downloads,
-            {download["model"]: download for download in status["downloads"]},
-        )
+        before = self._downloads
+        self._downloads = {download["model"]: download for download in status["downloads"]}
         for name, download in self._downloads.items():
             if not download["running"] and before.get(name, {}).get("running"):
                 self.attempt(self._downloaded(name, download["error"]))

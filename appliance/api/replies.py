@@ -84,11 +84,9 @@ async def reply(services: Services, order: Order) -> AsyncGenerator[Event]:
 async def _record(
     services: Services, order: Order, loop: ToolLoop, results: list[Json], inherited: int
 ) -> Recorded | None:
-    caller, media, tools = (
-        order.caller,
-        order.media or MediaState(""),
-        {tool.spec.name: tool for tool in loop.offered},
-    )
+    caller = order.caller
+    media = order.media or MediaState("")
+    tools = {tool.spec.name: tool for tool in loop.offered}
     units = [tools[result["tool"]].units(result["params"]) if result["ok"] else 0 for result in results]
     try:
         run = await record_workflow(

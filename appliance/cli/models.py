@@ -45,14 +45,11 @@ def list_models(*, json: Flag = False, home: HomeOption = None) -> None:
 
     folder = Home.open(home)
     catalogue, machine = Catalogue(folder), Machine(folder, load_settings(folder))
+    states = {True: "installed", False: "available"}
     rows = [
         {
             "id": entry.id,
-            "state": "default"
-            if entry.id == catalogue.default_id
-            else "installed"
-            if entry.installed
-            else "available",
+            "state": "default" if entry.id == catalogue.default_id else states[entry.installed],
             "size": entry.size if json else f"{entry.size / 1e9:.1f} GB",
             "fit": machine.verdict(entry).word,
             "source": entry.source,

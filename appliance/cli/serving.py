@@ -107,7 +107,6 @@ def _curl_line(launch: Launch, url: str) -> str:
         key = f"${ENVIRONMENT_KEY}" if environment_key() else f"$(cat {shlex.quote(path)})"
         command = f"curl {shlex.quote(url + '/v1/chat/completions')} -d {body}"
     authorization = "" if launch.no_auth else f' -H "Authorization: Bearer {key}"'
-    command += (
-        " --insecure" if launch.settings.tls_cert else ""
-    )  # the certificate is not made out to loopback
+    if launch.settings.tls_cert:
+        command += " --insecure"  # the certificate is not made out to loopback
     return f'{command} -H "Content-Type: application/json"{authorization}'

@@ -160,14 +160,11 @@ def _guess(entry: ModelEntry, room: Room) -> Verdict:
         return Verdict("unknown", "Its size is not known until it is downloaded.")
     needed, video = entry.size * _OVER_FILE_SIZE, sum(room.devices.values())
     video = video if entry.config.backend in ("llama", "diffusion") else 0
-    word = (
-        "GPU"
-        if needed <= video
-        else "too large"
-        if needed > video + room.ram
-        else "GPU + RAM"
-        if video
-        else "CPU"
-    )
+    if needed <= video:
+        word = "GPU"
+    elif needed > video + room.ram:
+        word = "too large"
+    else:
+        word = "GPU + RAM" if video else "CPU"
     has = f"{video / 1e9:.1f} GB of GPU memory and {room.ram / 1e9:.1f} GB of RAM"
     return Verdict(word, f"It needs about {needed / 1e9:.1f} GB; this machine has {has} for models.")

@@ -59,9 +59,8 @@ class Library:
 
     def add(self, source: str, model_id: str | None = None) -> list[str]:
         """List a GGUF file, a folder of them, or a file on the hub. Returns the new ids."""
-        path = (
-            Path(source.strip().strip('"')).expanduser().absolute()
-        )  # Explorer's "Copy as path" adds quotes
+        # Explorer's "Copy as path" adds quotes.
+        path = Path(source.strip().strip('"')).expanduser().absolute()
         if path.is_dir():
             before = {entry.id for entry in Catalogue(self._home).entries()}
             with self._editing() as document:

@@ -63,12 +63,9 @@ async def _enhance_prompt(arguments: dict[str, Any], context: ToolContext) -> Ou
 
 async def _compose_script(arguments: dict[str, Any], context: ToolContext) -> Outcome:
     kind = arguments.get("script_type", "screenplay").replace("_", " ")
-    form, schema = (
-        {"script": "plain text", "markdown": "Markdown", "json": "JSON"}[
-            arguments.get("return_format", "script")
-        ],
-        None,
-    )
+    forms = {"script": "plain text", "markdown": "Markdown", "json": "JSON"}
+    form = forms[arguments.get("return_format", "script")]
+    schema = None
     if form == "JSON":
         count = arguments.get("scene_count")
         scene = record({"description": TEXT}, dialogue=TEXT, duration_seconds=between(1, 300, "integer"))

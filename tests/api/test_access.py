@@ -167,10 +167,8 @@ def test_cors(server):
         return httpx2.options(f"{server.url}/v1/chat/completions", headers=headers)
 
     allowed = preflight("https://app.example")
-    assert (allowed.status_code, allowed.headers["access-control-allow-origin"]) == (
-        204,
-        "https://app.example",
-    )
+    assert allowed.status_code == 204
+    assert allowed.headers["access-control-allow-origin"] == "https://app.example"
     assert "authorization" in allowed.headers["access-control-allow-headers"].lower()
     assert "access-control-allow-origin" not in preflight("https://stranger.example").headers
     assert (

@@ -54,11 +54,9 @@ def test_a_begun_reply_and_a_stop_sequence(qwen, stream):
         messages=[*weather.QUESTION, {"role": "assistant", "content": "It is"}],
         stop_sequences=["END"],
     )
-    assert (reply.content[0].text, reply.stop_reason, reply.stop_sequence) == (
-        " cold. ",
-        "stop_sequence",
-        "END",
-    )
+    assert reply.content[0].text == " cold. "
+    assert reply.stop_reason == "stop_sequence"
+    assert reply.stop_sequence == "END"
     assert qwen.prompts[0].endswith("</think>\n\nIt is")
 
 
@@ -106,9 +104,7 @@ def test_a_screenshot_in_a_tool_result_and_a_pdf(senses, stream):
 def test_errors_have_its_shape(server, stream):
     with pytest.raises(anthropic.AuthenticationError) as refused:
         create(server, stream, key="wrong")
-    assert (refused.value.body["type"], refused.value.body["error"]["type"]) == (
-        "error",
-        "authentication_error",
-    )
+    assert refused.value.body["type"] == "error"
+    assert refused.value.body["error"]["type"] == "authentication_error"
     with pytest.raises(anthropic.BadRequestError, match="prompt is too long"):
         create(server, stream, system="word " * 3000)

@@ -33,11 +33,9 @@ def test_a_tool_round_trip_with_reasoning(qwen, stream, history):
     options = {"tools": TOOLS, "reasoning": {"effort": "low"}}
     first = create(qwen, stream, input=weather.QUESTION, instructions="Be brief.", **options)
     thought, _, call = first.output
-    assert (thought.summary[0].text, first.output_text, call.arguments) == (
-        "I should look.",
-        "One moment.",
-        '{"city": "Oslo"}',
-    )
+    assert thought.summary[0].text == "I should look."
+    assert first.output_text == "One moment."
+    assert call.arguments == '{"city": "Oslo"}'
     result = {"type": "function_call_output", "call_id": call.call_id, "output": "3 degrees"}
     options |= {
         "id": {"previous_response_id": first.id, "input": [result]},
@@ -73,11 +71,9 @@ def test_the_real_model_calls_and_is_cut_off(server, stream):
     cut = create(
         server, stream, input="Tell a long story.", max_output_tokens=3, temperature=9, top_logprobs=2
     )
-    assert (cut.status, cut.incomplete_details.reason, cut.usage.output_tokens) == (
-        "incomplete",
-        "max_output_tokens",
-        3,
-    )
+    assert cut.status == "incomplete"
+    assert cut.incomplete_details.reason == "max_output_tokens"
+    assert cut.usage.output_tokens == 3
     assert (cut.temperature, len(cut.output[0].content[0].logprobs)) == (2, 3)
 
 

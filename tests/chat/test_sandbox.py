@@ -86,6 +86,5 @@ def test_a_hostile_schema_gets_an_answer_soon(server, schema):
         {"tools": [tool], "tool_choice": "required"},
     ):
         response = server.post(max_tokens=3, **fields)
-        assert (response.status_code in (200, 400), response.elapsed.total_seconds() < 10) == (True, True), (
-            response.text
-        )
+        assert response.status_code in (200, 400), response.text
+        assert response.elapsed.total_seconds() < 10

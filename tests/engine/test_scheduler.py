@@ -13,12 +13,10 @@ class Ledger:
     """Holds (cell, token) pairs per sequence. If it forgets, it acts as a recurrent model does."""
 
     def __init__(self, size=4096, sequences=4, batch_size=128, forgets=False):
-        self.size, self.sequences, self.batch_size, self.needs_checkpoints = (
-            size,
-            sequences,
-            batch_size,
-            forgets,
-        )
+        self.size = size
+        self.sequences = sequences
+        self.batch_size = batch_size
+        self.needs_checkpoints = forgets
         self.held = [[] for _ in range(sequences)]
         self.state = [()] * sequences
         self._cells = itertools.count()

@@ -60,11 +60,9 @@ async def test_it_agrees_with_mtmds_own_helper(rig, projector, see):
 
 
 async def test_another_picture_changes_the_logits_and_the_same_one_hits_the_cache(rig, see):
-    lead, question, reply = (
-        [*rig.start, *rig.text(1, 40), *rig.end],
-        [*rig.text(2, 6), *rig.end, 9],
-        rig.text(3, 6),
-    )
+    lead = [*rig.start, *rig.text(1, 40), *rig.end]
+    question = [*rig.text(2, 6), *rig.end, 9]
+    reply = rig.text(3, 6)
     first, other = [*lead, *see(1), *question], [*lead, *see(2), *question]
     assert (lag_of(t for part in first if not isinstance(part, int) for t in part.tokens) > 0) == (
         rig.kind == "hybrid"

@@ -101,11 +101,9 @@ def test_describing_a_phones_clip(tmp_path):
 )
 def test_describing_other_formats(tmp_path, make, extension, mime_type, more):
     facts = describe(disguised(make(tmp_path / f"a.{extension}", **more)))
-    assert (facts["media_type"], facts["mime_type"], facts["extension"]) == (
-        mime_type[:5],
-        mime_type,
-        extension,
-    )
+    assert facts["media_type"] == mime_type[:5]
+    assert facts["mime_type"] == mime_type
+    assert facts["extension"] == extension
     assert facts["duration_seconds"] == pytest.approx(1, abs=0.06)
 
 

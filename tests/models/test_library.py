@@ -130,10 +130,8 @@ def test_the_commands_pull_a_catalogue_model_with_its_projector_and_remove_it(ho
     assert (listed["qwen3.5-2b"]["state"], hub.requests) == ("available", [])
     assert listed["smollm2-135m-instruct"]["fit"] in ("CPU", "GPU")
     assert models("pull", "qwen3.5-2b", "--default").returncode == 0
-    assert (stored(home), Catalogue(home).default_id) == (
-        ["Qwen3.5-2B-Q4_K_M.gguf", "mmproj-F16.gguf"],
-        "qwen3.5-2b",
-    )
+    assert stored(home) == ["Qwen3.5-2B-Q4_K_M.gguf", "mmproj-F16.gguf"]
+    assert Catalogue(home).default_id == "qwen3.5-2b"
     assert models("remove", "qwen3.5-2b").stdout.count("Deleted") == 2
     assert (stored(home), Catalogue(home).default_id) == ([], "smollm2-135m-instruct")
 

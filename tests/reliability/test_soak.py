@@ -96,6 +96,8 @@ def test_soak(home, minutes):
     assert not [fault for client, _ in clients for fault in client.faults]
     assert "unexpectedly" not in home.log.read_text()
     if minutes > 1:  # a short run never warms up, and CI's machine may be busy
-        assert (after[0] - before[0] <= 2, after[1] - before[1] <= 6, last < 1.05 * first) == (True,) * 3
+        assert after[0] - before[0] <= 2
+        assert after[1] - before[1] <= 6
+        assert last < 1.05 * first
         assert max(polite) < statistics.median(greedy)
         assert delays[-1] < 0.1

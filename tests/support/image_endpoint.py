@@ -30,10 +30,8 @@ class Handler(BaseHTTPRequestHandler):
         form = message_from_bytes(f"content-type: {kind}\r\n\r\n".encode() + body, policy=policy.HTTP)
         fields = {}
         for part in form.iter_parts():
-            name, content = (
-                part.get_param("name", header="content-disposition"),
-                part.get_payload(decode=True),
-            )
+            name = part.get_param("name", header="content-disposition")
+            content = part.get_payload(decode=True)
             if part.get_filename():
                 fields.setdefault(name, []).append(content)
                 self.filename = part.get_filename()

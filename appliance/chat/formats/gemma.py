@@ -62,11 +62,9 @@ class _Rules:
         return self._grammar.json(self._document, schema)
 
     def _array(self, schema: Schema) -> str:
-        item, least, most = (
-            self.value(schema.get("items", {})),
-            schema.get("minItems", 0),
-            schema.get("maxItems"),
-        )
+        item = self.value(schema.get("items", {}))
+        least = schema.get("minItems", 0)
+        most = schema.get("maxItems")
         if most == 0:
             return '"[" "]"'
         more = "" if most == 1 else f'("," {item}){{{max(least - 1, 0)},{most - 1 if most else ""}}}'

@@ -42,10 +42,8 @@ class MediaSegment:
         self._projector = projector
         self._own(_mtmd().mtmd_input_chunk_copy(chunk))
         self._embeddings: NDArray[np.float32] | None = None
-        cells, positions = (
-            _mtmd().mtmd_input_chunk_get_n_tokens(chunk),
-            _mtmd().mtmd_input_chunk_get_n_pos(chunk),
-        )
+        cells = _mtmd().mtmd_input_chunk_get_n_tokens(chunk)
+        positions = _mtmd().mtmd_input_chunk_get_n_pos(chunk)
         noise = np.frombuffer(hashlib.shake_256(identity).digest(4 * cells), "<u4") >> 2
         self.tokens: list[int] = (-2 * noise.astype(np.int64) - 2 + (np.arange(cells) < positions)).tolist()
         self.size = 4 * cells * projector.width
@@ -113,10 +111,8 @@ class Projector:
             bitmap = mtmd.mtmd_bitmap_init_from_audio(len(signal), samples)
         chunks, marker = mtmd.mtmd_input_chunks_init(), mtmd.mtmd_default_marker()
         try:
-            text, bitmaps = (
-                mtmd.mtmd_input_text(marker, len(marker), False, True),
-                (ctypes.c_void_p * 1)(bitmap),
-            )
+            text = mtmd.mtmd_input_text(marker, len(marker), False, True)
+            bitmaps = (ctypes.c_void_p * 1)(bitmap)
             with self.lock, native_errors() as errors:
                 if mtmd.mtmd_tokenize(self.handle(), chunks, ctypes.byref(text), bitmaps, 1):
                     raise InvalidRequest(f"The model's projector refused it: {first_cause(errors)}.")

@@ -73,10 +73,8 @@ class Canvas:
         fitted = VideoFrame(self.width, self.height, "yuv420p")
         for plane, source, black, step in zip(_planes(fitted), _planes(scaled), _BLACK, _STEPS, strict=True):
             plane[:] = black
-            rows, columns = (
-                slice(top // step, (top + height) // step),
-                slice(left // step, (left + width) // step),
-            )
+            rows = slice(top // step, (top + height) // step)
+            columns = slice(left // step, (left + width) // step)
             plane[rows, columns] = np.rot90(source, turns)
         return fitted
 
