@@ -25,7 +25,8 @@ def _identity(process: psutil.Process) -> str:
 def _is_abandoned(folder: Path) -> bool:
     try:
         identity = (folder / _OWNER_FILE).read_text("utf-8")
-        return _identity(psutil.Process(int(identity.split()[0]))) != identity
+        owner = psutil.Process(int(identity.split()[0]))
+        return owner.status() == psutil.STATUS_ZOMBIE or _identity(owner) != identity
     except psutil.NoSuchProcess:
         return True
     except FileNotFoundError:  # another program's, or one of ours that never got as far as Python
