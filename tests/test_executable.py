@@ -76,14 +76,13 @@ class Machine:
     def serve(self, *options, **variables):
         return Server(self.home, *options, command=[self.program], env=self.env, **variables)
 
-    def assert_estimates_hold(self, devices):
-        """Of the latest load."""
+    def assert_estimates_hold(self, **devices):
+        """Of the latest load. `devices` has llama.cpp's name for each of ours."""
         log = (self.home / "logs" / "server.log").read_text().rpartition("loaded meta data")[2]
         expected, real = ast.literal_eval(re.search("Expected bytes: (.*)", log)[1]), allocated_bytes(log)
-        real = {name.partition("[")[0]: size for name, size in real.items()}
-        print({name: round(expected[name] / real[name], 3) for name in expected})
-        for name in devices:
-            assert expected[name] == pytest.approx(real[name], rel=0.1)
+        for ours, theirs in devices.items():
+            print(f">> {ours}: estimated at {expected[ours] / real[theirs]:.2f}x")
+            assert expected[ours] == pytest.approx(real[theirs], rel=0.1)
 
 
 @pytest.fixture(scope="module")
@@ -260,7 +259,7 @@ def test_an_embedded_model_is_the_default(tmp_path):
 def test_it_answers_through_vulkan(released):
     with released.serve(**SOFTWARE_GPU) as server:
         assert "All layers on Vulkan0" in server.banner
-        released.assert_estimates_hold(["Vulkan0"])
+        released.assert_estimates_hold(Vulkan0="Vulkan0")
         server.http.timeout = 600
         assert "Tokyo" in server.say(messages=JAPAN, temperature=0, max_tokens=8)
         assert server.http.get("/admin/status").json()["gpus"][0]["name"].startswith("Vulkan0")
@@ -268,16 +267,23 @@ def test_it_answers_through_vulkan(released):
 
 @pytest.mark.release
 @pytest.mark.parametrize(
-    ("model", "setting"), [(files.gemma, "gpu_layers = 9"), (random_models.hybrid, "cpu_expert_layers = 2")]
+    ("model", "setting", "plan"),
+    [
+        (files.starter, "gpu_layers = 15", "15 of 31 layers on Vulkan0"),
+        (files.gemma, "gpu_layers = 9", "9 of 19 layers on Vulkan0"),
+        (random_models.hybrid, "cpu_expert_layers = 2", "the experts of 2 layers in RAM"),
+    ],
 )
-def test_partial_offload_through_vulkan(released, model, setting):
+def test_partial_offload_through_vulkan(released, model, setting, plan):
     (released.home / "models.toml").write_text(f"default = 'm'\n[models.m]\npath = '{model()}'\n{setting}")
     with released.serve(**SOFTWARE_GPU) as server:
-        released.assert_estimates_hold(["Vulkan0"])
+        assert plan in server.banner
+        # The software driver's buffers end at 128 MB, so a larger vocabulary's output stays on the CPU.
+        if model is files.starter:
+            released.assert_estimates_hold(Vulkan0="Vulkan0")
         server.http.timeout = 600
-        assert (
-            server.chat(max_tokens=2, ignore_eos=True, sogni_tools=False)["usage"]["completion_tokens"] == 2
-        )
+        reply = server.chat(max_tokens=2, ignore_eos=True, sogni_tools=False)
+        assert reply["usage"]["completion_tokens"] == 2
 
 
 @pytest.mark.release
@@ -321,7 +327,7 @@ def test_two_workers_and_losing_one(released):
         (released.home / "models.toml").write_text(f"[models.smollm2-135m-instruct]\n{workers}")
         server = stack.enter_context(released.serve("--rate-limit", 0))
         assert "All layers on RPC1 and RPC0" in server.banner
-        released.assert_estimates_hold(["RPC0", "RPC1"])
+        released.assert_estimates_hold(RPC0=f"RPC0[127.0.0.1:{first}]", RPC1=f"RPC0[127.0.0.1:{second}]")
         assert "Tokyo" in server.say(messages=JAPAN, temperature=0, max_tokens=8)
 
         options = {"model": "default", "messages": JAPAN, "stream": True, "extra_body": {"ignore_eos": True}}

@@ -11,6 +11,7 @@ from appliance.models.gguf_header import GgufHeader
 
 EXPERT_TENSORS = r"ffn_(up|down|gate|gate_up)_(ch)?exps"
 _BYTES_PER_VALUE: dict[KvType, float] = {"f16": 2, "q8_0": 34 / 32, "q4_0": 18 / 32}
+_PIPELINE_COPIES = 4  # of a batch's inputs, when a model is all on several devices
 # Every nth layer sees the whole context. llama.cpp knows this of them; their files do not say.
 _FULL_ATTENTION_EVERY = {"gemma2": 2, "gemma3": 6, "gemma3n": 5, "gpt-oss": 2, "cohere2": 4, "exaone4": 4}
 
@@ -47,11 +48,11 @@ class Footprint:
     def has_experts(self) -> bool:
         return any(layer.experts for layer in self.layers)
 
-    def scratch(self, context: int, config: ModelConfig) -> int:
+    def scratch(self, context: int, config: ModelConfig, *, pipelined: bool = False) -> int:
         """The compute buffer that each device in use needs: activations, attention masks and logits."""
         windows = {layer.window for layer in self.layers if layer.kv_values}
         masks = sum(_cells(context, window, config) for window in windows)
-        batch = config.batch_size * (self.activations + 2 * masks)
+        batch = config.batch_size * (self.activations + 2 * masks * (_PIPELINE_COPIES if pipelined else 1))
         # The logits are computed last, partly in space that the layers have finished with.
         return max(batch + self.logits(config.parallel), self.logits(config.parallel + MOST_DRAFTED))
 

@@ -81,7 +81,7 @@ class _Planner:
         """llama.cpp offloads the last layers, so fill the best device from the end."""
         counts, placed = {}, 0
         for name, free in devices.items():
-            free -= self.footprint.scratch(shape.context, self.config)
+            free -= self.footprint.scratch(shape.context, self.config, pipelined=len(devices) > 1)
             before = placed
             while placed < self.wanted and (free := free - self.cost(self.units - 1 - placed, shape)) >= 0:
                 placed += 1
@@ -117,9 +117,10 @@ class _Planner:
 
     def placement(self, shape: _Shape, counts: dict[str, int]) -> Placement:
         footprint, sequences = self.footprint, self.config.parallel
-        scratch = footprint.scratch(shape.context, self.config)
         layers = {name: count for name, count in reversed(counts.items()) if count}
         on_cpu = unit = self.units - sum(layers.values())
+        pipelined = len(layers) > 1 and not (on_cpu or shape.cpu_expert_layers)
+        scratch = footprint.scratch(shape.context, self.config, pipelined=pipelined)
         device_bytes = {}
         for name, count in layers.items():
             device_bytes[name] = scratch + sum(self.cost(u, shape) for u in range(unit, unit + count))
