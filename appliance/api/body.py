@@ -120,6 +120,9 @@ def decode_body(body: bytes, shape: type[T], most_text_mb: int | None = None) ->
         texts = (value for level in levels for value in level if isinstance(value, str))
         if sum(len(text) for text in texts if not _MEDIA.match(text)) > most_text_mb << 20:
             raise TooLarge(f"The request has over {most_text_mb} MB of text (the setting max_body_mb).")
+    # OpenAI's Python SDK merges extra_body into the request; the JavaScript one sends it as it is.
+    if isinstance(data, dict) and isinstance(extra := data.get("extra_body"), dict):
+        data = extra | {name: value for name, value in data.items() if value is not None}
     try:
         return msgspec.convert(_snake_case(data, _shape_of(shape)), shape)
     except msgspec.ValidationError as error:
