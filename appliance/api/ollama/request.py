@@ -48,14 +48,11 @@ class OllamaRequest(Struct, kw_only=True):
 
     def _conversation(self, messages: list[Message], attachments: Attachments) -> Conversation:
         options = self.options
+        any_json = {"type": "object"} if self.format else None
         return Conversation(
             messages=messages,
             attachments=tuple(attachments),
-            response_schema=self.format
-            if isinstance(self.format, dict)
-            else {"type": "object"}
-            if self.format
-            else None,
+            response_schema=self.format if isinstance(self.format, dict) else any_json,
             thinking=self.think not in (False, "none"),
             template_variables=effort_variables(self.think if isinstance(self.think, str) else None),
             sampling=Preset(

@@ -92,9 +92,8 @@ async def rerank(request: ApiRequest) -> ASGIResponse:
 
     def tokenize(model: VectorModel) -> list[list[int]]:
         nonlocal are_probabilities
-        are_probabilities = model.entry.header().architecture.startswith(
-            "qwen3"
-        )  # llama.cpp applies a softmax
+        # For these, llama.cpp applies a softmax.
+        are_probabilities = model.entry.header().architecture.startswith("qwen3")
         return [model.pair(body.query, text, f"documents[{i}]") for i, text in enumerate(texts)]
 
     async def work() -> Ranking:

@@ -117,20 +117,16 @@ class ResponseRequest(Struct, kw_only=True):
 
     def as_conversation(self, earlier: list[InputItem], own: list[InputItem]) -> Conversation:
         unsupported(self, "background", "conversation", "prompt")
-        attachments, messages = (
-            Attachments(),
-            [Message("system", self.instructions)] if self.instructions else [],
-        )
+        attachments = Attachments()
+        messages = [Message("system", self.instructions)] if self.instructions else []
         for index, item in enumerate([*earlier, *own], -len(earlier)):
             _append(messages, item, attachments, f"input[{index}]" if index >= 0 else "previous_response_id")
         if not messages:
             raise invalid("input", "This field is required.")
         tools = checked_tools(ToolSpec(t.name, t.description or "", t.parameters or {}) for t in self.tools)
-        choice, forced, effort = (
-            self.tool_choice,
-            None,
-            self.reasoning and (self.reasoning.effort or "medium"),
-        )
+        choice = self.tool_choice
+        forced = None
+        effort = self.reasoning and (self.reasoning.effort or "medium")
         if isinstance(choice, ToolChoice) and choice.type == "allowed_tools":
             allowed = [tool.get("name") for tool in choice.tools or ()]
             choice, tools = choice.mode or "auto", tuple(tool for tool in tools if tool.name in allowed)
