@@ -13,8 +13,8 @@ from appliance.errors import ApplianceError
 from appliance.media.reader import require_senses
 from appliance.media.session import MediaState
 from appliance.runs.recording import record_workflow
-from appliance.runs.replay import TurnRecord
 from appliance.runs.store import Json
+from appliance.runs.turn_record import TurnRecord
 from appliance.runs.workflow_state import links
 from appliance.tools.context import ToolContext
 from appliance.tools.loop import ToolLoop

@@ -35,7 +35,9 @@ def _value(artifact: Json, transform: str) -> Any:
             raise InvalidRequest(
                 f"{artifact['stepId']} did not give JSON, which {transform} needs."
             ) from None
-    return artifact["id"] if transform == "asset_ref" else artifact["url"] if text is None else text
+    if transform == "asset_ref":
+        return artifact["id"]
+    return artifact["url"] if text is None else text
 
 
 def _source(state: WorkflowState, dependency: Dependency) -> Json | None:

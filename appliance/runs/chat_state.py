@@ -64,6 +64,12 @@ def _wire_message(message: Message) -> Json:
     return {"role": message.role, "content": message.text} | more
 
 
+def _result_status(result: Json) -> str:
+    if result["ok"]:
+        return "ok"
+    return "cancelled" if result["error_type"] == "USER_CANCELLED" else "err"
+
+
 def snapshot(run: Run, events: list[LoggedEvent] | None = None) -> Json:
     state = ChatState.of(run)
     calls = [call for message in state.done for call in message.calls]
@@ -88,11 +94,7 @@ def snapshot(run: Run, events: list[LoggedEvent] | None = None) -> Json:
         "toolResults": [
             {
                 "toolCallId": result["tool_call_id"],
-                "status": "ok"
-                if result["ok"]
-                else "cancelled"
-                if result["error_type"] == "USER_CANCELLED"
-                else "err",
+                "status": _result_status(result),
                 "summary": result["message"],
                 "errorCode": result.get("error_type"),
                 "sequence": index,

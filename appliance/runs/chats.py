@@ -126,7 +126,8 @@ class _Turn:
         return await self._log(("tool_call_dispatched", about))
 
     async def _ask_approval(self, call: ToolCall, costs: dict[ToolCall, int]) -> None:
-        state, total = self._state, sum(costs.values())
+        state = self._state
+        total = sum(costs.values())
         preview = {
             "totalEstimatedCapacityUnits": total,
             "tokenType": state.request.get("token_type") or "auto",
@@ -151,7 +152,8 @@ class _Turn:
         await self._log(*events, ("run_waiting_for_user", state.waiting), status="waiting_for_user")
 
     async def _finish(self) -> None:
-        state, content = self._state, "".join(self._said).strip()
+        state = self._state
+        content = "".join(self._said).strip()
         assets = [asset for result in state.results for asset in result.get("output_assets", ())]
         content = "\n".join([content, *(link_to(a) for a in assets if a["url"] not in content)]).strip()
         calls = [
@@ -222,7 +224,8 @@ class Chats:
     async def _override(self, run: Run, state: ChatState, call_id: str, overrides: Json) -> None:
         index, said = next((i, m) for i, m in enumerate(state.done) if any(c.id == call_id for c in m.calls))
         call = next(call for call in said.calls if call.id == call_id)
-        tool, arguments = (await self._host.tools(run.key_id)).get(call.name), json.loads(call.arguments)
+        tool = (await self._host.tools(run.key_id)).get(call.name)
+        arguments = json.loads(call.arguments)
         if overrides and tool:
             if violation := first_violation(tool.schema, arguments | overrides):
                 raise InvalidRequest(f"Invalid overrides: {violation}", param="overrides")

@@ -56,9 +56,8 @@ def _typed(declared: TemplateInput, value: Any) -> Any:
             msgspec.convert(item, _TYPES.get(declared.type, str))
         except msgspec.ValidationError as error:
             raise refuse(str(error)) from error
-        if declared.type == "select" and item not in (
-            allowed := [option.value for option in declared.options]
-        ):
+        allowed = [option.value for option in declared.options]
+        if declared.type == "select" and item not in allowed:
             raise refuse(f"Expected one of {allowed}")
     return values if declared.multiple else values[0]
 
@@ -186,7 +185,9 @@ class _Compiler:
 
 
 def _as_text(value: Any) -> str:
-    return "" if value is None else value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
+    if value is None:
+        return ""
+    return value if isinstance(value, str) else json.dumps(value, ensure_ascii=False)
 
 
 def compile_steps(

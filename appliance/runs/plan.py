@@ -38,13 +38,9 @@ class Dependency(Struct, kw_only=True, rename="camel", omit_defaults=True):
     @property
     def kind(self) -> str | None:
         named = self.transform.partition("_")[0]
-        return (
-            named
-            if named in ("image", "video", "audio")
-            else "text"
-            if named == "subtitle"
-            else self.media_type
-        )
+        if named in ("image", "video", "audio"):
+            return named
+        return "text" if named == "subtitle" else self.media_type
 
 
 class Step(Struct, kw_only=True, rename="camel", omit_defaults=True):
@@ -122,9 +118,8 @@ def assess(steps: list[Step], tools: dict[str, ServerTool]) -> tuple[list[StepEr
         try:
             tool, arguments = _checked(step, steps[:index], tools)
             units += tool.units(arguments)
-            if (
-                seconds := seconds + tool.video_seconds(arguments) * tool.count(arguments)
-            ) > MOST_VIDEO_SECONDS:
+            seconds += tool.video_seconds(arguments) * tool.count(arguments)
+            if seconds > MOST_VIDEO_SECONDS:
                 raise ValueError(f"a workflow may generate {MOST_VIDEO_SECONDS // 60} minutes of video")
         except ValueError as error:
             errors.append(StepError(step.id, index, str(error)))
@@ -137,9 +132,8 @@ def _checked(step: Step, earlier: list[Step], tools: dict[str, ServerTool]) -> t
     arguments = copy.deepcopy(step.arguments)
     for dependency in step.depends_on:
         if dependency.source_step_id != INPUT_MEDIA:
-            if not (
-                source := next((other for other in earlier if other.id == dependency.source_step_id), None)
-            ):
+            source = next((other for other in earlier if other.id == dependency.source_step_id), None)
+            if not source:
                 raise ValueError(
                     f"it depends on {dependency.source_step_id:.80}, which is not an earlier step"
                 )

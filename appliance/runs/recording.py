@@ -9,6 +9,12 @@ from appliance.runs.workflow_state import StepState, WorkflowState, artifacts_of
 from appliance.runs.workflows import new_run
 
 
+def _status_of(outcomes: set[bool]) -> Status:
+    if len(outcomes) > 1:
+        return "partial_failure"
+    return "completed" if True in outcomes else "failed"
+
+
 async def record_workflow(
     runner: Runner,
     owner: str,
@@ -34,8 +40,7 @@ async def record_workflow(
         )
         states.append(state)
         events += [("step_started", {"stepId": step.id, "toolName": step.tool_name}), *step_events(state)]
-    outcomes = {result["ok"] for result in results}
-    status: Status = "partial_failure" if len(outcomes) > 1 else "completed" if True in outcomes else "failed"
+    status = _status_of({result["ok"] for result in results})
     events.append(
         ("workflow_failed", {}) if status == "failed" else ("workflow_completed", {"outcome": status})
     )

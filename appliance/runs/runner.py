@@ -7,6 +7,7 @@ import time
 import weakref
 from collections.abc import AsyncGenerator, AsyncIterator, Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, Protocol, TypeVar
 
 import msgspec
@@ -123,13 +124,14 @@ class Runner:
             try:
                 return await attempt(lambda run: self.executors[run.kind].execute(run))
             except Exception as error:
-                if not (known := isinstance(error, ApplianceError)):
+                known = isinstance(error, ApplianceError)
+                if not known:
                     log.error("A run failed unexpectedly", exc_info=error)
                 reason = str(error) if known else "An internal error; the server log has the details."
                 passing = getattr(error, "retry_after", None)  # game mode, a full queue or a full disk
             with contextlib.suppress(ApplianceError):
                 if not passing:
-                    return await attempt(lambda run: self._halt(run, "failed", reason))  # noqa: B023
+                    return await attempt(partial(self._halt, status="failed", reason=reason))
             await asyncio.sleep(RETRY_SECONDS)
 
     async def follow(self, run: Run, after: int) -> AsyncGenerator[LoggedEvent | Run]:

@@ -54,10 +54,8 @@ class TemplateStore:
         return body
 
     def create(self, owner: str, author: str, body: Json) -> Json:
-        execute, template = (
-            self._database.execute,
-            read_template({k: v for k, v in body.items() if v is not None}),
-        )
+        execute = self._database.execute
+        template = read_template({k: v for k, v in body.items() if v is not None})
         with self._database.transaction():
             if execute("SELECT count(*) FROM templates WHERE owner = ?", owner)[0][0] >= MOST_TEMPLATES:
                 raise Conflict(f"This key has {MOST_TEMPLATES} templates. Delete some.")

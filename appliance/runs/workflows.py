@@ -87,14 +87,18 @@ class Workflows:
         return await self._runner.log(run, state, ("workflow_completed", {"outcome": status}), status=status)
 
     async def _attempt(self, run: Run, state: WorkflowState, index: int) -> None:
-        step, tools = state.steps[index], await self._host.tools(run.key_id)
+        step = state.steps[index]
+        tools = await self._host.tools(run.key_id)
         result = await self._result(run, state, index, tools.get(step.step.tool_name))
         if isinstance(result, OverBudget):
             return await self._wait(run, state, step, "insufficient_credit", str(result))
         step.result, step.ended = result.record, time.time()
         step.artifacts = artifacts_of(step.step, result.record)
         policy = step.step.on_error
-        step.status = "completed" if result.ok else "skipped" if policy == "skip" else "failed"
+        if result.ok:
+            step.status = "completed"
+        else:
+            step.status = "skipped" if policy == "skip" else "failed"
         events = step_events(step)
         if result.ok and step.step.tool_name == "ask_clarifying_question":
             return await self._wait(run, state, step, "ask_clarifying_question", result.text, *events)
@@ -128,10 +132,8 @@ class Workflows:
                     "ASSET_NOT_FOUND" if isinstance(error, MissingMedia) else "PARAMETER_INVALID", str(error)
                 ),
             )
-        call, about = (
-            replace(call, arguments=json.dumps(step.bound)),
-            {"stepId": call.id, "toolName": call.name},
-        )
+        call = replace(call, arguments=json.dumps(step.bound))
+        about = {"stepId": call.id, "toolName": call.name}
         try:
             async with self._host.context(run, state.media, state.token_type, tool, step.units) as context:
                 step.status, step.started = "running", time.time()
@@ -189,7 +191,8 @@ class Workflows:
 
     async def reseeded(self, run: Run, key_id: str, overrides: dict[str, int]) -> WorkflowState:
         """The state of a fresh take."""
-        old, tools = WorkflowState.of(run), await self._host.tools(key_id)
+        old = WorkflowState.of(run)
+        tools = await self._host.tools(key_id)
         steps = [step.step for step in old.steps]
         seeded = [
             s

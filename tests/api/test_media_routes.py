@@ -60,7 +60,8 @@ def test_image_refusals(studio, options, status, words):
 
 def test_with_no_back_end_there_is_no_picture(server):
     response = server.http.post("/v1/images/generations", json={"prompt": "a", "model": "flux1-schnell-fp8"})
-    assert (response.status_code, "No model for image is set up" in response.text) == (503, True)
+    assert response.status_code == 503
+    assert "No model for image is set up" in response.text
 
 
 def test_a_video_gets_a_soundtrack_with_streamed_progress(studio, tmp_path):
@@ -72,11 +73,9 @@ def test_a_video_gets_a_soundtrack_with_streamed_progress(studio, tmp_path):
     )
     *_, last = (json.loads(line[6:]) for line in response.text.splitlines() if line.startswith("data: {"))
     clip = clips.decode(fetched(studio, last["url"], tmp_path))
-    assert (last["type"], clip.numbers, clip.tone(0.5, 1.5)) == (
-        "video_generation.completed",
-        list(range(20)),
-        pytest.approx(660, abs=5),
-    )
+    assert last["type"] == "video_generation.completed"
+    assert clip.numbers == list(range(20))
+    assert clip.tone(0.5, 1.5) == pytest.approx(660, abs=5)
 
 
 def test_predictions(studio, tmp_path):
@@ -100,10 +99,8 @@ def test_predictions(studio, tmp_path):
 def test_an_asset_is_served_in_ranges(studio):
     url = studio.sdk.images.generate(prompt="a", response_format="url").data[0].url
     whole = studio.http.get(url)
-    assert (whole.headers["content-type"], studio.http.head(url).headers["content-length"]) == (
-        "image/png",
-        str(len(whole.content)),
-    )
+    assert whole.headers["content-type"] == "image/png"
+    assert studio.http.head(url).headers["content-length"] == str(len(whole.content))
     for asked, part in (("2-5", slice(2, 6)), ("7-", slice(7, None)), ("-4", slice(-4, None))):
         response = studio.http.get(url, headers={"range": f"bytes={asked}"})
         assert (response.status_code, response.content) == (206, whole.content[part])

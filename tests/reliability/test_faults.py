@@ -43,12 +43,14 @@ def test_it_answers_within_ten_seconds_of_each_crash(home):
             time.sleep(0.2)
             wait_until(lambda: (reply := answer(server)) and reply.is_success)
             print(how.name, seconds := time.monotonic() - began)
-            assert (seconds < 10, server.sdk.responses.retrieve(stored).id) == (True, stored)
+            assert seconds < 10
+            assert server.sdk.responses.retrieve(stored).id == stored
 
 
 def crashing_model(home):
     """llama.cpp aborts on a model that uses more experts than it has."""
-    data, key = random_models.hybrid().read_bytes(), b"qwen35moe.expert_used_count"
+    data = random_models.hybrid().read_bytes()
+    key = b"qwen35moe.expert_used_count"
     (path := home.folder("models") / "bad.gguf").write_bytes(
         data.replace(key + struct.pack("<II", 4, 4), key + struct.pack("<II", 4, 9))
     )
@@ -58,19 +60,15 @@ def crashing_model(home):
 def test_a_model_that_crashes_on_every_load_does_not_loop(home):
     path = crashing_model(home)
     refused = run("serve", "--port", 0, "--model", path, home=home.root)
-    assert (
-        refused.returncode,
-        refused.stderr.count("\n"),
-        "crashed the engine 2 times" in refused.stderr,
-    ) == (1, 1, True), refused.stderr
+    assert refused.returncode == 1, refused.stderr
+    assert refused.stderr.count("\n") == 1, refused.stderr
+    assert "crashed the engine 2 times" in refused.stderr, refused.stderr
     with serve(home) as server:
         wait_until(lambda: (reply := answer(server, model="bad")) and "not tried again" in reply.text, 60)
         worker = server.worker()
-        assert (answer(server, model="bad").status_code, answer(server).status_code, worker.is_running()) == (
-            503,
-            200,
-            True,
-        )
+        assert answer(server, model="bad").status_code == 503
+        assert answer(server).status_code == 200
+        assert worker.is_running() is True
 
 
 def test_a_full_disk(home):
@@ -86,7 +84,8 @@ def test_a_full_disk(home):
             ("/admin/keys", {"name": "a"}),
         ):
             refusal = server.http.post(path, json=body)
-            assert (refusal.status_code, "Is the disk full" in refusal.text) == (503, True), refusal.text
+            assert refusal.status_code == 503, refusal.text
+            assert "Is the disk full" in refusal.text, refusal.text
         worker.rlimit(psutil.RLIMIT_FSIZE, limits)
         added = ended(server, start(server, NOTE))["workflowId"]
         assert [w["workflowId"] for w in server.http.get(WORKFLOWS).json()["data"]["workflows"]] == [
@@ -112,7 +111,9 @@ def test_a_read_only_home(home, used):
     )
     for path in paths:
         path.chmod(0o700)
-    assert (done.returncode, done.stderr.count("\n"), "read-only" in done.stderr) == (1, 1, True), done.stderr
+    assert done.returncode == 1, done.stderr
+    assert done.stderr.count("\n") == 1, done.stderr
+    assert "read-only" in done.stderr, done.stderr
 
 
 def test_damaged_caches_start_afresh_and_a_damaged_database_is_left_alone(home):
@@ -129,16 +130,13 @@ def test_damaged_caches_start_afresh_and_a_damaged_database_is_left_alone(home):
         for path in (path for path in caches if path.exists()):
             path.write_bytes(path.read_bytes()[:spared] + b"damage" * 4000)
         with serve(home) as server:
-            assert (
-                server.chat(messages=prompt, max_tokens=1)["usage"]["prompt_tokens_details"]["cached_tokens"]
-                == 0
-            )
+            usage = server.chat(messages=prompt, max_tokens=1)["usage"]
+            assert usage["prompt_tokens_details"]["cached_tokens"] == 0
     for path in home.root.glob("appliance.db*"):
         path.write_bytes(b"damage" * 4000)
     refused = run("serve", "--port", 0, home=home.root)
-    assert (refused.stderr.count("\n"), "Restore it from a backup" in refused.stderr) == (1, True), (
-        refused.stderr
-    )
+    assert refused.stderr.count("\n") == 1, refused.stderr
+    assert "Restore it from a backup" in refused.stderr, refused.stderr
     assert home.database.read_bytes() == b"damage" * 4000
 
 

@@ -36,9 +36,8 @@ def capped(tmp_path_factory):
     (home / "models.toml").write_text(tomlkit.dumps({"default": "tiny", "models": models}))
     with Server(home, "--rate-limit", 0) as server:
         worker = server.worker()
-        worker.rlimit(
-            psutil.RLIMIT_DATA, (worker.memory_info().data + HEADROOM, -1)
-        )  # its children inherit it
+        limit = worker.memory_info().data + HEADROOM
+        worker.rlimit(psutil.RLIMIT_DATA, (limit, -1))  # its children inherit it
         yield server
         assert worker.is_running()
 
@@ -113,7 +112,8 @@ def test_just_past_a_limit(capped, name):
     path, make, words = PAST_THE_EDGE[name]
     body = make()
     response = capped.http.post(path, content=body if isinstance(body, io.BytesIO) else json.dumps(body))
-    assert (response.status_code in (400, 413), words in response.text) == (True, True), response.text
+    assert response.status_code in (400, 413), response.text
+    assert words in response.text, response.text
     assert response.elapsed.total_seconds() < 10
 
 
@@ -145,7 +145,8 @@ SCALED = {
 
 @pytest.mark.parametrize("name", SCALED)
 def test_ten_times_the_input_costs_about_ten_times_as_much(capped, name):
-    (path, make), worker = SCALED[name], capped.worker()
+    path, make = SCALED[name]
+    worker = capped.worker()
 
     def seconds(size, repeats):
         before = sum(worker.cpu_times()[:2])

@@ -19,8 +19,8 @@ from appliance.media.sizes import choose_size, parse_shape
 from appliance.media.sources import decode_inline
 from appliance.models.config import CatalogueFile
 from appliance.models.gguf_header import _read, read_header
-from appliance.runs import planner
 from appliance.runs.compiler import compile_steps, typed_inputs
+from appliance.runs.drafting import BUILT_IN_BY_NAME
 from appliance.runs.plan import Plan, assess, name_steps
 from appliance.runs.template_store import read_template
 from appliance.store.text import decode_text
@@ -124,8 +124,8 @@ def test_sources_and_shapes(text):
 def test_a_template_and_its_inputs(body, inputs):
     with contextlib.suppress(ApplianceError):
         template = read_template(body)
-        steps = compile_steps(template, typed_inputs(template, inputs), planner._TOOLS, "m", "run")
-        assert assess(steps, planner._TOOLS)[1] >= 0
+        steps = compile_steps(template, typed_inputs(template, inputs), BUILT_IN_BY_NAME, "m", "run")
+        assert assess(steps, BUILT_IN_BY_NAME)[1] >= 0
 
 
 PLAN = {
@@ -151,7 +151,7 @@ def test_a_plan(body):
     with contextlib.suppress(ApplianceError):
         steps = decode_body(json.dumps(body).encode(), Plan).steps
         name_steps(steps)
-        errors, units = assess(steps, planner._TOOLS)
+        errors, units = assess(steps, BUILT_IN_BY_NAME)
         assert errors or units
 
 

@@ -42,7 +42,10 @@ def pull_the_plug(server):
 )
 def test_a_workflow_survives_a_kill_at_any_point(home, tmp_path, kills):
     uploads = [reference(clips.make_clip(tmp_path / "a.mp4", 2, tone=440, size=(320, 240)))]
-    chance, found_at, accepted, told = random.Random(9), Counter(), None, []
+    chance = random.Random(9)
+    found_at = Counter()
+    accepted = None
+    told = []
     for _ in range(kills + 1):
         with serve(home) as server:
             workflow = ended(server, accepted or start(server, EDITS, media_references=uploads))
@@ -52,7 +55,8 @@ def test_a_workflow_survives_a_kill_at_any_point(home, tmp_path, kills):
                 ended(server, start(server, EDITS, media_references=uploads))
                 seconds, expected = time.monotonic() - began, clip
             events = workflow["events"]
-            assert (workflow["status"], len(workflow["artifacts"])) == ("completed", len(EDITS))
+            assert workflow["status"] == "completed"
+            assert len(workflow["artifacts"]) == len(EDITS)
             assert [event["sequence"] for event in events] == list(range(len(events)))
             assert events[: len(told)] == told
             assert all((a == b).all() for a, b in zip(clip.frames, expected.frames, strict=True))
@@ -93,16 +97,13 @@ def test_what_may_have_acted_elsewhere_is_reported_and_not_repeated(home):
         endpoint.flowing.set()
         with serve(home) as server:
             waiting = ended(server, workflow_id)
-            assert (waiting["status"], "may have had its effect" in waiting["events"][-1]["message"]) == (
-                "waiting_for_user",
-                True,
-            )
+            assert waiting["status"] == "waiting_for_user"
+            assert "may have had its effect" in waiting["events"][-1]["message"]
             server.http.get(f"/v1/chat/runs/{run_id}/events/stream")
             run = server.http.get(f"/v1/chat/runs/{run_id}").json()["data"]["run"]
-            assert (run["status"], "not repeated" in run["toolResults"][0]["summary"]) == (
-                "partial_failure",
-                True,
-            )
+            assert run["status"] == "partial_failure"
+            assert "not repeated" in run["toolResults"][0]["summary"]
             assert len(endpoint.requests) == 2
             server.http.post(f"{WORKFLOWS}/{workflow_id}/resume")
-            assert (ended(server, workflow_id)["status"], len(endpoint.requests)) == ("completed", 3)
+            assert ended(server, workflow_id)["status"] == "completed"
+            assert len(endpoint.requests) == 3

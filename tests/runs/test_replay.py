@@ -54,18 +54,11 @@ def test_ordinary_text_stays_and_hostile_text_is_quick():
 def test_each_dialect_is_recorded_with_no_secret_on_the_disk(qwen, path, body):
     text = f"{path} {qwen.key} {' '.join(LEAKS)}"
     qwen.will_say(f"Use sk-{SECRET}")
-    assert (
-        qwen.http.post(
-            path,
-            json={body: text if body == "prompt" else [{"role": "user", "content": text}], "store": False},
-        ).status_code
-        == 200
-    )
+    asked = text if body == "prompt" else [{"role": "user", "content": text}]
+    assert qwen.http.post(path, json={body: asked, "store": False}).status_code == 200
     latest = qwen.http.get("/v1/replay/records").json()["records"][0]
-    assert (latest["userRequest"].split()[:2], latest["finalResponse"]) == (
-        [path, "[REDACTED]"],
-        "Use [REDACTED]",
-    )
+    assert latest["userRequest"].split()[:2] == [path, "[REDACTED]"]
+    assert latest["finalResponse"] == "Use [REDACTED]"
     with closing(sqlite3.connect(qwen.home.database)) as database:
         stored = b"".join(
             summary + zlib.decompress(record)
@@ -83,8 +76,10 @@ def test_the_owner_can_turn_it_off(tmp_path):
 
 
 def test_records_and_runs_last_thirty_days(home, monkeypatch):
-    database, now = Database(home.database), time.time()
-    replays, runs = ReplayStore(database), RunStore(database)
+    database = Database(home.database)
+    now = time.time()
+    replays = ReplayStore(database)
+    runs = RunStore(database)
     replays.ingest("me", {"run_id": "a", "schemaVersion": 2}).result()
     for status in ("completed", "running"):
         runs.create(Run(status, "workflow", "me", "me", status, "", state=b"{}"), [("custom", {})], Once())
@@ -121,4 +116,5 @@ def test_listing_is_quick_with_100_000_of_each(tmp_path):
         ):
             replies = [server.http.get(path) for _ in range(5)]
             print(path, seconds := min(reply.elapsed.total_seconds() for reply in replies))
-            assert (len(replies[0].content) > 5000, seconds < 0.2) == (True, True)
+            assert len(replies[0].content) > 5000
+            assert seconds < 0.2

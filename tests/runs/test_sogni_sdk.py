@@ -64,15 +64,11 @@ async def test_hosted_chat_and_its_replay(studio, sogni):
     assert workflow["artifacts"][0]["url"] in reply["choices"][0]["message"]["content"]
     (latest,) = (await sogni.replay.list(limit=1))["records"]
     record = (await sogni.replay.get(latest["runId"]))["record"]
-    assert (latest["userRequest"], latest["rounds"], record["outcome"]) == (
-        "Draw a fox.",
-        2,
-        {"status": "completed"},
-    )
-    assert (
-        record["rounds"][0]["tool_calls"][0]["cost_class"],
-        record["rounds"][0]["tool_results"][0]["ok"],
-    ) == ("image.standard", True)
+    assert latest["userRequest"] == "Draw a fox."
+    assert latest["rounds"] == 2
+    assert record["outcome"] == {"status": "completed"}
+    assert record["rounds"][0]["tool_calls"][0]["cost_class"] == "image.standard"
+    assert record["rounds"][0]["tool_results"][0]["ok"] is True
     assert (await sogni.replay.write(record | {"run_id": "mine"}))["redacted"]
     assert (await sogni.account.me())["username"] == "owner"
 
@@ -90,16 +86,12 @@ async def test_workflows(sogni):
         ]
     }
     started = await sogni.workflows.start(input=plan, idempotency_key="first", confirm_cost=False)
-    assert (started["awaitingCostApproval"], started["billingPreview"]["totalEstimatedCapacityUnits"]) == (
-        True,
-        9,
-    )
+    assert started["awaitingCostApproval"] is True
+    assert started["billingPreview"]["totalEstimatedCapacityUnits"] == 9
     assert (await sogni.workflows.resume(started["workflowId"]))["resumed"]
     done, frames = await finished(sogni, started)
-    assert (done["status"], [artifact["kind"] for artifact in done["artifacts"]]) == (
-        "completed",
-        ["image", "video"],
-    )
+    assert done["status"] == "completed"
+    assert [artifact["kind"] for artifact in done["artifacts"]] == ["image", "video"]
     assert done["steps"][1]["input"]["normalizedArguments"]["sourceImageIndex"] == done["artifacts"][0]["url"]
     assert [frame["data"] for frame in frames[:-1]] == await sogni.workflows.events(done["workflowId"])
     later = [
@@ -115,11 +107,10 @@ async def test_workflows(sogni):
         done["workflowId"], seed_overrides={"generate_image": 7}, idempotency_key="again"
     )
     assert (await finished(sogni, take["workflow"]))[0]["steps"][0]["generation"]["params"] == {"seeds": [7]}
-    assert (
-        await sogni.workflows.reseed(
-            done["workflowId"], seed_overrides={"generate_image": 7}, idempotency_key="again"
-        )
-    )["reseed"] == take["reseed"]
+    repeat = await sogni.workflows.reseed(
+        done["workflowId"], seed_overrides={"generate_image": 7}, idempotency_key="again"
+    )
+    assert repeat["reseed"] == take["reseed"]
     assert [w["workflowId"] for w in await sogni.workflows.list(limit=2)] == [
         take["workflow"]["workflowId"],
         done["workflowId"],
@@ -133,20 +124,17 @@ async def test_templates(studio, sogni):
     templates = sogni.workflows.templates
     saved = await templates.create(TEMPLATE)
     changed = await templates.update(saved["id"], {"visibility": "public"})
-    assert (changed["version"], changed["tags"], await templates.get(saved["id"])) == (
-        "0.0.2",
-        ["mine"],
-        changed,
-    )
+    assert changed["version"] == "0.0.2"
+    assert changed["tags"] == ["mine"]
+    assert await templates.get(saved["id"]) == changed
     fork = await templates.fork(saved["id"], new_name="Mine")
-    assert (fork["visibility"], (await templates.list(visibility="own", limit=1))) == (
-        "private",
-        {"templates": [fork], "next_cursor": 1},
-    )
+    assert fork["visibility"] == "private"
+    assert await templates.list(visibility="own", limit=1) == {"templates": [fork], "next_cursor": 1}
     done, _ = await finished(
         sogni, await sogni.workflows.start(workflow_id=fork["id"], inputs={"subject": "$run.id"})
     )
-    assert ([s["id"] for s in done["steps"]], len(done["artifacts"])) == (["draw", "ink_1", "ink_2"], 4)
+    assert [s["id"] for s in done["steps"]] == ["draw", "ink_1", "ink_2"]
+    assert len(done["artifacts"]) == 4
     assert done["steps"][0]["input"]["arguments"]["prompt"] == "A poster of $run.id"
     assert done["steps"][2]["input"]["normalizedArguments"]["sourceImageIndex"] == done["artifacts"][1]["url"]
     with pytest.raises(ApiError, match=r"inputs\.count: Expected"):
@@ -159,14 +147,13 @@ async def test_templates(studio, sogni):
 @pytest.mark.parametrize("decision", ["confirm", "cancel"])
 async def test_a_chat_run_waits_for_its_cost(studio, sogni, decision):
     studio.will_say(call("generate_image", prompt="a fox"), "There.")
-    runs, requests = sogni.chat.runs, len(studio.endpoint.requests)
+    runs = sogni.chat.runs
+    requests = len(studio.endpoint.requests)
     run_id = (await runs.create(messages=ASK, runtime_config={"requireJobConfirmation": True}))["runId"]
     first = [event async for event in runs.stream_events(run_id)]
     details = first[-1]["payload"]["details"]
-    assert ((await runs.get(run_id))["status"], len(studio.endpoint.requests)) == (
-        "waiting_for_user",
-        requests,
-    )
+    assert (await runs.get(run_id))["status"] == "waiting_for_user"
+    assert len(studio.endpoint.requests) == requests
     for preview, status in ((None, 400), ({"totalEstimatedCapacityUnits": 0}, 409)):
         with pytest.raises(ApiError) as refused:
             await runs.confirm_cost(
@@ -183,12 +170,11 @@ async def test_a_chat_run_waits_for_its_cost(studio, sogni, decision):
         event async for event in runs.stream_events(run_id, last_event_id=first[-1]["sequence"])
     ]
     run = await runs.get(run_id)
-    assert ([event["sequence"] for event in events], events) == (list(range(len(events))), run["events"])
-    assert (events[0]["type"], events[-1]["type"], run["finalResponse"]["content"][:6]) == (
-        "run_created",
-        "run_completed",
-        "There.",
-    )
+    assert [event["sequence"] for event in events] == list(range(len(events)))
+    assert events == run["events"]
+    assert events[0]["type"] == "run_created"
+    assert events[-1]["type"] == "run_completed"
+    assert run["finalResponse"]["content"][:6] == "There."
     assert [result["status"] for result in run["toolResults"]] == [
         "ok" if decision == "confirm" else "cancelled"
     ]
@@ -205,11 +191,9 @@ async def test_a_chat_run_is_cancelled_in_its_tool(studio, sogni):
         if event["type"] == "tool_call_progress" and event["payload"]["progress"]:
             run = await sogni.chat.runs.cancel(run_id, "Enough.")
     studio.comfy.flowing.set()
-    assert (event["type"], run["cancellationReason"], bool(studio.comfy.interrupted)) == (
-        "run_cancelled",
-        "Enough.",
-        True,
-    )
+    assert event["type"] == "run_cancelled"
+    assert run["cancellationReason"] == "Enough."
+    assert studio.comfy.interrupted
 
 
 async def test_the_real_model_plans_what_can_be_submitted_unchanged(server, studio, sogni):
@@ -223,16 +207,12 @@ async def test_the_real_model_plans_what_can_be_submitted_unchanged(server, stud
                 tool="compose_workflow_template", arguments=brief | {"name": "Teaser"}
             )
         )["data"]["result"]
-    assert (
-        planned["validation"]["status"],
-        planned["estimated_capacity_units"],
-        drafted["validation"]["status"],
-    ) == ("valid", 16, "valid")
+    assert planned["validation"]["status"] == "valid"
+    assert planned["estimated_capacity_units"] == 16
+    assert drafted["validation"]["status"] == "valid"
     done, _ = await finished(sogni, await sogni.workflows.start(input=planned["plan"]))
-    assert (done["status"], done["artifacts"][-1]["durationSeconds"]) == (
-        "completed",
-        pytest.approx(2, abs=0.1),
-    )
+    assert done["status"] == "completed"
+    assert done["artifacts"][-1]["durationSeconds"] == pytest.approx(2, abs=0.1)
     saved = await sogni.workflows.templates.create(drafted["template_draft"])
     done, _ = await finished(
         sogni, await sogni.workflows.start(workflow_id=saved["id"], inputs={"subject": "Buns"})
@@ -255,8 +235,6 @@ async def test_a_forced_planner_answers_in_its_call_and_can_revise(studio, sogni
     )
     result = json.loads(reply["choices"][0]["message"]["tool_calls"][0]["function"]["arguments"])
     stages = result["template_draft"]["stages"]
-    assert ([stage["id"] for stage in stages], stages[0]["args"]["aspectRatio"]) == (
-        ["draw", "ink", "music"],
-        "16:9",
-    )
+    assert [stage["id"] for stage in stages] == ["draw", "ink", "music"]
+    assert stages[0]["args"]["aspectRatio"] == "16:9"
     assert (result["template_draft"]["version"], result["validation"]["status"]) == ("0.0.2", "valid")

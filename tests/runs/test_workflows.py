@@ -54,22 +54,19 @@ def test_inline_media_and_bindings_into_lists_and_overlays(studio, tmp_path):
 
 
 def test_a_failed_workflow_resumes_at_its_step(studio):
-    respond, requests = studio.comfy.respond, len(studio.endpoint.requests)
+    respond = studio.comfy.respond
+    requests = len(studio.endpoint.requests)
     studio.comfy.respond = lambda _graph: 1 / 0
     failed = ended(
         studio, start(studio, [DRAW, step("animate_photo", prompt="a") | {"onError": "retry_once"}])
     )
     studio.comfy.respond = respond
-    assert (failed["status"], failed["error"]["type"], failed["steps"][1]["retry"]) == (
-        "failed",
-        "GPU_WORKER_FAILED",
-        {"count": 1},
-    )
+    assert failed["status"] == "failed"
+    assert failed["error"]["type"] == "GPU_WORKER_FAILED"
+    assert failed["steps"][1]["retry"] == {"count": 1}
     studio.http.post(f"{WORKFLOWS}/{failed['workflowId']}/resume")
-    assert (ended(studio, failed["workflowId"])["status"], len(studio.endpoint.requests)) == (
-        "completed",
-        requests + 1,
-    )
+    assert ended(studio, failed["workflowId"])["status"] == "completed"
+    assert len(studio.endpoint.requests) == requests + 1
 
 
 def test_a_key_has_only_so_many_going_and_a_changed_repeat_is_refused(studio):
@@ -137,40 +134,35 @@ def test_anothers_id_is_a_404(studio):
         t["id"]
         for t in studio.http.get(f"{WORKFLOWS}/templates", headers=headers).json()["data"]["templates"]
     ]
-    assert (public in seen, private in seen) == (True, False)
+    assert public in seen
+    assert (private in seen) is False
 
 
 def test_budgets(studio):
     key = studio.add_key("frugal")
-    assert (
-        run("keys", "budget", "frugal", "--tokens", 10, "--units", 2, home=studio.home.root).returncode == 0
-    )
+    budgeted = run("keys", "budget", "frugal", "--tokens", 10, "--units", 2, home=studio.home.root)
+    assert budgeted.returncode == 0
     headers = {"authorization": f"Bearer {key}"}
     studio.endpoint.flowing.clear()
     requests = len(studio.endpoint.requests)
-    two, other = start(studio, [DRAW, DRAW], key), start(studio, [DRAW], key)
+    two = start(studio, [DRAW, DRAW], key)
+    other = start(studio, [DRAW], key)
     wait_until(lambda: len(studio.endpoint.requests) == requests + 2)
-    assert (
-        studio.http.post("/v1/images/generations", json={"prompt": "a"}, headers=headers).status_code == 402
-    )
+    image = studio.http.post("/v1/images/generations", json={"prompt": "a"}, headers=headers)
+    assert image.status_code == 402
     studio.endpoint.flowing.set()
-    assert (ended(studio, other, key)["status"], ended(studio, two, key)["waitingReason"]) == (
-        "completed",
-        "insufficient_credit",
-    )
+    assert ended(studio, other, key)["status"] == "completed"
+    assert ended(studio, two, key)["waitingReason"] == "insufficient_credit"
     assert studio.http.post(WORKFLOWS, json={"input": {"steps": [DRAW]}}, headers=headers).status_code == 402
 
     studio.will_say(call("generate_image", prompt="a"), "No.")
     assert studio.post(key).json()["sogni_tool_results"][0]["error_type"] == "COST_LIMIT_EXCEEDED"
     refused = studio.post(key)
     assert (refused.status_code, refused.json()["error"]["code"]) == (402, "insufficient_quota")
-    assert (
-        studio.http.post("/v1/messages", json={"messages": ASK}, headers=headers).json()["error"]["type"]
-        == "billing_error"
-    )
-    assert (
-        next(row for row in studio.http.get("/admin/usage").json() if row["name"] == "frugal")["units"] == 2
-    )
+    message = studio.http.post("/v1/messages", json={"messages": ASK}, headers=headers)
+    assert message.json()["error"]["type"] == "billing_error"
+    usage = next(row for row in studio.http.get("/admin/usage").json() if row["name"] == "frugal")
+    assert usage["units"] == 2
     assert "2 of 2" in run("usage", home=studio.home.root).stdout
 
     studio.http.put("/admin/keys/frugal/budget", json={})

@@ -22,10 +22,8 @@ RED, BLUE = (200, 0, 0), (0, 0, 200)
 @pytest.fixture(scope="module")
 def uploads(tmp_path_factory):
     folder = tmp_path_factory.mktemp("uploads")
-    red, blue = (
-        clips.make_clip(folder / "r.mp4", 2, RED, 440),
-        clips.make_clip(folder / "b.mp4", 1, BLUE, size=(48, 64)),
-    )
+    red = clips.make_clip(folder / "r.mp4", 2, RED, 440)
+    blue = clips.make_clip(folder / "b.mp4", 1, BLUE, size=(48, 64))
     song = clips.make_sound(folder / "s.wav", 3, lambda times: 300 + 300 * (times >= 1))
     return [reference(red), reference(blue), PHOTO, reference(song, "audio")]
 
@@ -60,10 +58,8 @@ def test_results_are_indexed_across_rounds_and_turns_and_linked(studio, tmp_path
     assert answer["content"] == "There.\n\n" + "\n".join(f"![image]({asset['url']})" for asset in assets)
     assert Image.open(fetched(studio, assets[2]["url"], tmp_path)).size == (128, 32)
     record = studio.http.get(reply["creative_workflows"][0]["url"]).json()["data"]["workflow"]
-    assert (record["status"], [a["url"] for a in record["artifacts"]]) == (
-        "completed",
-        [a["url"] for a in assets],
-    )
+    assert record["status"] == "completed"
+    assert [a["url"] for a in record["artifacts"]] == [a["url"] for a in assets]
 
     studio.will_say(call("apply_style", prompt="ink"), "Done.")
     later = studio.chat(
@@ -89,7 +85,8 @@ def test_with_no_back_end_a_tool_says_what_it_needs_and_then_asks(qwen):
     same = call("generate_music", prompt="jazz")
     reply = turn(qwen, same, same, tool_choice=named("generate_music"))
     (result,) = reply["sogni_tool_results"]
-    assert (result["error_type"], "models.toml" in result["message"]) == ("MODEL_UNAVAILABLE", True)
+    assert result["error_type"] == "MODEL_UNAVAILABLE"
+    assert "models.toml" in result["message"]
     assert reply["choices"][0]["message"]["content"].endswith("once that is done?")
 
 
@@ -105,11 +102,9 @@ def test_an_image_tool_sends_the_upload(studio, name, arguments, words):
     (asset,) = made(studio, [PHOTO], name, **arguments)["output_assets"]
     path, _, fields = studio.endpoint.requests[-1]
     sent = next(value for value in fields.values() if isinstance(value, list))
-    assert (path, words in fields["prompt"], Image.open(io.BytesIO(sent[0])).size) == (
-        "/v1/images/edits",
-        True,
-        (96, 48),
-    )
+    assert path == "/v1/images/edits"
+    assert words in fields["prompt"]
+    assert Image.open(io.BytesIO(sent[0])).size == (96, 48)
     assert asset["width"] == 96 * arguments.get("scale", 1) - 16 * ("scale" in arguments)
     assert asset["mime_type"] == f"image/{arguments.get('outputFormat', 'png')}"
 
@@ -138,7 +133,8 @@ def test_a_video_tool_by_its_decoded_output(studio, uploads, tmp_path, name, arg
     before = len(studio.comfy.prompts)
     result = made(studio, uploads, name, **arguments)
     clip = clips.decode(fetched(studio, result["output_assets"][0]["url"], tmp_path))
-    assert (len(clip.frames), len(studio.comfy.prompts) - before) == (10 * len(colours), jobs)
+    assert len(clip.frames) == 10 * len(colours)
+    assert len(studio.comfy.prompts) - before == jobs
     assert all(clips.near(clip.colour(10 * second + 5), colour) for second, colour in enumerate(colours))
     assert [clip.tone(second + 0.2, second + 0.8) for second in range(len(tones))] == pytest.approx(
         tones, abs=5
@@ -188,10 +184,8 @@ def test_the_older_names_run_the_same_tools(studio, uploads):
     assert [a["mimeType"] for a in workflow["artifacts"]] == ["image/png"] * 3 + ["video/mp4"] * 3 + [
         "audio/mpeg"
     ], workflow["error"]
-    assert (workflow["artifacts"][0]["height"], workflow["steps"][2]["generation"]["params"]) == (
-        48,
-        {"seeds": [77]},
-    )
+    assert workflow["artifacts"][0]["height"] == 48
+    assert workflow["steps"][2]["generation"]["params"] == {"seeds": [77]}
     assert "la la" in json.dumps(studio.comfy.prompts[-1])
 
 
@@ -215,7 +209,8 @@ def test_typed_failures(studio, uploads, name, arguments, kind, words):
     (result,) = turn(studio, call(name, **arguments), uploads=uploads, tool_choice=named(name))[
         "sogni_tool_results"
     ]
-    assert (result["error_type"], words in result["message"]) == (kind, True), result
+    assert result["error_type"] == kind, result
+    assert words in result["message"], result
 
 
 def test_a_dance_follows_the_owners_clip(studio, tmp_path):
@@ -229,7 +224,8 @@ def test_a_dance_follows_the_owners_clip(studio, tmp_path):
     finally:
         studio.home.catalogue.write_text(before)
     clip = clips.decode(fetched(studio, result["output_assets"][0]["url"], tmp_path))
-    assert (len(clip.frames), clip.tone(1.2, 1.8)) == (20, pytest.approx(500, abs=5))
+    assert len(clip.frames) == 20
+    assert clip.tone(1.2, 1.8) == pytest.approx(500, abs=5)
 
 
 def test_the_manifest(studio):
@@ -257,12 +253,8 @@ def test_progress_streams_and_a_hang_up_stops_the_job(studio):
     with studio.sdk.chat.completions.create(
         model="default", messages=[{"role": "user", "content": "Go."}], stream=True
     ) as chunks:
-        assert (
-            next(
-                c for c in chunks if getattr(c, "sogni_tool_progress", {}).get("progress")
-            ).sogni_tool_progress["tool"]
-            == "generate_video"
-        )
+        progress = next(c for c in chunks if getattr(c, "sogni_tool_progress", {}).get("progress"))
+        assert progress.sogni_tool_progress["tool"] == "generate_video"
     wait_until(lambda: len(studio.comfy.interrupted) > before)
     studio.comfy.flowing.set()
 

@@ -26,9 +26,8 @@ def _content(path: Path, start: int, end: int) -> Iterator[bytes]:
 
 def byte_range(header: str, size: int) -> tuple[int, int] | None:
     """The start and the end, past the last. A header that is not one plain range may be ignored."""
-    if not (found := re.fullmatch(r"bytes=(\d{0,18})-(\d{0,18})", header.strip(), re.ASCII)) or not any(
-        found.groups()
-    ):
+    found = re.fullmatch(r"bytes=(\d{0,18})-(\d{0,18})", header.strip(), re.ASCII)
+    if not found or not any(found.groups()):
         return None
     if not found[1]:
         return max(size - int(found[2]), 0), size

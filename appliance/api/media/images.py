@@ -102,7 +102,8 @@ async def _answer(request: ApiRequest, body: ImageRequest, sources: list[str | b
                 if body.response_format == "url"
                 else item | {"b64_json": await asyncio.to_thread(asset.path.read_bytes)}
             )
-        about, now = asset.about, int(time.time())
+        about = asset.about
+        now = int(time.time())
         facts = {
             "size": f"{about['width']}x{about['height']}",
             "output_format": about["mime_type"].removeprefix("image/"),

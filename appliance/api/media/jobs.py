@@ -41,7 +41,8 @@ def job(
     request: ApiRequest, entry: ModelEntry, units: int, work: Work, name: str, *, stream: bool
 ) -> ASGIResponse:
     """A stream begins with the first progress, so that what is wrong with the input is an ordinary error."""
-    services, caller = services_of(request.scope), request.user
+    services = services_of(request.scope)
+    caller = request.user
 
     async def events() -> AsyncGenerator[float | Json]:
         with metered(services, caller, entry.id, tokens=False) as tracked:

@@ -29,10 +29,12 @@ class PredictionRequest(msgspec.Struct):
 )
 async def create_prediction(request: ApiRequest) -> ASGIResponse:
     """Detect or segment objects in an image or a video."""
-    models, body = services_of(request.scope).models, await read_body(request, PredictionRequest)
+    models = services_of(request.scope).models
+    body = await read_body(request, PredictionRequest)
     if bool(body.input.image) == bool(body.input.video):
         raise invalid("input", "Send either an image or a video.")
-    catalogue, kind = await models.catalogue(), "video" if body.input.video else "image"
+    catalogue = await models.catalogue()
+    kind = "video" if body.input.video else "image"
     tasks = catalogue.find(body.model).tasks if catalogue.knows(body.model) else []
     segments = "segmentation" in tasks or (not tasks and body.model.lower().startswith("sam"))
     entry = await models.for_request(body.model, request.user, "segmentation" if segments else "detection")
@@ -40,7 +42,8 @@ async def create_prediction(request: ApiRequest) -> ASGIResponse:
     async def work(context: ToolContext) -> Json:
         from appliance.media.perception.predict import predict
 
-        media, asked = context.media, msgspec.structs.replace(body.input, image=None, video=None)
+        media = context.media
+        asked = msgspec.structs.replace(body.input, image=None, video=None)
         source = await media.take(body.input.video or body.input.image or "", f"input.{kind}", kind)
         with media.studio.assets.scratch() as folder:
             output, path = await media.studio.work(

@@ -35,6 +35,12 @@ class VideoRequest(Struct, kw_only=True):
     stream: bool = False
 
 
+def _task_of(body: VideoRequest) -> Literal["video_to_audio", "animate", "video"]:
+    if body.video:
+        return "video_to_audio"
+    return "animate" if body.image else "video"
+
+
 @post(
     "/v1/videos/generations",
     status_code=200,
@@ -45,13 +51,9 @@ async def generate_video(request: ApiRequest) -> ASGIResponse:
     body = await read_form(request, VideoRequest)
     if not (body.video or body.prompt):
         raise invalid("video", "Send a video to give sound to, or a prompt to make one from.")
-    task: Literal["video_to_audio", "animate", "video"] = (
-        "video_to_audio" if body.video else "animate" if body.image else "video"
-    )
-    (width, height), entry = (
-        size_of(body.size),
-        await services_of(request.scope).models.for_request(body.model, request.user, task),
-    )
+    task = _task_of(body)
+    width, height = size_of(body.size)
+    entry = await services_of(request.scope).models.for_request(body.model, request.user, task)
 
     async def work(context: ToolContext) -> Json:
         from appliance.media.editing.operations import stitch

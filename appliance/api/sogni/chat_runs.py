@@ -71,12 +71,11 @@ class CostDecision(Struct):
 async def create_chat_run(request: ApiRequest) -> Json:
     """Start a chat turn that goes on without its client. It is on the disk when this answers."""
     host_of(request)
-    services, caller, body = (
-        services_of(request.scope),
-        request.user,
-        await read_body(request, ChatRunRequest),
-    )
-    key, runner = await once(request, body), services.runner
+    services = services_of(request.scope)
+    caller = request.user
+    body = await read_body(request, ChatRunRequest)
+    key = await once(request, body)
+    runner = services.runner
     if earlier := await runner.call(runner.store.earlier, caller.account, "chat", key):
         return success(run=await shown(request, earlier, snapshot), idempotent=True)
     kept = msgspec.to_builtins(msgspec.structs.replace(body, media_references=[], media_context=None))
@@ -86,10 +85,8 @@ async def create_chat_run(request: ApiRequest) -> Json:
         raise invalid(conversation.attachments[0].place, "A run takes its media in media_references.")
     await services.models.for_request(body.model, caller)
     services.usage.require(caller.key, "tokens", 1)
-    session, context = (
-        media_session(services, caller, media_state(request)),
-        body.media_context or MediaContext(),
-    )
+    session = media_session(services, caller, media_state(request))
+    context = body.media_context or MediaContext()
     await upload_all(session, body.media_references)
     for kind, name in (("image", "images"), ("video", "videos"), ("audio", "audio")):
         for url in getattr(context, f"uploaded_{name}"):
@@ -139,7 +136,8 @@ async def cancel_chat_run(request: ApiRequest, run_id: FromPath[str]) -> Json:
 @post(f"{_ONE}/confirm-cost", status_code=200, opt={"body": CostDecision})
 async def confirm_cost(request: ApiRequest, run_id: FromPath[str]) -> Json:
     """Let the calls that a run is waiting on go ahead, or decline them."""
-    body, run = await read_body(request, CostDecision), await own_run(request, "chat", run_id)
+    body = await read_body(request, CostDecision)
+    run = await own_run(request, "chat", run_id)
     if body.decision == "confirm" and body.accepted_cost_preview is None:
         raise invalid("acceptedCostPreview", "Send back the preview that the run is waiting on.")
     accepted = body.accepted_cost_preview if body.decision == "confirm" else None

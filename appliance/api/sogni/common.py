@@ -74,9 +74,8 @@ def _after(request: ApiRequest) -> int:
 
 async def event_list(request: ApiRequest, run: Run, wire: Callable[[Run, LoggedEvent], Json]) -> Json:
     runner = services_of(request.scope).runner
-    return success(
-        events=[wire(run, event) for event in await runner.call(runner.store.events, run.id, _after(request))]
-    )
+    events = await runner.call(runner.store.events, run.id, _after(request))
+    return success(events=[wire(run, event) for event in events])
 
 
 class _EventWriter(Writer[LoggedEvent | Run]):

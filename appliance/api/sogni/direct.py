@@ -33,7 +33,9 @@ class ToolRequest(Struct):
 async def execute_tool(request: ApiRequest) -> ASGIResponse:
     """Run enhance_prompt or a compose tool on the default model, with these arguments."""
     host_of(request)
-    services, caller, body = services_of(request.scope), request.user, await read_body(request, ToolRequest)
+    services = services_of(request.scope)
+    caller = request.user
+    body = await read_body(request, ToolRequest)
     tools = {tool.spec.name: tool for tool in services.tools.built_in if not may_be_step(tool.spec.name)}
     if body.tool not in tools:
         raise invalid("tool", f"Expected one of {', '.join(tools)}. The others run in a workflow.")

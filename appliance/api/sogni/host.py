@@ -50,7 +50,8 @@ class RunHost:
         return Caller(await asyncio.to_thread(self._services.authenticator.key_by_id, key_id))
 
     async def tools(self, key_id: str) -> dict[str, ServerTool]:
-        registry, caller = self._services.tools, await self._caller(key_id)
+        registry = self._services.tools
+        caller = await self._caller(key_id)
         return {
             tool.spec.name: tool
             for tool in (*await registry.owners_tools(caller.may_run), *registry.built_in)
@@ -63,7 +64,8 @@ class RunHost:
         services = self._services
         while tool.needs and services.models.game_mode.reason:
             await asyncio.sleep(GAME_POLL_SECONDS)
-        caller, entry = await self._caller(run.key_id), (await services.models.catalogue()).find(None)
+        caller = await self._caller(run.key_id)
+        entry = (await services.models.catalogue()).find(None)
         services.usage.require(caller.key, "units", units)
         with metered(services, caller, tool.spec.name, token_type, tokens=False) as tracked:
             async with tool_context(services, caller, entry, tracked.ticket, media, token_type) as context:

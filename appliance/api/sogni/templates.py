@@ -31,16 +31,17 @@ def _store(request: ApiRequest) -> TemplateStore:
 @post(_ALL, opt={"body": Template})
 async def create_template(request: ApiRequest) -> Json:
     """Save a template."""
-    caller, body = request.user, await read_body(request, Json)
-    return success(
-        template=await asyncio.to_thread(_store(request).create, caller.account, caller.key.name, body)
-    )
+    caller = request.user
+    body = await read_body(request, Json)
+    template = await asyncio.to_thread(_store(request).create, caller.account, caller.key.name, body)
+    return success(template=template)
 
 
 @get(_ALL, opt={STORAGE: True, "query": ["visibility", "limit", "offset"]})
 async def list_templates(request: ApiRequest) -> Json:
     """This key's templates (own), everyone's public ones (public), or both (all)."""
-    (limit, offset), visibility = paging(request), request.query_params.get("visibility") or "all"
+    limit, offset = paging(request)
+    visibility = request.query_params.get("visibility") or "all"
     if visibility not in ("own", "public", "all"):
         raise invalid("visibility", "Expected own, public or all.")
     found = await asyncio.to_thread(_store(request).page, request.user.account, visibility, limit + 1, offset)
@@ -57,9 +58,8 @@ async def get_template(request: ApiRequest, template_id: FromPath[str]) -> Json:
 async def update_template(request: ApiRequest, template_id: FromPath[str]) -> Json:
     """Replace the fields that are sent, and raise the version."""
     body = await read_body(request, Json)
-    return success(
-        template=await asyncio.to_thread(_store(request).update, request.user.account, template_id, body)
-    )
+    template = await asyncio.to_thread(_store(request).update, request.user.account, template_id, body)
+    return success(template=template)
 
 
 @delete(_ONE, status_code=200)
@@ -72,12 +72,12 @@ async def delete_template(request: ApiRequest, template_id: FromPath[str]) -> Js
 @post(f"{_ONE}/fork", opt={"body": ForkRequest})
 async def fork_template(request: ApiRequest, template_id: FromPath[str]) -> Json:
     """Make a private copy."""
-    caller, body = request.user, await read_body(request, ForkRequest)
-    return success(
-        template=await asyncio.to_thread(
-            _store(request).fork, caller.account, caller.key.name, template_id, body.new_name
-        )
+    caller = request.user
+    body = await read_body(request, ForkRequest)
+    template = await asyncio.to_thread(
+        _store(request).fork, caller.account, caller.key.name, template_id, body.new_name
     )
+    return success(template=template)
 
 
 ROUTES = [create_template, list_templates, get_template, update_template, delete_template, fork_template]

@@ -82,18 +82,19 @@ async def _from_template(
 @post(ROUTE, opt={UPLOADS: True, "body": WorkflowRequest})
 async def start_workflow(request: ApiRequest) -> Json:
     """Start a plan, or a saved template with its inputs. It is on the disk when this answers."""
-    services, workflows, caller = services_of(request.scope), host_of(request).workflows, request.user
+    services = services_of(request.scope)
+    workflows = host_of(request).workflows
+    caller = request.user
     body = await read_body(request, WorkflowRequest)
     if bool(body.input) == bool(body.workflow_id):
         raise InvalidRequest("Send either input, with steps, or the workflow_id of a template.")
-    key, runner = await once(request, body), services.runner
+    key = await once(request, body)
+    runner = services.runner
     if earlier := await runner.call(runner.store.earlier, caller.account, "workflow", key):
         return success(workflow=await shown(request, earlier, snapshot), idempotent=True)
     run = new_run(caller.account, caller.key.id, body.input.title if body.input else "")
-    session, marker = (
-        media_session(services, caller, media_state(request)),
-        "" if body.input else secrets.token_hex(8),
-    )
+    session = media_session(services, caller, media_state(request))
+    marker = "" if body.input else secrets.token_hex(8)
     steps = body.input.steps if body.input else await _from_template(request, body, run, session, marker)
     cap = body.max_estimated_capacity_units
     states, units = await workflows.checked(run.key_id, steps, None if cap is None else int(cap))
@@ -115,7 +116,8 @@ async def start_workflow(request: ApiRequest) -> Json:
 @get(ROUTE, opt={STORAGE: True, "query": ["limit", "offset"]})
 async def list_workflows(request: ApiRequest) -> Json:
     """This key's workflows without their events, the newest first."""
-    runner, (limit, offset) = services_of(request.scope).runner, paging(request)
+    runner = services_of(request.scope).runner
+    limit, offset = paging(request)
     runs = await runner.call(runner.store.page, request.user.account, "workflow", limit + 1, offset)
     workflows = await asyncio.to_thread(lambda: [snapshot(run) for run in runs[:limit]])
     return success(workflows=workflows, next=offset + limit if len(runs) > limit else None)
@@ -158,20 +160,14 @@ async def resume_workflow(request: ApiRequest, workflow_id: FromPath[str]) -> Js
 @post(f"{_ONE}/reseed", opt={"body": ReseedRequest})
 async def reseed_workflow(request: ApiRequest, workflow_id: FromPath[str]) -> Json:
     """Run the same steps as a new workflow, with other seeds."""
-    workflows, caller, body = (
-        host_of(request).workflows,
-        request.user,
-        await read_body(request, ReseedRequest),
-    )
-    source, key, services = (
-        await own_run(request, "workflow", workflow_id),
-        await once(request, body),
-        services_of(request.scope),
-    )
-    run, repeated = (
-        await services.runner.call(services.runner.store.earlier, caller.account, "workflow", key),
-        True,
-    )
+    workflows = host_of(request).workflows
+    caller = request.user
+    body = await read_body(request, ReseedRequest)
+    source = await own_run(request, "workflow", workflow_id)
+    key = await once(request, body)
+    services = services_of(request.scope)
+    run = await services.runner.call(services.runner.store.earlier, caller.account, "workflow", key)
+    repeated = True
     if not run:
         state = await workflows.reseeded(source, caller.key.id, body.seed_overrides)
         services.usage.require(caller.key, "units", state.units)

@@ -100,10 +100,12 @@ async def extract_metadata(arguments: Arguments, context: ToolContext) -> Outcom
     named = [kind for kind, name in _INDEX_NAMES.items() if name in arguments]
     present = [kind for kind in _INDEX_NAMES if any(await media.entries(kind))]
     kind = arguments.get("mediaType") or (named or present or ["image"])[0]
-    index, counts_uploads = arguments.get(_INDEX_NAMES[kind]), kind == "audio"
+    index = arguments.get(_INDEX_NAMES[kind])
+    counts_uploads = kind == "audio"
     if index is None and (index := arguments.get("fileIndex")) is not None:
         counts_uploads, uploads = True, media.state.uploads
         if "mediaType" not in arguments and isinstance(index, int | float) and 0 <= index < len(uploads):
-            kind, index = uploads[int(index)].kind, media.state.url(uploads[int(index)])
+            kind = uploads[int(index)].kind
+            index = media.state.url(uploads[int(index)])
     about = (await media.pick(kind, index, uploads_first=counts_uploads)).about
     return Outcome(json.dumps(about), {"metadata": about})

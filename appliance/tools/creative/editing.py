@@ -62,7 +62,8 @@ async def _footage(
 async def stitch_video(arguments: Arguments, context: ToolContext) -> Outcome:
     from appliance.media.editing.operations import stitch
 
-    maker, transition = Maker(arguments, context), arguments.get("transition", {})
+    maker = Maker(arguments, context)
+    transition = arguments.get("transition", {})
     joined = await maker.edit(
         stitch,
         clips=[await maker.pick("video", index) for index in arguments["videoIndices"]],
@@ -84,7 +85,8 @@ async def stitch_video(arguments: Arguments, context: ToolContext) -> Outcome:
 async def extend_video(arguments: Arguments, context: ToolContext) -> Outcome:
     from appliance.media.editing.operations import extend
 
-    maker, seconds = Maker(arguments, context, stages=2), arguments["duration"]
+    maker = Maker(arguments, context, stages=2)
+    seconds = arguments["duration"]
     if arguments.get("videoModel", "").startswith("seedance") and seconds > _LONGEST_HOSTED_EXTENSION:
         seconds = _LONGEST_HOSTED_EXTENSION
         maker.warnings.append(f"That model adds at most {seconds} seconds, so the duration was cut to that.")
@@ -96,7 +98,9 @@ async def extend_video(arguments: Arguments, context: ToolContext) -> Outcome:
 
 def _generated_seconds(arguments: Arguments) -> float:
     seconds = arguments["endSeconds"] - arguments["startSeconds"]
-    return 0 if "replacementVideoIndex" in arguments else seconds if 0 <= seconds <= 30 else 30
+    if "replacementVideoIndex" in arguments:
+        return 0
+    return seconds if 0 <= seconds <= 30 else 30
 
 
 @creative(
@@ -167,7 +171,8 @@ _OVERLAY = record(
 async def overlay_video(arguments: Arguments, context: ToolContext) -> Outcome:
     from appliance.media.editing.operations import overlay
 
-    maker, items = Maker(arguments, context), []
+    maker = Maker(arguments, context)
+    items = []
     for given in arguments["overlays"]:
         # Only known keys: a path must come from an asset, never from a caller.
         items.append({key: value for key, value in given.items() if key in _OVERLAY["properties"]})
@@ -193,7 +198,9 @@ async def overlay_video(arguments: Arguments, context: ToolContext) -> Outcome:
 async def add_subtitles(arguments: Arguments, context: ToolContext) -> Outcome:
     from appliance.media.editing.operations import subtitle
 
-    maker, cues, srt = Maker(arguments, context), arguments.get("cues"), arguments.get("srt")
+    maker = Maker(arguments, context)
+    cues = arguments.get("cues")
+    srt = arguments.get("srt")
     video = await maker.pick("video", arguments.get("sourceVideoIndex"))
     if not (cues or srt) and arguments.get("auto_transcribe"):
         heard = await context.reader.transcribe(

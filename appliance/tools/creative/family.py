@@ -1,10 +1,11 @@
 """Every creative tool, in the order in which a model sees them."""
 
-from appliance.tools.creative import analysis, editing, images, legacy, manifest, music, video
+from appliance.tools.creative import analysis, editing, images, legacy, manifest, montages, music, video
 
 CREATIVE_TOOLS = [
     *images.TOOLS,
     *video.TOOLS,
+    *montages.TOOLS,
     *music.TOOLS,
     *editing.TOOLS,
     *analysis.TOOLS,

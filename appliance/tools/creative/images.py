@@ -60,7 +60,8 @@ def angle_prompt(view: str) -> str:
     needs=(("image",),),
 )
 async def generate_image(arguments: Arguments, context: ToolContext) -> Outcome:
-    maker, index = Maker(arguments, context), arguments.get("sourceImageIndex")
+    maker = Maker(arguments, context)
+    index = arguments.get("sourceImageIndex")
     kept = arguments.get("starting_image_strength", 0 if index is None else 0.25)
     images = [await maker.pick("image", index)] if kept else []
     return await _deliver(maker, maker.wish("image", images=images, strength=1 - kept))
@@ -82,7 +83,8 @@ async def generate_image(arguments: Arguments, context: ToolContext) -> Outcome:
     **_CHANGE,
 )
 async def edit_image(arguments: Arguments, context: ToolContext) -> Outcome:
-    maker, (uploads, _) = Maker(arguments, context), await context.media.entries("image")
+    maker = Maker(arguments, context)
+    uploads, _ = await context.media.entries("image")
     named = [arguments["sourceImageIndex"]] if "sourceImageIndex" in arguments else []
     named += arguments.get("referenceImageIndices", [])
     references = named or [-1 - index for index in range(len(uploads))] or [None]
@@ -114,7 +116,8 @@ async def restore_photo(arguments: Arguments, context: ToolContext) -> Outcome:
     **_CHANGE,
 )
 async def apply_style(arguments: Arguments, context: ToolContext) -> Outcome:
-    maker, prompt = Maker(arguments, context), f"{arguments['prompt']}. Keep the subject and the composition."
+    maker = Maker(arguments, context)
+    prompt = f"{arguments['prompt']}. Keep the subject and the composition."
     return await _change(maker, prompt, [await maker.pick("image", arguments.get("sourceImageIndex"))], 0.6)
 
 

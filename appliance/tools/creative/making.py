@@ -53,7 +53,8 @@ class Maker:
         """From the arguments that all tools spell alike, and what is given: fields of a Wish or a Brief."""
         get = self.arguments.get
         shape = parse_shape(get("aspectRatio") or "") if get("aspectRatio") else None
-        width, height = get("width"), get("height")
+        width = get("width")
+        height = get("height")
         if shape and min(shape) >= 64 and not (width or height):
             width, height = shape
         if (side := get("targetResolution")) and not (width or height):
@@ -90,13 +91,9 @@ class Maker:
         """Assets among the arguments become their files."""
 
         def file_of(value: Any) -> Any:
-            return (
-                [*map(file_of, value)]
-                if isinstance(value, list)
-                else value.path
-                if isinstance(value, Asset)
-                else value
-            )
+            if isinstance(value, list):
+                return [file_of(item) for item in value]
+            return value.path if isinstance(value, Asset) else value
 
         self._stage += not quick
         await self.context.seat.aclose()

@@ -140,7 +140,8 @@ async def map_assets_for_model(arguments: Arguments, context: ToolContext) -> Ou
     needs_media=True,
 )
 async def validate_asset_references(arguments: Arguments, context: ToolContext) -> Outcome:
-    mapping, prompt = await _mapping(arguments["model_id"], context), arguments["prompt"]
+    mapping = await _mapping(arguments["model_id"], context)
+    prompt = arguments["prompt"]
     known = {item["model_ref"].casefold() for item in mapping if "url" in item}
     mentions = [*dict.fromkeys(found[0] for found in _MENTION.finditer(prompt))]
     labels = [item["user_label"].casefold() for item in mapping]

@@ -30,7 +30,8 @@ TOOLS: list[ServerTool] = []
 async def generate_music(arguments: Arguments, context: ToolContext) -> Outcome:
     from appliance.media.encoding import convert_sound
 
-    maker, get = Maker(arguments, context), arguments.get
+    maker = Maker(arguments, context)
+    get = arguments.get
     song = {
         "lyrics": get("lyrics"),
         "keyscale": get("keyscale"),
