@@ -146,6 +146,7 @@ def test_a_limit_is_exact_under_concurrency(server):
     assert status(server, server.key) == 200
 
 
+@pytest.mark.thorough
 def test_the_servers_limit_covers_the_owner_and_survives_a_restart(home):
     options = {"APPLIANCE_API_KEY": "from-the-environment"}
     with Server(home.root, "--rate-limit", 2, **options) as server:

@@ -131,6 +131,7 @@ def test_sampling_out_of_range_is_clamped(server):
     assert reply["usage"]["completion_tokens"] == 1
 
 
+@pytest.mark.thorough
 def test_max_tokens_is_clamped_to_the_context(server):
     long = [{"role": "user", "content": "word " * 2015}]
     reply = server.chat(messages=long, max_tokens=10**6, ignore_eos=True)

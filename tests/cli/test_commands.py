@@ -110,6 +110,7 @@ def test_a_typo_in_a_file(home, name, text):
     assert_one_line(run("serve", home=home.root), f"{name}, line 2: ")
 
 
+@pytest.mark.thorough
 def test_serving_a_file_and_switching_models(home):
     with Server(home.root, "--model", random_models.hybrid(), "--ctx", 300) as server:
         assert [(model.id[:6], model.context_length) for model in server.sdk.models.list()] == [

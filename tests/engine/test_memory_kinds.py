@@ -53,6 +53,7 @@ async def test_requests_that_arrive_together_share_their_prefix(rig):
     await rig.assert_as_cold(results[-1][0], *cases[-1])
 
 
+@pytest.mark.thorough
 async def test_a_full_pool_pauses_requests_without_changing_them(rig):
     cases = [(rig.start + rig.text(50 + i, 30), rig.text(60 + i, 110)) for i in range(2)]
     with rig.engine(256) as engine:

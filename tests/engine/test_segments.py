@@ -80,6 +80,7 @@ async def test_another_picture_changes_the_logits_and_the_same_one_hits_the_cach
     await rig.assert_as_cold(changed, other, reply)
 
 
+@pytest.mark.thorough
 async def test_batched_with_text_and_paused_for_room(rig, see):
     prompts = [[*rig.start, *rig.text(n, 10 + n), *(see(n) if n else []), *rig.text(9, 5)] for n in range(3)]
     reply = rig.text(3, 70) if rig.kind == "hybrid" else rig.text(3, 6)

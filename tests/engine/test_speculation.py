@@ -48,6 +48,7 @@ async def generate(engine, prompt, **sampling):
     return [output.id async for output in engine.generate(job) if hasattr(output, "id")]
 
 
+@pytest.mark.thorough
 async def test_the_model_sees_the_same_context_through_hits_and_misses(rig, drafting):
     passage = rig.text(0, 30)
     prompt = rig.start + rig.text(1, rig.long - 40) + passage + passage[:4]
@@ -63,6 +64,7 @@ async def test_the_model_sees_the_same_context_through_hits_and_misses(rig, draf
 
 
 @pytest.mark.parametrize("rig", ["hybrid"], indirect=True)
+@pytest.mark.thorough
 async def test_speculation_does_not_change_the_distribution(rig, drafting):
     """Different seeds on each side, so that only the distribution can make the two agree."""
     words = rig.text(0, 9)

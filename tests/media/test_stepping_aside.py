@@ -1,5 +1,6 @@
 """The language model makes room for a media job. RAM stands in for a GPU's memory here."""
 
+import pytest
 import tomlkit
 
 from tests.support import clips, random_models
@@ -10,6 +11,7 @@ from tests.support.studio import ended, start, step
 from tests.tools.conftest import call
 
 
+@pytest.mark.thorough
 def test_it_steps_aside_and_comes_back_and_game_mode_holds_a_run(tmp_path):
     video, loaded_during = clips.make_clip(tmp_path / "a.mp4").read_bytes(), []
     with ComfyDouble() as comfy:

@@ -159,6 +159,7 @@ def test_files_that_we_did_not_download_are_never_deleted(home, library, pull):
     assert replaced.exists()
 
 
+@pytest.mark.thorough
 def test_models_of_other_programs_are_used_in_place(home, library, tmp_path, monkeypatch):
     for name in ("OLLAMA_MODELS", "HF_HOME", "HF_HUB_CACHE", "XDG_CACHE_HOME"):
         monkeypatch.delenv(name, raising=False)

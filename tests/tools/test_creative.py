@@ -259,6 +259,7 @@ def test_progress_streams_and_a_hang_up_stops_the_job(studio):
     studio.comfy.flowing.set()
 
 
+@pytest.mark.thorough
 def test_analysis_runs_on_a_model_that_sees(senses, uploads):
     steps = [
         step("analyze_image", query="What?", compareImageIndex=-1),

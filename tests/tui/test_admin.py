@@ -10,6 +10,7 @@ from tests.tui.driver import opened
 pytestmark = pytest.mark.anyio
 
 
+@pytest.mark.thorough
 async def test_from_first_launch_to_a_downloaded_model(home, tmp_path):
     with Hub() as hub, Server(home.root, HF_ENDPOINT=hub.url) as server:
         weights, eyes = files.starter().read_bytes(), projectors.projector(576, "gemma").read_bytes()

@@ -98,6 +98,7 @@ async def test_settings_thinking_and_tools(qwen, tmp_path):
             await app.sees(inside)
 
 
+@pytest.mark.thorough
 async def test_outgrowing_the_context_is_a_choice(qwen, tmp_path):
     qwen.will_say("One.", "Two.", "Three.")
     async with opened(qwen, tmp_path) as app:
@@ -126,6 +127,7 @@ async def test_an_ordinary_key_gets_only_the_chat(server, tmp_path):
         await app.sees("Tokyo")
 
 
+@pytest.mark.thorough
 async def test_it_says_when_the_server_is_gone_and_loses_nothing(home, tmp_path):
     with Server(home.root) as first:
         port = urlsplit(first.url).port
@@ -141,6 +143,7 @@ async def test_it_says_when_the_server_is_gone_and_loses_nothing(home, tmp_path)
                 await app.sees("Tokyo")
 
 
+@pytest.mark.thorough
 async def test_a_file_goes_with_a_message_until_it_changes(qwen, tmp_path):
     (path := tmp_path / "[my] notes.txt").write_text("The code is 1234.")
     qwen.will_say("one", "two")

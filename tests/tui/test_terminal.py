@@ -1,6 +1,7 @@
 """The real command in a real terminal."""
 
 import psutil
+import pytest
 
 from appliance.cli.connection import running_url
 from tests.support.server import COMMAND, environment, run, wait_until
@@ -8,6 +9,7 @@ from tests.support.terminal import Terminal, needs_tmux
 
 
 @needs_tmux
+@pytest.mark.thorough
 def test_the_app_starts_a_server_and_a_chat_survives_a_kill(home, tmp_path):
     home.settings.write_text("port = 0")
     variables = environment(APPLIANCE_HOME=str(home.root))
