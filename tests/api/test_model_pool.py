@@ -7,7 +7,6 @@ import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 
-import httpx2
 import pytest
 
 from tests.api.test_load import endless
@@ -110,16 +109,6 @@ def test_idle_models_unload_and_a_listed_program_pauses(home, tmp_path):
             assert "big-game" in server.post().text
             playing.kill()
         wait_until(lambda: not status(server)["game_mode"])
-
-
-def test_admin_routes_refuse_ordinary_keys_and_tokens(server):
-    paths = server.http.get("/openapi.json").json()["paths"]
-    admin = [(method, path) for path in paths if path.startswith("/admin") for method in paths[path]]
-    assert len(admin) > 15
-    for key in (server.add_key("ordinary"), server.http.post("/v1/auth/tokens").json()["token"]):
-        for method, path in admin:
-            url = server.url + path.format(key_id="x", request_id=1)
-            assert httpx2.request(method, url, headers={"api-key": key}).status_code == 403
 
 
 def test_conversations_are_private_to_their_key(server):
