@@ -11,7 +11,13 @@ from native import ROOT
 from tests.support.server import Server, make_home
 
 
-@pytest.mark.parametrize("source", [ROOT, pytest.param(f"git+{ROOT.as_uri()}", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "source",
+    [
+        pytest.param(ROOT, marks=pytest.mark.thorough),
+        pytest.param(f"git+{ROOT.as_uri()}", marks=pytest.mark.slow),
+    ],
+)
 def test_an_installed_copy_serves(source, tmp_path):
     target = tmp_path / "installed"
     subprocess.run(

@@ -94,8 +94,10 @@ def test_a_draft_model_from_models_toml(home):
 def test_tune_remembers_and_bench_runs(home):
     model = random_models.hybrid()
     assert "flash_attention: True" in run("tune", model, "--prompt-tokens", 256, home=home.root).stdout
-    ((name, tuned),) = json.loads(home.tuning.read_text()).items()
-    home.tuning.write_text(json.dumps({name: tuned | {"batch_size": 128}}))
+    stored = json.loads(home.tuning.read_text())
+    (tuned,) = stored["models"].values()
+    tuned["batch_size"] = 128
+    home.tuning.write_text(json.dumps(stored))
     with Server(home.root, "--model", model):
         assert " = 128\n" in next(line for line in home.log.open() if "n_ubatch" in line)
         assert "appliance pause" in run("bench", home=home.root).stderr

@@ -13,6 +13,8 @@ from tests.api.test_load import endless
 from tests.support import files
 from tests.support.server import Server, make_home, run, wait_until
 
+pytestmark = pytest.mark.thorough
+
 
 def copies(home, *names, extra=""):
     path = json.dumps(str(files.starter()))
@@ -71,7 +73,6 @@ def test_the_owner_cancels_a_request(roomy):
     wait_until(lambda: roomy.metric("engine_running") == 0)
 
 
-@pytest.mark.thorough
 def test_game_mode_drains_refuses_and_resumes(roomy):
     with ThreadPoolExecutor() as threads:
         asking = threads.submit(roomy.chat, max_tokens=200, ignore_eos=True)
@@ -91,7 +92,6 @@ def test_game_mode_drains_refuses_and_resumes(roomy):
     assert roomy.chat(max_tokens=1)["model"] == "a"
 
 
-@pytest.mark.thorough
 def test_idle_models_unload_and_a_listed_program_pauses(home, tmp_path):
     home.settings.write_text('idle_unload_minutes = 0.01\npause_for = ["Big-Game.exe"]\nrate_limit = 0')
     program = "ping.exe" if sys.platform == "win32" else "sleep"

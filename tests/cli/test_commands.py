@@ -10,6 +10,8 @@ import pytest
 from tests.support import files, random_models
 from tests.support.server import Server, run, wait_until
 
+pytestmark = pytest.mark.thorough
+
 
 def assert_one_line(result, words):
     assert result.returncode == 1
@@ -110,7 +112,6 @@ def test_a_typo_in_a_file(home, name, text):
     assert_one_line(run("serve", home=home.root), f"{name}, line 2: ")
 
 
-@pytest.mark.thorough
 def test_serving_a_file_and_switching_models(home):
     with Server(home.root, "--model", random_models.hybrid(), "--ctx", 300) as server:
         assert [(model.id[:6], model.context_length) for model in server.sdk.models.list()] == [

@@ -123,6 +123,7 @@ def test_the_owner_overrides_each_choice():
 
 @pytest.mark.parametrize(("context", "kv_type"), [(2048, "f16"), (32768, "f16"), (16384, "q8_0")])
 @pytest.mark.parametrize("model", [files.starter, files.gemma, random_models.hybrid])
+@pytest.mark.thorough
 def test_the_estimate_is_within_a_tenth_of_what_is_allocated(home, caplog, model, context, kv_type):
     entry = Catalogue(home, str(model()), context).find(None)
     entry.config.kv_type = kv_type

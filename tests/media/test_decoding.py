@@ -66,6 +66,7 @@ def claiming(side):
     ],
     ids=["large", "bomb", "cut off", "other"],
 )
+@pytest.mark.filterwarnings("ignore::PIL.Image.DecompressionBombWarning")
 def test_a_bad_picture(data, words):
     with pytest.raises(InvalidRequest, match=words):
         open_picture(data)

@@ -7,10 +7,9 @@ from tests.support.server import Server
 from tests.support.studio import ended, start, step
 from tests.tui.driver import opened
 
-pytestmark = pytest.mark.anyio
+pytestmark = [pytest.mark.anyio, pytest.mark.thorough]
 
 
-@pytest.mark.thorough
 async def test_from_first_launch_to_a_downloaded_model(home, tmp_path):
     with Hub() as hub, Server(home.root, HF_ENDPOINT=hub.url) as server:
         weights, eyes = files.starter().read_bytes(), projectors.projector(576, "gemma").read_bytes()

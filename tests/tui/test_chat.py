@@ -7,7 +7,7 @@ from tests.support.server import Server, wait_until
 from tests.tools.conftest import call
 from tests.tui.driver import opened
 
-pytestmark = pytest.mark.anyio
+pytestmark = [pytest.mark.anyio, pytest.mark.thorough]
 
 
 async def test_a_chat_with_the_real_model(server, tmp_path, monkeypatch):
@@ -98,7 +98,6 @@ async def test_settings_thinking_and_tools(qwen, tmp_path):
             await app.sees(inside)
 
 
-@pytest.mark.thorough
 async def test_outgrowing_the_context_is_a_choice(qwen, tmp_path):
     qwen.will_say("One.", "Two.", "Three.")
     async with opened(qwen, tmp_path) as app:
@@ -127,7 +126,6 @@ async def test_an_ordinary_key_gets_only_the_chat(server, tmp_path):
         await app.sees("Tokyo")
 
 
-@pytest.mark.thorough
 async def test_it_says_when_the_server_is_gone_and_loses_nothing(home, tmp_path):
     with Server(home.root) as first:
         port = urlsplit(first.url).port
@@ -143,7 +141,6 @@ async def test_it_says_when_the_server_is_gone_and_loses_nothing(home, tmp_path)
                 await app.sees("Tokyo")
 
 
-@pytest.mark.thorough
 async def test_a_file_goes_with_a_message_until_it_changes(qwen, tmp_path):
     (path := tmp_path / "[my] notes.txt").write_text("The code is 1234.")
     qwen.will_say("one", "two")
