@@ -4,7 +4,9 @@ A format's tags count as ordinary text here, whether or not they are single toke
 the parser see the same characters, and a model that spells a tag out is held to the grammar too.
 """
 
+import contextlib
 import functools
+import itertools
 import re
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -14,84 +16,74 @@ import numpy as np
 
 from appliance.chat.conversation import Schema
 from appliance.chat.grammar.lark import Grammar
+from appliance.chat.grammar.native import Parser, TokenIndex
 from appliance.chat.grammar.schema import Document, children
 from appliance.engine.job import Logits
 from appliance.engine.llama.model import Vocabulary
-from appliance.errors import InvalidRequest
+from appliance.errors import InvalidRequest, Unavailable
 
+MOST_FORCED = 1024  # at one time
 _LIMITS = llguidance.LLParserLimits(verbose_errors=False)
 
 
-class _Tokens:
-    """The vocabulary, as llguidance.TokenizerWrapper wants it."""
+def _index(vocabulary: Vocabulary, silent: set[int], tags: tuple[str, ...]) -> TokenIndex:
+    tag_tokens = {tag: vocabulary.specials[tag].id for tag in tags if tag in vocabulary.specials}
+    split = re.compile("(" + ("|".join(map(re.escape, tag_tokens)) or "(?!)") + ")").split
 
-    bos_token_id = None
-
-    def __init__(self, vocabulary: Vocabulary, silent: set[int], tags: tuple[str, ...]) -> None:
-        self._vocabulary = vocabulary
-        self._tags = {tag: vocabulary.specials[tag].id for tag in tags if tag in vocabulary.specials}
-        self._split = re.compile("(" + ("|".join(map(re.escape, self._tags)) or "(?!)") + ")").split
-        self.eos_token_id = min(vocabulary.end_tokens, default=0)
-        self.tokens = vocabulary.pieces
-        self.special_token_ids = sorted(silent)
-
-    def __call__(self, data: bytes) -> list[int]:
+    def tokenize(text: str) -> list[int]:
         tokens: list[int] = []
-        for part in self._split(data.decode()):
-            tokens += (
-                [self._tags[part]] if part in self._tags else self._vocabulary.tokenize(part, continues=True)
-            )
+        with contextlib.suppress(Unavailable):  # the model has gone, which the engine reports
+            for part in split(text):
+                tokens += (
+                    [tag_tokens[part]] if part in tag_tokens else vocabulary.tokenize(part, continues=True)
+                )
         return tokens
+
+    return TokenIndex(vocabulary.pieces, silent, min(vocabulary.end_tokens, default=0), tokenize)
 
 
 class Matcher:
     """Implements the engine's `Constraint`."""
 
-    def __init__(self, matcher: llguidance.LLMatcher, end_tokens: set[int]) -> None:
-        self._matcher = matcher
+    def __init__(self, parser: Parser, end_tokens: set[int]) -> None:
+        self._parser = parser
         self._end_tokens = end_tokens
 
     def copy(self) -> "Matcher":
-        return Matcher(self._matcher.deep_copy(), self._end_tokens)
+        return Matcher(self._parser.copy(), self._end_tokens)
 
     def advance(self, token: int) -> bool:
-        if token in self._end_tokens:
-            return self._matcher.is_accepting()
-        return self._matcher.try_consume_tokens([token]) == 1
+        return self._parser.may_end if token in self._end_tokens else self._parser.take(token)
 
     def mask(self, logits: Logits) -> None:
-        bits = np.frombuffer(self._matcher.compute_bitmask(), np.uint8)
-        if self._matcher.is_error():
-            raise InvalidRequest(f"The schemas cannot be followed: {_cause(self._matcher.get_error())}")
-        allowed = np.unpackbits(bits, count=len(logits), bitorder="little")
-        allowed[list(self._end_tokens)] = self._matcher.is_accepting()
+        allowed = self._parser.allowed()
+        if error := self._parser.error:
+            raise InvalidRequest(f"The schemas cannot be followed: {_cause(error)}")
+        allowed[list(self._end_tokens)] = self._parser.may_end
         np.putmask(logits, allowed == 0, -np.inf)
 
     def take_forced(self, most: int) -> list[int]:
-        tokens = self._matcher.compute_ff_tokens()[:most]
-        return tokens[: self._matcher.try_consume_tokens(tokens)] if tokens else []
+        return list(itertools.takewhile(self._parser.take, self._parser.forced(min(most, MOST_FORCED))))
 
     @property
     def complete(self) -> bool:
-        return self._matcher.is_stopped() and not self._matcher.is_error()
+        return self._parser.stopped and not self._parser.error
 
 
 class Compiler:
-    """One model's. Its token index takes seconds to build, so that starts at once, in the background."""
+    """One model's. Its token index takes a second to build, so that starts at once, in the background."""
 
     def __init__(self, vocabulary: Vocabulary, silent: set[int], tags: tuple[str, ...]) -> None:
         end_tokens = vocabulary.end_tokens
         builder = ThreadPoolExecutor(1, "grammar")
-        tokenizer = builder.submit(
-            lambda: llguidance.LLTokenizer(llguidance.TokenizerWrapper(_Tokens(vocabulary, silent, tags)))
-        )
+        index = builder.submit(_index, vocabulary, silent, tags)
         builder.shutdown(wait=False)
 
         def compile_grammar(grammar: str) -> Matcher:
-            matcher = llguidance.LLMatcher(tokenizer.result(), grammar, log_level=0, limits=_LIMITS)
-            if matcher.is_error():
-                raise InvalidRequest(f"The schemas cannot be compiled: {_cause(matcher.get_error())}")
-            return Matcher(matcher, end_tokens)
+            parser = index.result().parser(grammar)
+            if parser.error:
+                raise InvalidRequest(f"The schemas cannot be compiled: {_cause(parser.error)}")
+            return Matcher(parser, end_tokens)
 
         # Agents send the same tools every turn. What this returns is shared: use a copy.
         self.compile: Callable[[str], Matcher] = functools.lru_cache(16)(compile_grammar)
