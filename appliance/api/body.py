@@ -156,14 +156,14 @@ def _invalid_field(message: str) -> InvalidRequest:
 
 
 _shape_of: Callable[[Any], shapes.Type] = functools.cache(shapes.type_info)
+_SPELLINGS: dict[type, dict[str, shapes.Field]] = {}
 
 
-@functools.cache
-def _spellings(struct: type[msgspec.Struct]) -> dict[str, shapes.Field]:
-    shape = shapes.type_info(struct)
-    assert isinstance(shape, shapes.StructType)
-    camel = {re.sub(r"_(\w)", lambda found: found[1].upper(), f.encode_name): f for f in shape.fields}
-    return camel | {name: field for field in shape.fields for name in (field.name, field.encode_name)}
+def _spellings(shape: shapes.StructType) -> dict[str, shapes.Field]:
+    if shape.cls not in _SPELLINGS:
+        camel = {re.sub(r"_(\w)", lambda found: found[1].upper(), f.encode_name): f for f in shape.fields}
+        _SPELLINGS[shape.cls] = camel | {name: f for f in shape.fields for name in (f.name, f.encode_name)}
+    return _SPELLINGS[shape.cls]
 
 
 def _snake_case(value: Any, shape: shapes.Type) -> Any:
@@ -176,7 +176,7 @@ def _snake_case(value: Any, shape: shapes.Type) -> Any:
         if isinstance(option, shapes.ListType) and isinstance(value, list):
             return [_snake_case(item, option.item_type) for item in value]
         if isinstance(option, shapes.StructType) and isinstance(value, dict):
-            fields, renamed = _spellings(option.cls), {}
+            fields, renamed = _spellings(option), {}
             for key, item in value.items():
                 field = fields.get(key)
                 if (

@@ -14,6 +14,7 @@ from appliance.api.game_mode import GameMode
 from appliance.api.launch import Launch
 from appliance.chat.model import ChatModel
 from appliance.chat.vectors import VectorModel
+from appliance.engine import heap
 from appliance.engine.engine import Engine
 from appliance.engine.loaded import LoadedModel, prepare_files
 from appliance.engine.machine import Machine, Prospect
@@ -54,10 +55,14 @@ class ModelService:
         self.pool = ModelPool(_adapt, self.machine, launch.settings.max_queue, load)
         self.game_mode = GameMode(launch.home.game_mode, launch.settings.pause_for)
         self._edited, self._scanned = self._last_edit(), time.monotonic()
-        self.latest = Catalogue(launch.home, *self._overrides)
+        self.latest, self._default = self._read_catalogue()
         self.other_gpu_users: list[Callable[[], Awaitable[None]]] = []
         self._started = False
         self._tasks: set[asyncio.Task[None]] = set()
+
+    def _read_catalogue(self) -> tuple[Catalogue, ModelEntry]:
+        catalogue = Catalogue(self._home, *self._overrides)
+        return catalogue, catalogue.find(None)
 
     def _last_edit(self) -> int:
         path = self._home.catalogue
@@ -68,7 +73,7 @@ class ModelService:
         edited = self._last_edit()
         if force or edited != self._edited or (rescan and time.monotonic() - self._scanned > RESCAN_SECONDS):
             try:
-                self.latest = await asyncio.to_thread(Catalogue, self._home, *self._overrides)
+                self.latest, self._default = await asyncio.to_thread(self._read_catalogue)
             except ApplianceError as error:
                 if edited != self._edited:
                     log.error("Keeping the models as they were. %s", error)
@@ -79,18 +84,17 @@ class ModelService:
         """The owner has chosen a default, which outranks --model and its --ctx."""
         self._overrides = (None, None)
 
+    async def look_up(self, question: Callable[[Catalogue], M]) -> M:
+        """Off the event loop, since it may read headers. If it fails, the files are looked for again."""
+        with contextlib.suppress(ModelNotFound, Unavailable):
+            return await asyncio.to_thread(question, await self.catalogue())
+        return await asyncio.to_thread(question, await self.catalogue(rescan=True))
+
     async def installed(self, name: str | None) -> ModelEntry:
-        with contextlib.suppress(ApplianceError):
-            return (await self.catalogue()).installed(name)
-        return (await self.catalogue(rescan=True)).installed(name)
+        return await self.look_up(lambda catalogue: catalogue.installed(name))
 
     async def for_request(self, name: str | None, caller: Caller, task: Task = "chat") -> ModelEntry:
-        try:
-            entry = await asyncio.to_thread(ModelChoice(await self.catalogue(), caller).for_task, task, name)
-        except (ModelNotFound, Unavailable):
-            entry = await asyncio.to_thread(
-                ModelChoice(await self.catalogue(rescan=True), caller).for_task, task, name
-            )
+        entry = await self.look_up(lambda catalogue: ModelChoice(catalogue, caller).for_task(task, name))
         stand_in = self.latest.game_mode_id if task == "chat" else None
         if self.game_mode.reason and stand_in and caller.may_use(stand_in):
             return await self.installed(stand_in)
@@ -147,7 +151,7 @@ class ModelService:
             return "ok" if self.latest.game_mode_id else "paused"
         if not self._started:
             return "loading"
-        healthy = self.latest.default_id not in self.pool.failures and self.latest.find(None).installed
+        healthy = self.latest.default_id not in self.pool.failures and self._default.installed
         return "ok" if healthy else "error"
 
     async def clear_cache(self) -> None:
@@ -185,11 +189,12 @@ class ModelService:
                     self._spawn(self.pause(started))
                 elif all_ended:
                     self.resume()
-            if self.status == "error" and self.latest.find(None).config.workers:
+            if self.status == "error" and self._default.config.workers:
                 with contextlib.suppress(ApplianceError):  # they may be back
                     await self.load(None)
             if minutes := self._settings.idle_unload_minutes:
                 await self.pool.unload_idle(60 * minutes)
+            await asyncio.to_thread(heap.return_free_pages)
 
     async def start(self) -> None:
         self._spawn(self._chores())

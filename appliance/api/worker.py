@@ -3,11 +3,13 @@
 import asyncio
 import contextlib
 import faulthandler
+import gc
 import logging
 import logging.handlers
 import multiprocessing
 import os
 import signal
+import sys
 import threading
 from multiprocessing.connection import Connection
 
@@ -16,12 +18,15 @@ from litestar import Litestar
 from appliance.api.app import create_app
 from appliance.api.launch import Launch, Report
 from appliance.api.services import Services
+from appliance.engine import heap
 from appliance.engine.llama import library
 from appliance.errors import ApplianceError
 
 log = logging.getLogger(__name__)
 
 LOG_BYTES = 5 << 20
+# The event loop and the engine wait this long for a busy thread, after each system call. Python's is 5 ms.
+SWITCH_SECONDS = 0.0005
 
 
 def _start_logging(launch: Launch) -> None:
@@ -80,9 +85,12 @@ def build_worker(launch: Launch, supervisor: Connection) -> Litestar:
     threading.Thread(target=_exit_with_supervisor, daemon=True).start()
     try:
         _start_logging(launch)
+        heap.map_large_blocks()
+        sys.setswitchinterval(SWITCH_SECONDS)
         services = Services(launch)
         app = create_app(services, report)
         app.on_startup.append(listen)
+        gc.freeze()  # or each full collection would stop the server to walk through every module
         return app
     except Exception as error:
         report(error)

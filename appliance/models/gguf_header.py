@@ -7,6 +7,7 @@ hundreds of megabytes. This skips them.
 import functools
 import mmap
 import struct
+import threading
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -72,6 +73,16 @@ class _Cursor:
         self.skip(size)
         return self.data[self.offset - size : self.offset].decode(errors="replace")
 
+    def _skip_strings(self, count: int) -> None:
+        """Kept tight: a vocabulary and its merges are half a million of them."""
+        data, offset, length_at = self.data, self.offset, struct.Struct("<Q").unpack_from
+        try:
+            for _ in range(count):
+                offset += 8 + length_at(data, offset)[0]
+        except (struct.error, OverflowError) as error:
+            raise EOFError from error
+        self.skip(offset - self.offset)
+
     def value(self, kind: int) -> Any:
         if kind == _STRING:
             return self.string()
@@ -81,8 +92,7 @@ class _Cursor:
         if kind != _ARRAY and count <= _LONGEST_KEPT_ARRAY:
             return [self.value(kind) for _ in range(count)]
         if kind == _STRING:
-            for _ in range(count):
-                self.skip(self.number("Q"))
+            self._skip_strings(count)
         else:
             self.skip(count * struct.calcsize(_SCALARS[kind]))
         return range(count)  # only its length is of use
@@ -117,10 +127,16 @@ def _read(path: Path, _size: int, _modified: int) -> GgufHeader:
             return _parse(cursor)
 
 
+@functools.lru_cache(maxsize=256)
+def _lock_of(_path: Path) -> threading.Lock:
+    return threading.Lock()
+
+
 def read_header(path: Path) -> GgufHeader:
     try:
         status = path.stat()
-        return _read(path, status.st_size, status.st_mtime_ns)
+        with _lock_of(path):  # requests that arrive together would each parse it
+            return _read(path, status.st_size, status.st_mtime_ns)
     except OSError as error:
         raise ApplianceError(f"Cannot read the model file {path}: {error.strerror}.") from error
     except EOFError as error:

@@ -43,9 +43,11 @@ def crowd(server):
 
 def load(server, clients, seconds):
     """The delays of /health, and the worker's resident megabytes each second."""
-    worker, memory, until = server.worker(), [], time.monotonic() + seconds
+    worker, memory = server.worker(), []
     spawning = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, spawning) as prober, ThreadPoolExecutor(len(clients)) as threads:
+        prober.submit(probe_health, server.url, 0).result()  # it takes seconds to start
+        until = time.monotonic() + seconds
         delays = prober.submit(probe_health, server.url, seconds)
         for client, kinds in clients:
             threads.submit(client.run, kinds, until)

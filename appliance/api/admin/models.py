@@ -54,15 +54,15 @@ def _row(services: Services, entry: ModelEntry) -> ModelRow:
 
 async def _named(request: ApiRequest) -> tuple[Services, ModelEntry]:
     services, body = services_of(request.scope), await read_body(request, ModelName)
-    return services, (await services.models.catalogue(rescan=True)).find(body.model)
+    return services, await asyncio.to_thread((await services.models.catalogue(rescan=True)).find, body.model)
 
 
 @get("/admin/models", opt={OWNER: True})
 async def list_all_models(request: ApiRequest) -> list[ModelRow]:
     """Installed and available models, and how each fits this machine."""
     services = services_of(request.scope)
-    entries = (await services.models.catalogue(force=True)).entries()
-    return await asyncio.to_thread(lambda: [_row(services, entry) for entry in entries])
+    catalogue = await services.models.catalogue(force=True)
+    return await asyncio.to_thread(lambda: [_row(services, entry) for entry in catalogue.entries()])
 
 
 @post("/admin/models", status_code=200, opt={OWNER: True, "body": NewModel})

@@ -33,9 +33,8 @@ async def create_prediction(request: ApiRequest) -> ASGIResponse:
     body = await read_body(request, PredictionRequest)
     if bool(body.input.image) == bool(body.input.video):
         raise invalid("input", "Send either an image or a video.")
-    catalogue = await models.catalogue()
     kind = "video" if body.input.video else "image"
-    tasks = catalogue.find(body.model).tasks if catalogue.knows(body.model) else []
+    tasks = await models.look_up(lambda c: c.find(body.model).tasks if c.knows(body.model) else [])
     segments = "segmentation" in tasks or (not tasks and body.model.lower().startswith("sam"))
     entry = await models.for_request(body.model, request.user, "segmentation" if segments else "detection")
 

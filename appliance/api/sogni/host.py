@@ -65,7 +65,7 @@ class RunHost:
         while tool.needs and services.models.game_mode.reason:
             await asyncio.sleep(GAME_POLL_SECONDS)
         caller = await self._caller(run.key_id)
-        entry = (await services.models.catalogue()).find(None)
+        entry = await services.models.look_up(lambda catalogue: catalogue.find(None))
         services.usage.require(caller.key, "units", units)
         with metered(services, caller, tool.spec.name, token_type, tokens=False) as tracked:
             async with tool_context(services, caller, entry, tracked.ticket, media, token_type) as context:
