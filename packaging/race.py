@@ -27,6 +27,9 @@ OTHER_FLAGS = {
     "code": ["--spec-default", "--spec-type ngram-simple"],
 }
 
+# Both servers do the same work in these, so a difference is small beside the noise.
+CLOSE_RACES, CLOSE_RACE_FACTOR = ("prose", "prefill"), 3
+
 
 class SavingSlots(Contender):
     """llama-server keeps a prompt over a restart only if its client has it saved and restored."""
@@ -43,8 +46,10 @@ class SavingSlots(Contender):
         self._slot("restore")
 
 
-def ratio(workload: Workload, ours: list[Result], theirs: list[Result]) -> float:
-    return statistics.median(workload.speedup(a.value, b.value) for a, b in zip(ours, theirs, strict=True))
+def quartiles(workload: Workload, ours: list[Result], theirs: list[Result]) -> list[float]:
+    """Of the ratio in each run."""
+    ratios = [workload.speedup(a.value, b.value) for a, b in zip(ours, theirs, strict=True)]
+    return statistics.quantiles(ratios, method="inclusive") if len(ratios) > 1 else 3 * ratios
 
 
 def row(workload: Workload, ours: list[str], theirs: list[str], folder: str, runs: int) -> str:
@@ -56,16 +61,20 @@ def row(workload: Workload, ours: list[str], theirs: list[str], folder: str, run
             contenders.append(
                 stack.enter_context(kind([*theirs, *(folder if w == "." else w for w in flags.split())]))
             )
-        mine, *others = race(workload, contenders, runs)
+        mine, *others = race(
+            workload, contenders, runs * CLOSE_RACE_FACTOR if workload.id in CLOSE_RACES else runs
+        )
     ratios = {
-        flags: ratio(workload, mine, own) for flags, own in zip(["defaults", *variants], others, strict=True)
+        flags: quartiles(workload, mine, own)[1]
+        for flags, own in zip(["defaults", *variants], others, strict=True)
     }
     best = min(ratios, key=lambda flags: ratios[flags])
     values = [f"{statistics.median(result.value for result in own):.4g}" for own in (mine, others[0])]
     tokens = " / ".join(
         f"{statistics.median(r.completion_tokens for r in own):.0f}" for own in (mine, others[0])
     )
-    cells = [f"{workload.name} ({workload.unit})", *values, f"{ratios['defaults']:.2f}x"]
+    spread = "{1:.2f}x ({0:.2f} to {2:.2f})".format(*quartiles(workload, mine, others[0]))
+    cells = [f"{workload.name} ({workload.unit})", *values, spread]
     return "| " + " | ".join([*cells, f"{ratios[best]:.2f}x `{best.removesuffix(' .')}`", tokens]) + " |"
 
 
@@ -91,7 +100,9 @@ def main() -> None:
             [sys.executable, "-m", "appliance"], serve, program, model, Path(folder), options.runs
         )
         print(f"{model.name}, {default_threads()} threads, median of {options.runs} runs\n{system_info()}\n")
-        print("| Workload | Appliance | llama-server | Ratio | At its best flags | Tokens written |")
+        print(
+            "| Workload | Appliance | llama-server | Ratio (middle half) | At its best flags | Tokens written |"
+        )
         print("|---|---|---|---|---|---|")
         for workload in (workload for workload in WORKLOADS if workload.id in chosen):
             print(row(workload, setup.ours(), setup.theirs(), folder, options.runs), flush=True)
