@@ -100,9 +100,7 @@ def main() -> None:
             [sys.executable, "-m", "appliance"], serve, program, model, Path(folder), options.runs
         )
         print(f"{model.name}, {default_threads()} threads, median of {options.runs} runs\n{system_info()}\n")
-        print(
-            "| Workload | Appliance | llama-server | Ratio (middle half) | At its best flags | Tokens written |"
-        )
+        print("| Workload | Appliance | llama-server | Ratio (middle half) | At its best flags | Tokens |")
         print("|---|---|---|---|---|---|")
         for workload in (workload for workload in WORKLOADS if workload.id in chosen):
             print(row(workload, setup.ours(), setup.theirs(), folder, options.runs), flush=True)
