@@ -6,5 +6,5 @@ from environment import become, prepare
 from native import ROOT
 
 if __name__ == "__main__":
-    prepare()
+    prepare("dev")  # the tiny model is generated as for the tests
     become(str(ROOT / "packaging" / "race.py"), *sys.argv[1:])
