@@ -9,7 +9,6 @@ import functools
 import itertools
 import re
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 
 import llguidance
 import numpy as np
@@ -20,7 +19,7 @@ from appliance.chat.grammar.native import Parser, TokenIndex
 from appliance.chat.grammar.schema import Document, children
 from appliance.engine.job import Logits
 from appliance.engine.llama.model import Vocabulary
-from appliance.errors import InvalidRequest, Unavailable
+from appliance.errors import ApplianceError, InvalidRequest, Unavailable
 
 MOST_FORCED = 1024  # at one time
 _LIMITS = llguidance.LLParserLimits(verbose_errors=False)
@@ -71,16 +70,16 @@ class Matcher:
 
 
 class Compiler:
-    """One model's. Its token index takes a second to build, so that starts at once, in the background."""
+    """One model's. Blocks to index its tokens: later, that would take a core from the first reply."""
 
     def __init__(self, vocabulary: Vocabulary, silent: set[int], tags: tuple[str, ...]) -> None:
         end_tokens = vocabulary.end_tokens
-        builder = ThreadPoolExecutor(1, "grammar")
-        index = builder.submit(_index, vocabulary, silent, tags)
-        builder.shutdown(wait=False)
+        index = functools.cache(functools.partial(_index, vocabulary, silent, tags))
+        with contextlib.suppress(ApplianceError):  # only requests that need a grammar should fail
+            index()
 
         def compile_grammar(grammar: str) -> Matcher:
-            parser = index.result().parser(grammar)
+            parser = index().parser(grammar)
             if parser.error:
                 raise InvalidRequest(f"The schemas cannot be compiled: {_cause(parser.error)}")
             return Matcher(parser, end_tokens)
