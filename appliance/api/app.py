@@ -7,6 +7,7 @@ from contextlib import asynccontextmanager
 from litestar import Litestar
 from litestar.config.cors import CORSConfig
 from litestar.datastructures import State
+from litestar.plugins import PluginProtocol
 
 from appliance.api import conversations, system
 from appliance.api.admin import keys, monitor
@@ -62,6 +63,13 @@ _EXPOSED_HEADERS = [
 ]
 
 
+class _Application(Litestar):
+    @staticmethod
+    def _get_default_plugins(plugins: list[PluginProtocol]) -> list[PluginProtocol]:
+        """No route needs one, and they would import pydantic, which the MCP SDK installs: 9 MB."""
+        return plugins
+
+
 def create_app(services: Services, on_started: Callable[[Exception | None], None]) -> Litestar:
     """`on_started` hears when the default model has loaded, or why it has not."""
 
@@ -81,7 +89,7 @@ def create_app(services: Services, on_started: Callable[[Exception | None], None
         await services.close()
 
     origins = services.settings.cors_origins
-    return Litestar(
+    return _Application(
         ROUTES,
         middleware=[gate],
         before_send=[stamp_response],

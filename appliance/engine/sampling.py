@@ -1,5 +1,6 @@
 """Chooses the next token. Whole-vocabulary passes are the cost here, so there are as few as possible."""
 
+import random
 from collections import Counter
 
 import numpy as np
@@ -35,8 +36,7 @@ class Sampler:
     def __init__(self, job: Job, banned: list[int]) -> None:
         self._settings = settings = job.sampling
         self._constraint = job.constraint
-        seed = None if settings.seed is None else [settings.seed % 2**64, job.choice]
-        self._random = np.random.default_rng(seed)
+        self._random = random.Random(None if settings.seed is None else f"{settings.seed} {job.choice}")
         # OpenAI's clients send -100 to mean never.
         bias = {token: -np.inf if value <= -100 else value for token, value in settings.logit_bias.items()}
         bias |= dict.fromkeys(banned, -np.inf)
