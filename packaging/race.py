@@ -95,7 +95,7 @@ def main() -> None:
         model = options.model or Path(folder, "starter-q8.gguf")
         if not options.model:
             convert_to_q8(packaged_starter(), model)
-        serve = ["serve", "--home", str(Path(folder, "home")), "--rate-limit", "0", "--ctx", options.ctx]
+        serve = ["serve", "--rate-limit", "0", "--ctx", options.ctx]
         setup = side_races.Setup(
             [sys.executable, "-m", "appliance"], serve, program, model, Path(folder), options.runs
         )

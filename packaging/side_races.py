@@ -5,6 +5,7 @@ import os
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -28,7 +29,8 @@ class Setup:
     runs: int
 
     def ours(self, model: Path | None = None) -> list[str]:
-        return [*self.program, *self.serve, "--model", str(model or self.model)]
+        home = tempfile.mkdtemp(dir=self.folder)  # so that no race finds another's prompts on the disk
+        return [*self.program, *self.serve, "--home", home, "--model", str(model or self.model)]
 
     def theirs(self, model: Path | None = None) -> list[str]:
         return [*self.llama_server, "--model", str(model or self.model)]
