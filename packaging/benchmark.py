@@ -6,4 +6,6 @@ from bootstrap.environment import become, module_arguments, prepare
 
 if __name__ == "__main__":
     prepare("dev")  # the tiny model is generated as for the tests
+    if sys.argv[1:2] == ["speech"]:  # against Kokoro's own package instead
+        become(*module_arguments("benchmarks.speech"), *sys.argv[2:])
     become(*module_arguments("benchmarks.race"), *sys.argv[1:])

@@ -1,10 +1,13 @@
-"""Builds the llama-server that the benchmark races, from the engine's own source archive and flags."""
+"""The llama-server that the benchmark races, built from the engine's own source archive and flags."""
 
 import os
 import shutil
 import sys
 from pathlib import Path
 
+import httpx2
+
+from appliance.bench.server_process import ServerProcess
 from bootstrap.environment import PYTHON, SCRIPTS
 from bootstrap.native import build_folder, cmake_flags, require_compiler, run_logged, unpack_source
 
@@ -36,3 +39,18 @@ def llama_server() -> Path:
         )
         (folder / "complete").touch()
     return next(path for path in build.rglob(name) if path.is_file())
+
+
+class SavingSlots(ServerProcess):
+    """llama-server keeps a prompt over a restart only if its client has it saved and restored."""
+
+    def slot(self, action: str, number: int = 0) -> None:
+        url, body = f"{self.target.url}/slots/{number}?action={action}", {"filename": "slot.bin"}
+        httpx2.post(url, json=body, trust_env=False, verify=False, timeout=60).raise_for_status()
+
+    def restart(self) -> None:
+        self.slot("save")
+        super().restart()
+
+    def recall(self) -> None:
+        self.slot("restore")

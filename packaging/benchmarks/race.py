@@ -1,21 +1,21 @@
 """Races the appliance and llama-server over HTTP, in turns, on one model file. Use an idle machine."""
 
 import argparse
+import shlex
 import statistics
 import sys
 import tempfile
 from contextlib import ExitStack
 from pathlib import Path
 
-import httpx2
-
 from appliance.bench.server_process import ServerProcess
-from appliance.bench.workloads import WORKLOADS, Result, Workload, race
+from appliance.bench.workloads import WORKLOADS, Workload, race
 from appliance.engine.cores import default_threads
-from appliance.engine.llama.runtime import convert_to_q8, start, system_info
+from appliance.engine.llama.runtime import convert_to_q8, system_info, use_kernels
 from appliance.models.starter import packaged_starter
-from benchmarks import side_races
-from benchmarks.llama_server import llama_server
+from benchmarks import real_size, side_races
+from benchmarks.llama_server import SavingSlots, llama_server
+from benchmarks.setup import Setup, quartiles
 
 # What llama-server is also tried with, for each workload.
 OTHER_FLAGS = {
@@ -30,27 +30,6 @@ OTHER_FLAGS = {
 
 # Both servers do the same work in these, so a difference is small beside the noise.
 CLOSE_RACES, CLOSE_RACE_FACTOR = ("prose", "prefill"), 3
-
-
-class SavingSlots(ServerProcess):
-    """llama-server keeps a prompt over a restart only if its client has it saved and restored."""
-
-    def _slot(self, action: str) -> None:
-        url = f"{self.target.url}/slots/0?action={action}"
-        httpx2.post(url, json={"filename": "slot.bin"}, trust_env=False, verify=False).raise_for_status()
-
-    def restart(self) -> None:
-        self._slot("save")
-        super().restart()
-
-    def recall(self) -> None:
-        self._slot("restore")
-
-
-def quartiles(workload: Workload, ours: list[Result], theirs: list[Result]) -> list[float]:
-    """Of the ratio in each run."""
-    ratios = [workload.speedup(a.value, b.value) for a, b in zip(ours, theirs, strict=True)]
-    return statistics.quantiles(ratios, method="inclusive") if len(ratios) > 1 else 3 * ratios
 
 
 def row(workload: Workload, ours: list[str], theirs: list[str], folder: str, runs: int) -> str:
@@ -80,32 +59,40 @@ def row(workload: Workload, ours: list[str], theirs: list[str], folder: str, run
 
 
 def main() -> None:
-    names = [*(workload.id for workload in WORKLOADS), *side_races.RACES]
+    races = side_races.RACES | real_size.RACES
+    names = [*(workload.id for workload in WORKLOADS), *races]
     parser = argparse.ArgumentParser(prog="benchmark.py", description=__doc__)
+    parser.add_argument("only", nargs="*", help=f"any of {', '.join(names)}; up to monitor unless given")
     parser.add_argument(
-        "only", nargs="*", help=f"any of {', '.join(names)}; all but the last two unless given"
+        "--peer", action="append", default=[], help="another server's path and flags, for 2b and 35b"
     )
     parser.add_argument("--model", type=Path, help="a GGUF file; the starter model unless given")
     parser.add_argument("--ctx", default="8192")
     parser.add_argument("--runs", type=int, default=7)
+    parser.add_argument("--kernels", default="auto", help="Appliance's cpu_kernels setting")
     options = parser.parse_args()
     if unknown := set(options.only) - set(names):
         parser.error(f"there is no {min(unknown)}")
-    chosen = options.only or [name for name in names if name not in ("mtp", "executable")]
-    start()
+    chosen = options.only or names[: names.index("monitor") + 1]
+    kernels = use_kernels(options.kernels)
     program = [str(llama_server()), "--threads", str(default_threads()), "--ctx-size", options.ctx]
     with tempfile.TemporaryDirectory() as folder:
         model = options.model or Path(folder, "starter-q8.gguf")
         if not options.model:
             convert_to_q8(packaged_starter(), model)
-        serve = ["serve", "--rate-limit", "0", "--ctx", options.ctx]
-        setup = side_races.Setup(
-            [sys.executable, "-m", "appliance"], serve, program, model, Path(folder), options.runs
+        peers = [shlex.split(peer, posix=sys.platform != "win32") for peer in options.peer]
+        ours = [sys.executable, "-m", "appliance"]
+        setup = Setup(ours, options.ctx, program, peers, model, Path(folder), options.runs, options.kernels)
+        print(
+            f"{default_threads()} threads, median of {options.runs} runs\n{system_info()}\nKernels: {kernels}"
         )
-        print(f"{model.name}, {default_threads()} threads, median of {options.runs} runs\n{system_info()}\n")
-        print("| Workload | Appliance | llama-server | Ratio (middle half) | At its best flags | Tokens |")
-        print("|---|---|---|---|---|---|")
-        for workload in (workload for workload in WORKLOADS if workload.id in chosen):
+        if workloads := [workload for workload in WORKLOADS if workload.id in chosen]:
+            print(f"\n{model.name}\n")
+            print(
+                "| Workload | Appliance | llama-server | Ratio (middle half) | At its best flags | Tokens |"
+            )
+            print("|---|---|---|---|---|---|")
+        for workload in workloads:
             print(row(workload, setup.ours(), setup.theirs(), folder, options.runs), flush=True)
-        for name in (name for name in side_races.RACES if name in chosen):
-            print(f"\n{side_races.RACES[name](setup)}", flush=True)
+        for name in (name for name in races if name in chosen):
+            print(f"\n{races[name](setup)}", flush=True)

@@ -1,52 +1,34 @@
 """The benchmark's measurements other than its table of workloads."""
 
-import importlib
 import os
+import re
 import statistics
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import dataclass
-from pathlib import Path
-from types import ModuleType
 
 import httpx2
 
 from appliance.bench.server_process import ServerProcess
-from appliance.bench.workloads import WORKLOADS, Result, Workload, decoding_speed, race
+from appliance.bench.workloads import CODE, WORKLOADS, Result, Workload, decoding_speed, race
+from benchmarks.setup import Setup, support_module
 from bootstrap.native import ROOT
 
 PROSE, STREAMS = (workload for workload in WORKLOADS if workload.id in ("prose", "streams"))
 QWEN_PRESET = {"temperature": 0.7, "top_p": 0.8, "top_k": 20, "presence_penalty": 1.5}
 
 
-@dataclass(frozen=True)
-class Setup:
-    program: list[str]
-    serve: list[str]
-    llama_server: list[str]
-    model: Path
-    folder: Path
-    runs: int
-
-    def ours(self, model: Path | None = None) -> list[str]:
-        home = tempfile.mkdtemp(dir=self.folder)  # so that no race finds another's prompts on the disk
-        return [*self.program, *self.serve, "--home", home, "--model", str(model or self.model)]
-
-    def theirs(self, model: Path | None = None) -> list[str]:
-        return [*self.llama_server, "--model", str(model or self.model)]
-
-
-def _test_support(name: str) -> ModuleType:
-    sys.path.insert(0, str(ROOT))
-    return importlib.import_module(f"tests.support.{name}")
-
-
 def _median_ratio(first: list[Result], second: list[Result]) -> float:
     return statistics.median(a.value / b.value for a, b in zip(first, second, strict=True))
+
+
+def _guesses(server: ServerProcess) -> str:
+    target = server.target
+    metrics = httpx2.get(f"{target.url}/metrics", headers={"api-key": target.key}, trust_env=False).text
+    counts = dict(re.findall(r"(?m)^appliance_engine_(\w+)_tokens_total\S* (\d+)", metrics))
+    return "{accepted} of {drafted} guesses held, in {generated} tokens.".format(**counts)
 
 
 def memory(setup: Setup) -> str:
@@ -65,7 +47,7 @@ def memory(setup: Setup) -> str:
 
 def overhead(setup: Setup) -> str:
     """On a model so small that a token's time is nearly all the server's own."""
-    model = _test_support("random_models").hybrid()
+    model = support_module("random_models").hybrid()
 
     def milliseconds(server: ServerProcess, seed: int) -> Result:
         timing = server.target.chat(
@@ -83,7 +65,7 @@ def overhead(setup: Setup) -> str:
 
 def mtp(setup: Setup) -> str:
     """On Qwen3.6-35B-A3B's full shape, with a head that is right three times in four. It takes 20 GB."""
-    model = _test_support("full_size").with_constructed_head(40)
+    model = support_module("full_size").with_constructed_head(40)
 
     def speed(server: ServerProcess, seed: int) -> Result:
         return decoding_speed(
@@ -96,14 +78,25 @@ def mtp(setup: Setup) -> str:
         commands = [setup.ours(model), *([*setup.theirs(model), "-np", "1", *v.split()] for v in variants)]
         servers = [stack.enter_context(ServerProcess(command)) for command in commands]
         mine, *others = race(Workload("mtp", "", "tokens/s", speed), servers, setup.runs)
-        target = servers[0].target
-        metrics = httpx2.get(f"{target.url}/metrics", headers={"api-key": target.key}, trust_env=False).text
+        guesses = _guesses(servers[0])
     lines = [f"With a prediction head: {statistics.median(result.value for result in mine):.2f} tokens/s."]
     for flags, own in zip(variants, others, strict=True):
         theirs = statistics.median(result.value for result in own)
         lines.append(f"llama-server {flags}: {theirs:.2f} tokens/s, so {_median_ratio(mine, own):.2f}x.")
-    counted = ("appliance_engine_drafted", "appliance_engine_accepted", "appliance_engine_generated")
-    return "\n".join(lines + [line for line in metrics.splitlines() if line.startswith(counted)])
+    return "\n".join([*lines, guesses])
+
+
+def loose(setup: Setup) -> str:
+    """A rewrite of code that strays from the original, so that many guesses fail."""
+
+    def speed(server: ServerProcess, seed: int) -> Result:
+        request = f"```python\n{CODE}```\nRewrite this with other names, and comment each step."
+        options = {"max_tokens": 192, "ignore_eos": True, "seed": seed}
+        return decoding_speed(server.target.chat(f"{seed}. You edit code.", request, **options))
+
+    with ServerProcess(setup.ours()) as ours, ServerProcess(setup.theirs()) as theirs:
+        ratio = _median_ratio(*race(Workload("loose", "", "tokens/s", speed), [ours, theirs], setup.runs))
+        return f"A loose rewrite of code: {ratio:.2f}x. {_guesses(ours)}"
 
 
 def monitor(setup: Setup) -> str:
@@ -154,5 +147,5 @@ def executable(setup: Setup) -> str:
 
 
 RACES: dict[str, Callable[[Setup], str]] = {
-    run.__name__: run for run in (memory, overhead, monitor, mtp, executable)
+    run.__name__: run for run in (loose, memory, overhead, monitor, mtp, executable)
 }

@@ -1,4 +1,4 @@
-"""Unpacks packages of Debian 13 from the mirror that apt is set to use. Nothing is installed."""
+"""Unpacks Debian's packages from the mirror that apt is set to use. Nothing is installed."""
 
 import shutil
 import subprocess
@@ -16,13 +16,15 @@ def mirror() -> str | None:
     return next(iter(subprocess.check_output(query, text=True).split()), None)
 
 
-def unpack_debian_13(destination: Path, alone: Sequence[str], with_dependencies: Sequence[str] = ()) -> None:
+def unpack_debian(
+    destination: Path, alone: Sequence[str], with_dependencies: Sequence[str] = (), release: str = "trixie"
+) -> None:
     with tempfile.TemporaryDirectory(dir=destination.parent) as name:
         scratch = Path(name)
         for folder in ("lists", "archives"):
             (scratch / folder / "partial").mkdir(parents=True)
         (scratch / "status").touch()
-        (scratch / "sources.list").write_text(f"deb [signed-by={KEYRING}] {mirror()} trixie main\n")
+        (scratch / "sources.list").write_text(f"deb [signed-by={KEYRING}] {mirror()} {release} main\n")
         places = {
             "Etc::SourceList": "sources.list",
             "Etc::SourceParts": "none",

@@ -14,6 +14,7 @@ from typing import NoReturn, TypeVar
 if sys.version_info < (3, 11):  # noqa: UP036 - this runs under whatever Python the user has
     raise SystemExit("Appliance needs Python 3.11 or newer.")
 
+from bootstrap import kernels
 from bootstrap.native import (
     DIFFUSION,
     ROOT,
@@ -23,6 +24,7 @@ from bootstrap.native import (
     diffusion_wheel,
     engine_wheel,
     run_logged,
+    say,
 )
 from bootstrap.windows import require_short_checkout
 
@@ -66,6 +68,18 @@ def _prepare_diffusion(wanted: bool) -> None:
         WANTS_DIFFUSION.unlink(missing_ok=True)
 
 
+def _prepare_kernels() -> None:
+    """Appliance works without them, so a compiler that refuses them stops nothing, and is not asked again."""
+    with _stamp("kernels", kernels.source_digest()) as due:
+        if due and kernels.suit_this_machine():
+            try:
+                options = ["--force-reinstall", "--no-deps", str(kernels.kernels_wheel(PYTHON))]
+                run_logged("Installing the kernels", [PYTHON, "-m", "pip", "install", *options])
+            except SystemExit as failure:
+                print(failure, file=sys.stderr)
+                say(f"Going on with llama.cpp's slower kernels. To try again, delete {VENV / 'done-kernels'}")
+
+
 def take_switch(arguments: list[str], switches: dict[str, T]) -> T | None:
     """Remove one of these from the set-up switches that the arguments begin with, and return its meaning."""
     for argument in takewhile(lambda word: word.partition("=")[0] in ("--gpu", "--diffusion"), arguments):
@@ -92,6 +106,7 @@ def prepare(extra: str = "", variant: str | None = None, diffusion: bool | None 
             run_logged("Installing the engine", [*install, "--force-reinstall", "--no-deps", wheel])
     if variant:
         VARIANT.write_text(variant)
+    _prepare_kernels()
     requirements = (ROOT / "pyproject.toml").read_bytes() + CONSTRAINTS.read_bytes()
     with _stamp(f"project-{extra}", hashlib.sha256(requirements).hexdigest()) as due:
         if due:

@@ -197,7 +197,7 @@ def run_logged(what: str, command: list[str | Path], env: dict[str, str] | None 
         log.unlink()
 
 
-def _keep(file: Path, folder: Path) -> Path:
+def keep(file: Path, folder: Path) -> Path:
     """Appears whole or not at all. Copied, because a moved file keeps its scratch folder's access list."""
     folder.mkdir(exist_ok=True)
     return Path(shutil.copyfile(file, folder / scratch_name())).replace(folder / file.name)
@@ -215,7 +215,7 @@ def download_archive(python: Path, name: str, version: str, sha256: str) -> Path
             )
             if hashlib.sha256(downloaded.read_bytes()).hexdigest() != sha256:
                 raise SystemExit(f"[set-up] {archive.name} does not have the expected SHA-256; not using it.")
-            _keep(downloaded, archive.parent)
+            keep(downloaded, archive.parent)
     return archive
 
 
@@ -282,4 +282,4 @@ def _wheel(python: Path, package: Package, flags: list[str], folder: Path) -> Pa
             {"CMAKE_ARGS": " ".join(flags), "CMAKE_BUILD_PARALLEL_LEVEL": jobs, "TMPDIR": str(temporary)}
             | windows.MSBUILD_ENVIRONMENT,
         )
-        return _keep(next(scratch.glob("*.whl")), folder)
+        return keep(next(scratch.glob("*.whl")), folder)

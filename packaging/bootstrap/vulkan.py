@@ -6,7 +6,7 @@ import shutil
 import sys
 from pathlib import Path
 
-from bootstrap.debian_packages import mirror, unpack_debian_13
+from bootstrap.debian_packages import mirror, unpack_debian
 
 OLDEST_HEADERS = 275
 _ADVICE = (
@@ -29,5 +29,5 @@ def vulkan_definitions(cache: Path) -> dict[str, str]:
     if not headers.exists():
         if not mirror():
             raise SystemExit(_ADVICE)
-        unpack_debian_13(headers, ["libvulkan-dev"])  # Debian 12's are too old
+        unpack_debian(headers, ["libvulkan-dev"])  # Debian 12's are too old
     return {"Vulkan_INCLUDE_DIR": (headers / "usr" / "include").as_posix()}

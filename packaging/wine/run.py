@@ -13,6 +13,7 @@ from pathlib import Path, PureWindowsPath
 from bootstrap.native import ROOT, source_archive
 from wine import sandbox
 from wine.engine import COMPILER, engine_layer
+from wine.kernels import kernels_layer
 from wine.layers import DRIVE_C, scratch_folder, wine_folder
 from wine.python import CHECKOUT, python_layer
 from wine.system import system_layer
@@ -65,7 +66,8 @@ def run_pytest(arguments: list[str]) -> int:
     _require_host()
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that the scratch folders are deleted
     with ThreadPoolExecutor(4) as pool:
-        steps = [pool.submit(step) for step in (_shared_folder, engine_layer, python_layer, system_layer)]
+        makers = (_shared_folder, engine_layer, kernels_layer, python_layer, system_layer)
+        steps = [pool.submit(step) for step in makers]
         shared, *layers = (step.result() for step in steps)
 
     # Temporary files are beside the test files, so that tests can link to those.

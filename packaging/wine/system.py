@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from bootstrap.debian_packages import mirror, unpack_debian_13
+from bootstrap.debian_packages import mirror, unpack_debian
 from bootstrap.native import say
 from wine import sandbox
 from wine.layers import PREFIX, cached, scratch_folder
@@ -26,7 +26,7 @@ def _make(root: Path) -> None:
     if not mirror():
         raise SystemExit("[set-up] --wine needs apt with Debian's package lists. Run apt-get update.")
     say("Downloading Wine ...")
-    unpack_debian_13(root, _WINE, _NEEDED)
+    unpack_debian(root, _WINE, _NEEDED)
 
     # What the packages' install scripts would do.
     for name in ("bin", "lib", "lib64"):

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import llama_cpp
 
-from appliance.engine.llama import aborts, backends
+from appliance.engine.llama import aborts, backends, kernels
 from appliance.errors import ApplianceError
 from appliance.system import processes
 from appliance.system.files import when_free
@@ -47,6 +47,7 @@ def _start() -> list[str]:
     aborts.listen()
     notes = backends.load()
     llama_cpp.llama_backend_init()
+    kernels.use("auto")
     log.info("%s", " ".join([system_info(), *notes]))
     return notes
 
@@ -55,6 +56,14 @@ def start() -> list[str]:
     """Safe to call again. Returns why a GPU is not used, where one might have been."""
     with _starting:
         return _start()
+
+
+def use_kernels(wanted: str) -> kernels.Kernels:
+    """Applies the `cpu_kernels` setting."""
+    start()
+    chosen = kernels.use(wanted)
+    log.info("CPU kernels: %s", chosen)
+    return chosen
 
 
 @contextmanager

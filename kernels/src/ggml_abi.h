@@ -1,0 +1,120 @@
+// The parts of ggml's structures that this library reads, so that it builds and links without ggml.
+// They hold for the pinned engine; tests/kernels/test_build.py compares them with its headers.
+#pragma once
+
+#include <cstddef>
+#include <cstdint>
+
+namespace ggml {
+
+enum class Type : int {
+    f32 = 0,
+    f16 = 1,
+    q4_0 = 2,
+    q8_0 = 8,
+    q4_k = 12,
+    q5_k = 13,
+    q6_k = 14,
+    iq4_nl = 20,
+    iq4_xs = 23,
+    i32 = 26,
+    mxfp4 = 39,
+};
+
+enum class Op : int {
+    none = 0,
+    add = 2,
+    mul = 6,
+    concat = 21,
+    mul_mat = 28,
+    mul_mat_id = 29,
+    cpy = 33,
+    reshape = 35,
+    view = 36,
+    permute = 37,
+    transpose = 38,
+    get_rows = 39,
+    flash_attn_ext = 71,
+    ssm_conv = 73,
+    gated_delta_net = 83,
+    unary = 89,
+    custom = 93,
+};
+
+constexpr int UNARY_SILU = 10;
+constexpr int FLAG_OUTPUT = 2, FLAG_COMPUTE = 16;
+constexpr int STATUS_ALLOC_FAILED = -2;
+constexpr size_t OBJECT_HEADER = 32;
+
+using Unused = void (*)();
+
+struct BufferType {
+    const char* (*get_name)(BufferType*);
+};
+
+struct Buffer {
+    Unused functions[14];
+    BufferType* buft;
+};
+
+struct Tensor {
+    Type type;
+    Buffer* buffer;
+    int64_t ne[4]; // sizes, the innermost first
+    size_t nb[4];  // strides in bytes
+    Op op;
+    int32_t op_params[16];
+    int32_t flags;
+    Tensor* src[10];
+    Tensor* view_src;
+    size_t view_offs;
+    void* data;
+    char name[64];
+    void* extra; // set on weights that ggml has repacked
+    char padding[8];
+};
+
+struct HashSet {
+    size_t size;
+    uint32_t* used;
+    Tensor** keys;
+};
+
+struct Graph {
+    int size, n_nodes, n_leafs;
+    Tensor **nodes, **grads, **grad_accs, **leafs;
+    int32_t* use_counts;
+    HashSet visited_hash_set;
+    int order;
+    uint64_t uid;
+};
+
+struct CustomOp {
+    void (*fun)(Tensor*, int thread, int threads, void* userdata);
+    int n_tasks;
+    void* userdata;
+};
+
+struct CpuContext {
+    int n_threads;
+};
+
+struct Backend {
+    void* guid;
+    Unused get_name;
+    void (*free)(Backend*);
+    Unused before[10];
+    int (*graph_compute)(Backend*, Graph*);
+    Unused after[3];
+    struct Device* device;
+    CpuContext* context;
+};
+
+struct Device {
+    Unused before[5];
+    Backend* (*init_backend)(Device*, const char*);
+    Unused between[3];
+    bool (*supports_op)(Device*, const Tensor*);
+};
+
+} // namespace ggml

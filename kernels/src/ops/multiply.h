@@ -1,0 +1,283 @@
+// Matrix products of any width. Weights are unpacked once, whatever the number of columns: for a few columns
+// into registers, and for more into the first-level cache, a chunk of a tile of rows at a time.
+#pragma once
+
+#include "ops/quantize.h"
+#include "ops/unpack.h"
+
+namespace kernels {
+namespace {
+
+constexpr int PANELS = 2, TILE_ROWS = PANELS * LANES, TILE_COLUMNS = 4, NARROW = 2;
+
+// Requests the next tile, a little with each piece of work on this one. The CPU's own prefetcher follows
+// these requests only if they rise steadily, and keeps more in flight for two such streams than for one.
+struct Prefetcher {
+    const char *next, *other;
+    template <int Bytes>
+    INLINE void advance() {
+        UNROLL for (int i = 0; i < Bytes; i += 64) prefetch(next + i);
+        const char* after = next + Bytes;
+        next = other;
+        other = after;
+    }
+};
+
+template <class T>
+INLINE const Activations<T>* chunk_of(const Column& column, int chunk) {
+    return reinterpret_cast<const Activations<T>*>(column.activations) + chunk;
+}
+
+template <class T>
+INLINE Ints start_of(const Activations<T>* x, int span) {
+    return T::OFFSET ? splat_from(x->starts + span) : splat32(0);
+}
+
+template <class T>
+INLINE Scale scale_of(const typename T::Head& head, unsigned span) {
+    return T::GROUP < T::BLOCK ? head.scales[span / (T::GROUP / T::SPAN)] : unit_scale();
+}
+
+template <class T>
+INLINE Floats add_block(Floats result, Total total, const typename T::Head& head, const Activations<T>* x,
+                        int block) {
+    Floats product = mul(value_of(total), head.d);
+    if constexpr (T::HAS_MINS) {
+        Ints mins = splat32(0);
+        UNROLL for (int i = 0; i < 4; i++) {
+            mins = WIDE(add_epi32)(mins, WIDE(madd_epi16)(head.mins[i], splat_from(x->sums + 2 * i)));
+        }
+        product = WIDE(fnmadd_ps)(to_floats(mins), head.dmin, product);
+    }
+    return mul_add(product, splat(x->d[block]), result);
+}
+
+// Multiplies codes as they are unpacked.
+template <class T, int Width>
+struct Multiplier {
+    const typename T::Head& head;
+    const Activations<T>* const* x;
+    int block;
+    Prefetcher& ahead;
+    Total totals[Width];
+    Ints sums[2][Width]; // an unpacker may alternate between two spans
+
+    INLINE void operator()(unsigned place, const Transposed& codes) {
+        constexpr unsigned words = T::SPAN / 4;
+        ahead.advance<LANES * T::BYTES * 16 / T::BLOCK>();
+        UNROLL for (int c = 0; c < Width; c++) {
+            Ints& sum = sums[T::SPAN > 16 ? place / 2 % 2 : 0][c];
+            UNROLL for (unsigned i = 0; i < 4; i++) {
+                const unsigned word = 4 * place + i;
+                if (word % words == 0)
+                    sum = start_of(x[c], block * (T::BLOCK / T::SPAN) + word / words);
+                sum = dot(sum, codes.words[i], splat_from(x[c]->q + block * T::BLOCK + 4 * word));
+                if (word % words == words - 1)
+                    totals[c] = add_scaled(totals[c], sum, scale_of<T>(head, word / words));
+            }
+        }
+    }
+};
+
+// Some blocks of each of several rows. `weights` is at the first of those blocks.
+struct Stretch {
+    const char* weights;
+    size_t stride;
+    int first_block, end_block;
+};
+
+template <class T, int Width>
+NOINLINE void multiply_narrow(const Stretch& rows, const Column* columns, float* results, Prefetcher ahead) {
+    constexpr int chunk_blocks = CHUNK / T::BLOCK;
+    const char* from = rows.weights;
+    const size_t stride = rows.stride;
+    for (unsigned block = rows.first_block, end = rows.end_block; block < end; block++, from += T::BYTES) {
+        const Activations<T>* x[Width];
+        typename T::Head head;
+        Multiplier<T, Width> multiplier{head, x, static_cast<int>(block % chunk_blocks), ahead, {}, {}};
+        UNROLL for (int c = 0; c < Width; c++) x[c] = chunk_of<T>(columns[c], block / chunk_blocks);
+        T::unpack(from, stride, head, multiplier);
+        UNROLL for (int c = 0; c < Width; c++) {
+            float* result = results + c * TILE_ROWS;
+            store(result, add_block(load(result), multiplier.totals[c], head, x[c], multiplier.block));
+        }
+    }
+}
+
+// A chunk of LANES rows, unpacked.
+template <class T>
+struct Panel {
+    Ints codes[CHUNK / 4];
+    typename T::Head heads[CHUNK / T::BLOCK];
+};
+
+template <class T>
+struct Storer {
+    Ints* codes;
+    Prefetcher& ahead;
+    unsigned calls = 0;
+    INLINE void operator()(unsigned place, const Transposed& sixteen) {
+        if (calls++ % 2 == 0)
+            ahead.advance<LANES * T::BYTES * 16 / T::BLOCK>();
+        UNROLL for (int i = 0; i < 4; i++) codes[4 * place + i] = sixteen.words[i];
+    }
+};
+
+template <class T>
+NOINLINE void unpack_chunk(const char* from, size_t stride, int blocks, Panel<T>* panels,
+                           Prefetcher& prefetcher) {
+    Prefetcher ahead = prefetcher;
+    for (int p = 0; p < PANELS; p++) {
+        for (int block = 0; block < (T::BLOCK == CHUNK ? 1 : blocks); block++) {
+            Storer<T> storer{panels[p].codes + block * T::BLOCK / 4, ahead};
+            T::unpack(from + p * LANES * stride + block * T::BYTES, stride, panels[p].heads[block], storer);
+        }
+    }
+    prefetcher = ahead;
+}
+
+template <class T, int Width, bool Prefetches>
+INLINE void multiply_block(const Panel<T>* panels, const Activations<T>* const* x, int block, float* results,
+                           Prefetcher& ahead) {
+    constexpr int spans = T::BLOCK / T::SPAN, words = T::SPAN / 4;
+    Total totals[Width][PANELS];
+    UNROLL for (int i = 0; i < Width * PANELS; i++) totals[i / PANELS][i % PANELS] = no_total();
+    for (int span = 0; span < spans; span++) {
+        if constexpr (Prefetches)
+            ahead.advance<TILE_ROWS * T::BYTES / spans / 2>();
+        Ints sums[Width][PANELS];
+        UNROLL for (int i = 0; i < Width * PANELS; i++) {
+            sums[i / PANELS][i % PANELS] = start_of(x[i / PANELS], block * spans + span);
+        }
+        UNROLL for (int i = 0; i < words; i++) {
+            const int word = (block * spans + span) * words + i;
+            UNROLL for (int c = 0; c < Width; c++) {
+                const Ints four = splat_from(x[c]->q + 4 * word);
+                UNROLL for (int p = 0; p < PANELS; p++) sums[c][p] =
+                    dot(sums[c][p], panels[p].codes[word], four);
+            }
+        }
+        UNROLL for (int p = 0; p < PANELS; p++) {
+            const Scale scale = scale_of<T>(panels[p].heads[block], span);
+            UNROLL for (int c = 0; c < Width; c++) totals[c][p] = add_scaled(totals[c][p], sums[c][p], scale);
+        }
+    }
+    UNROLL for (int i = 0; i < Width * PANELS; i++) {
+        const int c = i / PANELS, p = i % PANELS;
+        store(results + i * LANES,
+              add_block(load(results + i * LANES), totals[c][p], panels[p].heads[block], x[c], block));
+    }
+}
+
+template <class T, int Width, bool Prefetches>
+NOINLINE void multiply_chunk(const Panel<T>* panels, const Column* columns, int chunk, int blocks,
+                             float* results, Prefetcher& prefetcher) {
+    const Activations<T>* x[Width];
+    UNROLL for (int c = 0; c < Width; c++) x[c] = chunk_of<T>(columns[c], chunk);
+    Prefetcher ahead = prefetcher;
+    for (int block = 0; block < (T::BLOCK == CHUNK ? 1 : blocks); block++)
+        multiply_block<T, Width, Prefetches>(panels, x, block, results, ahead);
+    prefetcher = ahead;
+}
+
+// Calls the instance for a width that is known only now.
+template <class T, int Most, class... Arguments>
+INLINE void narrow_of_width(int width, const Arguments&... arguments) {
+    if (width == Most)
+        multiply_narrow<T, Most>(arguments...);
+    else if constexpr (Most > 1)
+        narrow_of_width<T, Most - 1>(width, arguments...);
+}
+
+template <class T, int Most, class... Arguments>
+INLINE void chunk_of_width(int width, Arguments&... arguments) {
+    if (width == Most)
+        multiply_chunk<T, Most, true>(arguments...);
+    else if constexpr (Most > 1)
+        chunk_of_width<T, Most - 1>(width, arguments...);
+}
+
+// A whole tile of rows, over some of their blocks. Those begin a chunk, and `tile.weights` is at the first.
+template <class T>
+NOINLINE void multiply_tile(const Product& job, Stretch tile, const char* next, float* results) {
+    constexpr int chunk_blocks = CHUNK / T::BLOCK;
+    if (job.width <= NARROW) {
+        for (int p = 0; p < PANELS; p++, tile.weights += LANES * tile.stride) {
+            // Only a panel ahead, which may then stay in the first-level cache.
+            const char* after = p + 1 < PANELS ? tile.weights + LANES * tile.stride : next;
+            narrow_of_width<T, NARROW>(job.width, tile, job.columns, results + p * LANES,
+                                       Prefetcher{after, after + LANES / 2 * job.row_bytes});
+        }
+        return;
+    }
+    Prefetcher ahead{next, next + LANES * job.row_bytes};
+    const int first = (job.width - 1) % TILE_COLUMNS + 1;
+    Panel<T> storage[PANELS], *panels = storage;
+    for (int block = tile.first_block; block < tile.end_block; block += chunk_blocks) {
+        const int chunk = block / chunk_blocks, blocks = least(chunk_blocks, tile.end_block - block);
+        unpack_chunk<T>(tile.weights + (block - tile.first_block) * T::BYTES, tile.stride, blocks, panels,
+                        ahead);
+        chunk_of_width<T, TILE_COLUMNS>(first, panels, job.columns, chunk, blocks, results, ahead);
+        for (int c = first; c < job.width; c += TILE_COLUMNS)
+            multiply_chunk<T, TILE_COLUMNS, false>(panels, job.columns + c, chunk, blocks,
+                                                   results + c * TILE_ROWS, ahead);
+    }
+}
+
+// A matrix's last rows, when they are fewer than a tile, are padded a chunk at a time.
+template <class T>
+NOINLINE void multiply_rest(const Product& job, const char* weights, int rows, float* results) {
+    constexpr int chunk_blocks = CHUNK / T::BLOCK;
+    char padded[TILE_ROWS][chunk_blocks * T::BYTES] = {};
+    for (int block = 0; block < job.depth / T::BLOCK; block += chunk_blocks) {
+        const int end = least(block + chunk_blocks, job.depth / T::BLOCK);
+        for (int row = 0; row < rows; row++)
+            memcpy(padded[row], weights + row * job.row_bytes + block * T::BYTES, (end - block) * T::BYTES);
+        multiply_tile<T>(job, {reinterpret_cast<char*>(padded), sizeof padded[0], block, end}, job.next,
+                         results);
+    }
+}
+
+template <class T>
+void multiply(const Product& job) {
+    alignas(64) float results[MOST_COLUMNS * TILE_ROWS];
+    for (int row = 0; row < job.rows; row += TILE_ROWS) {
+        const int rows = least(TILE_ROWS, job.rows - row);
+        const char* weights = job.weights + row * job.row_bytes;
+        const char* next = row + rows < job.rows ? weights + TILE_ROWS * job.row_bytes : job.next;
+        memset(results, 0, sizeof(float) * TILE_ROWS * job.width);
+        if (rows == TILE_ROWS)
+            multiply_tile<T>(job, {weights, job.row_bytes, 0, job.depth / T::BLOCK}, next, results);
+        else
+            multiply_rest<T>(job, weights, rows, results);
+        for (int c = 0; c < job.width; c++) {
+            float* out = job.columns[c].out + job.first_row + row;
+            if (rows == TILE_ROWS) // a constant size is copied without a call
+                memcpy(out, results + c * TILE_ROWS, sizeof(float) * TILE_ROWS);
+            else
+                memcpy(out, results + c * TILE_ROWS, sizeof(float) * rows);
+        }
+    }
+}
+
+template <class T>
+constexpr WeightKernels kernels_of(ggml::Type type) {
+    return {type, sizeof(Activations<T>), quantize<T>, multiply<T>};
+}
+
+const WeightKernels* for_weights(ggml::Type type) {
+    using ggml::Type;
+    static constexpr WeightKernels all[] = {
+        kernels_of<Q4_K>(Type::q4_k),     kernels_of<Q5_K>(Type::q5_k),   kernels_of<Q6_K>(Type::q6_k),
+        kernels_of<IQ4_XS>(Type::iq4_xs), kernels_of<Q8_0>(Type::q8_0),   kernels_of<Q4_0>(Type::q4_0),
+        kernels_of<IQ4_NL>(Type::iq4_nl), kernels_of<MXFP4>(Type::mxfp4),
+    };
+    for (const WeightKernels& kernels : all) {
+        if (kernels.type == type)
+            return &kernels;
+    }
+    return nullptr;
+}
+
+} // namespace
+} // namespace kernels

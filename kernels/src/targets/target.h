@@ -1,0 +1,18 @@
+// All the kernels, for the width and multiply step that were included before this.
+#pragma once
+
+#include "ops/attend.h"
+#include "ops/multiply.h"
+#include "ops/peak.h"
+#include "ops/recur.h"
+
+namespace kernels {
+namespace {
+
+constexpr Target target_named(const char* name) {
+    return {name,       TILE_ROWS, for_weights,           attend<HalfCells>, attend<Q8Cells>,
+            delta_rule, convolve,  multiply_in_registers, read_memory};
+}
+
+} // namespace
+} // namespace kernels
