@@ -75,6 +75,10 @@ class Unavailable(ApplianceError, code="Unavailable"):
     """The request is fine, but cannot be served now."""
 
 
+class InvalidOutput(ApplianceError, code="InvalidOutput"):
+    """The model did not manage to follow a schema."""
+
+
 class WorkerFailed(ApplianceError, code="WorkerFailed"):
     """A media job crashed or gave up. Nothing else is affected."""
 

@@ -2,10 +2,11 @@
 
 import re
 import secrets
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
-from appliance.engine.job import Segment
+from appliance.engine.job import Chain, Segment
 from appliance.models.tiers import Preset, TaskProfile
 
 Role = Literal["system", "user", "assistant", "tool"]
@@ -19,7 +20,7 @@ class ToolSpec:
     name: str
     description: str
     parameters: Schema
-    strict: bool = False  # then a schema that cannot be enforced whole is refused, not loosened
+    strict: bool = False  # then what a grammar cannot enforce is checked on the finished call
 
     def as_json(self) -> dict[str, Any]:
         """As templates expect it."""
@@ -65,11 +66,28 @@ class Attachment:
 
 
 @dataclass(frozen=True)
+class InputWarning:
+    """Some of an attachment was left out, or had to be guessed."""
+
+    param: str  # its place in the request
+    message: str
+
+
+@dataclass(frozen=True)
 class RawPrompt:
     """Goes to the model without a template, so it may spell control tokens."""
 
-    content: str | list[int]
+    content: str | Sequence[str | int]
     suffix: str = ""  # the model then writes what comes between
+
+
+@dataclass(frozen=True)
+class Infill:
+    """A gap in a file, for a code model to fill. What does not fit the context is left out."""
+
+    content: str  # what comes before it
+    suffix: str
+    files: tuple[tuple[str, str], ...] = ()  # the names and texts of others, the most useful last
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -77,13 +95,17 @@ class Conversation:
     messages: list[Message]
     attachments: tuple[Attachment, ...] = ()
     inserts: dict[str, list[Insert]] = field(default_factory=dict)  # by marker, once they have been read
+    warnings: tuple[InputWarning, ...] = ()  # from reading them
     prefill: str = ""  # how the reply begins
-    raw: tuple[RawPrompt, ...] = ()  # instead of messages; each gets `choices` replies
+    raw: tuple[RawPrompt | Infill, ...] = ()  # instead of messages; each gets `choices` replies
+    dropped: int = 0  # how many old messages made way
     tools: tuple[ToolSpec, ...] = ()
     tool_choice: Literal["none", "auto", "required"] = "auto"
     forced_tool: str | None = None  # with "required": exactly one call, to this tool
+    shown_only: frozenset[str] = frozenset()  # tools that stay in the prompt, but may not be called
     parallel_calls: bool = True
     response_schema: Schema | None = None
+    grammar: str = ""  # GBNF, for the reply's text
     thinking: bool = False
     thinking_budget: int | None = None  # in tokens; None leaves it to the model's setting
     budget_message: str = ""  # ends thinking that is cut short
@@ -91,12 +113,24 @@ class Conversation:
     template_variables: dict[str, Any] = field(default_factory=dict)
     sampling: Preset = field(default_factory=Preset)  # only what the request states
     stop: tuple[str, ...] = ()
+    least_indent: int = 0  # a later line with less ends the reply
+    line_seconds: float = 0  # after so long, the end of a line does
     seed: int | None = None
     choices: int = 1
-    logit_bias: dict[int, float] = field(default_factory=dict)
+    chain: Chain | None = None
+    logit_bias: dict[int | str, float] = field(default_factory=dict)  # a text stands for each of its tokens
+    reuses_cache: bool = True
+    adapter_scales: dict[int, float] = field(default_factory=dict)  # that it expects, if any, by index
     ignore_eos: bool = False
     top_logprobs: int | None = None  # None reports no log probabilities at all
 
     @property
     def last_question(self) -> str:
         return next((message.text for message in reversed(self.messages) if message.role == "user"), "")
+
+    def with_note(self, note: str) -> "Conversation":
+        """After the user's last message, so that all before it stays cached."""
+        messages = list(self.messages)
+        if note and (users := [index for index, message in enumerate(messages) if message.role == "user"]):
+            messages[users[-1]] = replace(messages[users[-1]], text=f"{messages[users[-1]].text}\n{note}")
+        return replace(self, messages=messages)

@@ -1,11 +1,12 @@
 """What a reply is made of. Dialects write these out, or fold them into one message."""
 
 import operator
-from dataclasses import astuple, dataclass
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass, field
 from typing import Any, Literal
 
-from appliance.chat.conversation import Message, ToolCall
-from appliance.engine.job import Sampling
+from appliance.chat.conversation import InputWarning, Message, ToolCall
+from appliance.engine.job import Job, Sampling
 
 FinishReason = Literal["stop", "length", "tool_calls"]
 
@@ -30,6 +31,12 @@ class Started:
     model: str
     usage: Usage
     sampling: Sampling | None = None  # with presets and limits applied
+    jobs: Sequence[Job] = ()  # filled as they begin
+    pieces: Sequence[bytes] = ()  # how the model spells each token
+    context: int = 0
+    truncated: bool = False  # some of an `Infill` was left out
+    dropped: int = 0  # old messages that did not fit
+    warnings: Sequence[InputWarning] = ()
 
 
 @dataclass(slots=True)
@@ -37,6 +44,7 @@ class TokenOdds:
     piece: bytes
     logprob: float
     top: list[tuple[bytes, float]]
+    ids: Sequence[int] = ()  # its own, then those of `top`
 
 
 @dataclass(slots=True)
@@ -44,6 +52,7 @@ class Text:
     text: str
     odds: list[TokenOdds] | None = None
     choice: int = 0
+    tokens: Sequence[int] = field(default=(), compare=False)  # all since the last text
 
 
 @dataclass(slots=True)
@@ -99,6 +108,7 @@ class Finished:
     reason: FinishReason
     choice: int = 0
     stop: str | None = None  # the stop string that ended it
+    tokens: Sequence[int] = field(default=(), compare=False)  # all since the last text
 
 
 ChoiceEvent = Text | Reasoning | Called | Dispatching | ToolProgress | ToolRan | Recorded | Finished

@@ -1,5 +1,6 @@
 """Runs one choice of a turn: tokens in, events out."""
 
+import asyncio
 import codecs
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
@@ -8,10 +9,13 @@ from dataclasses import dataclass, field
 from appliance.chat.budget import ThinkingLimit
 from appliance.chat.events import Called, ChoiceEvent, Finished, Reasoning, Text, TokenOdds, Usage
 from appliance.chat.formats.base import ReplyParser
+from appliance.chat.line_limits import LineLimits
 from appliance.chat.merge import merge
 from appliance.chat.model import ChatModel, Turn
+from appliance.chat.review import MOST_ATTEMPTS, Review
 from appliance.chat.scanner import Scan, Scanner
 from appliance.engine.job import Constraint, End, Job, Odds, Token
+from appliance.errors import InvalidOutput
 
 
 class StopFilter:
@@ -47,6 +51,7 @@ class _Reader:
         self._decoder = codecs.getincrementaldecoder("utf-8")("replace")
         self._parser = ReplyParser(turn.format, turn.expected)
         self._stops = StopFilter(turn.conversation.stop)
+        self._lines = LineLimits(turn.conversation.least_indent, turn.conversation.line_seconds)
         self._called = False
         self._odds: list[TokenOdds] = []
 
@@ -64,7 +69,7 @@ class _Reader:
                 self._usage.reasoning_tokens += "reasoning" in sections
                 self._odds.clear()
             elif output.odds and piece:
-                self._odds.append(self._spell(piece, output.odds))
+                self._odds.append(self._spell(output.id, output.odds))
 
         events: list[ChoiceEvent] = []
         for event in parsed:
@@ -75,8 +80,11 @@ class _Reader:
                 events += [*self._text(self._stops.flush()), event]
             elif isinstance(event, Reasoning) and self._shows_reasoning:
                 events.append(event)
-        if isinstance(output, End) and not self._stops.stopped:
+        if last and not self._stops.stopped:
             events += self._text(self._stops.flush())
+        if self._lines.reached:
+            events.append(Finished("length"))
+        elif isinstance(output, End) and not self._stops.stopped:
             events.append(
                 Finished("tool_calls" if self._called and output.reason == "stop" else output.reason)
             )
@@ -85,14 +93,15 @@ class _Reader:
         return events
 
     def _text(self, text: str) -> list[Text]:
-        if not text:
+        if not (text and (text := self._lines.feed(text))):
             return []
         odds, self._odds = self._odds, []
         return [Text(text, odds or None)]
 
-    def _spell(self, piece: bytes, odds: Odds) -> TokenOdds:
+    def _spell(self, chosen: int, odds: Odds) -> TokenOdds:
         pieces = self._model.vocabulary.pieces
-        return TokenOdds(piece, odds.chosen, [(pieces[token], logprob) for token, logprob in odds.top])
+        top = [(pieces[token], logprob) for token, logprob in odds.top]
+        return TokenOdds(pieces[chosen], odds.chosen, top, [chosen, *(token for token, _ in odds.top)])
 
 
 @dataclass
@@ -116,11 +125,35 @@ def _constraint(model: ChatModel, turn: Turn) -> Constraint | None:
 async def generate(
     model: ChatModel, turn: Turn, state: RequestState, choice: int = 0
 ) -> AsyncGenerator[ChoiceEvent]:
+    """Tries again while the reply breaks a strict schema."""
+    first, has_thought = turn, False
+    for attempt in range(1, MOST_ATTEMPTS + 1):
+        review = Review(turn.expected)
+        # Choices and attempts share one prompt. Agents take its count for how full their context is.
+        counted = attempt > 1 or choice % turn.conversation.choices > 0
+        gap = "\n\n" if has_thought else ""
+        async with aclosing(_attempt(model, turn, state, choice, counted)) as events:
+            async for event in events:
+                if isinstance(event, Reasoning):
+                    event.text, gap, has_thought = gap + event.text, "", True
+                for released in await review.release(event):
+                    yield released
+        if not review.violation:
+            return
+        if attempt == MOST_ATTEMPTS or not review.may_retry:
+            raise InvalidOutput(f"The model wrote nothing valid by attempt {attempt}. {review.violation}")
+        turn = await asyncio.to_thread(review.next_turn, model, first, attempt)
+
+
+async def _attempt(
+    model: ChatModel, turn: Turn, state: RequestState, choice: int, counted: bool
+) -> AsyncGenerator[ChoiceEvent]:
     job = Job(
         prompt=turn.prompt,
         sampling=turn.sampling,
         key=state.key,
         private=state.private,
+        reuses_cache=turn.conversation.reuses_cache,
         choice=choice,
         constraint=_constraint(model, turn),
         segments=turn.segments,
@@ -129,15 +162,20 @@ async def generate(
     state.jobs.append(job)
     usage = state.usage
     reader = _Reader(model, turn, usage)
-    counted = choice % turn.conversation.choices > 0  # choices share one prompt
+    unsent: list[int] = []
     async with aclosing(model.engine.generate(job)) as outputs:
         async for output in outputs:
             if not counted:
                 counted = True
                 usage.prompt_tokens += len(turn.prompt)
                 usage.cached_tokens += job.cached_tokens or 0
+            if isinstance(output, Token):
+                unsent.append(output.id)
+                job.taken += 1
             for event in reader.read(output):
                 event.choice = choice
+                if isinstance(event, Text | Finished):
+                    event.tokens, unsent = unsent, []
                 if isinstance(event, Finished):
                     job.cancelled = True
                 yield event

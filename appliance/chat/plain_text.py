@@ -12,7 +12,7 @@ _LEFT_OVER = range(12, 36)
 
 
 def token_runs(
-    vocabulary: Vocabulary, text: str, *, continues: bool = False
+    vocabulary: Vocabulary, text: str, *, continues: bool = False, controls: bool = False
 ) -> Iterator[tuple[int, list[int]]]:
     """The tokens that the whole text would get, in runs, each with the number of characters in it."""
     start = 0
@@ -21,7 +21,7 @@ def token_runs(
         is_last = start + len(piece) == len(text)
         if gap := not is_last and _LAST_WORD_GAP.match(piece):  # a cut between words changes no token
             piece = gap[0]
-        tokens = vocabulary.tokenize(piece, continues=continues or start > 0)
+        tokens = vocabulary.tokenize(piece, continues=continues or start > 0, controls=controls)
         run = (len(piece), tokens) if is_last or gap else _settled(vocabulary, piece, tokens)
         start += run[0]
         yield run

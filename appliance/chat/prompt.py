@@ -8,7 +8,7 @@ template's own, however it sliced or joined the text. The rest is restored and t
 import itertools
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from appliance.chat.conversation import MARKER, Insert, RawPrompt
@@ -30,6 +30,12 @@ class Prompt:
     text: str
     tokens: list[int]
     segments: dict[int, Segment] = field(default_factory=dict)
+    stand_ins: list[tuple[str, str]] = field(default_factory=list)  # in `text`, each with what it hides
+    truncated: bool = False
+
+    @property
+    def readable(self) -> str:
+        return str(_swap(self.text, self.stand_ins))
 
     def require_fit(self, context: int) -> None:
         if len(self.tokens) >= context:
@@ -104,16 +110,19 @@ class PromptBuilder:
         restore = [(stand_in, opener) for opener, stand_in in hide]
         rendered = self._template.render(_swap(messages, hide), _swap(variables, hide))
         rendered += _swap(prefill, hide)
-        return self._tokenized(rendered, self._parts(rendered, restore, inserts or {}), context)
+        prompt = self._tokenized(rendered, self._parts(rendered, restore, inserts or {}), context)
+        return replace(prompt, stand_ins=restore)
 
-    def raw(self, prompt: RawPrompt, context: int) -> Prompt:
+    def raw(self, prompt: RawPrompt, context: int, inserts: Inserts | None = None) -> Prompt:
         vocabulary, content = self._vocabulary, prompt.content
-        if isinstance(content, list):
-            if prompt.suffix or not all(0 <= token < vocabulary.size for token in content):
+        if not isinstance(content, str):
+            if prompt.suffix or not all(isinstance(x, str) or 0 <= x < vocabulary.size for x in content):
                 problem = f"A prompt of token ids takes no suffix, and ids from 0 to {vocabulary.size - 1}."
                 raise InvalidRequest(problem, param="prompt")
-            return Prompt(vocabulary.spell(content).decode(errors="replace"), content)
-        parts = self._parts(content, [], {})
+            mixed = (self._parts(x, [], {}) if isinstance(x, str) else [(0, [x])] for x in content)
+            starts_as_text = bool(content) and isinstance(content[0], str)
+            return self._tokenized("", itertools.chain.from_iterable(mixed), context, bos=starts_as_text)
+        parts = self._parts(content, [], inserts or {})
         if prompt.suffix:
             if min(vocabulary.infill) < 0:
                 raise InvalidRequest("This model cannot fill in before a suffix.", param="suffix")
@@ -121,7 +130,9 @@ class PromptBuilder:
             parts = itertools.chain(before, parts, between, self._parts(prompt.suffix, [], {}), after)
         return self._tokenized(content, parts, context)
 
-    def _tokenized(self, text: str, parts: Iterator[tuple[int, list[int] | Segment]], context: int) -> Prompt:
+    def _tokenized(
+        self, text: str, parts: Iterator[tuple[int, list[int] | Segment]], context: int, *, bos: bool = True
+    ) -> Prompt:
         vocabulary = self._vocabulary
         tokens: list[int] = []
         segments: dict[int, Segment] = {}
@@ -130,8 +141,8 @@ class PromptBuilder:
                 segments[len(tokens)] = part
             tokens += part if isinstance(part, list) else part.tokens
             if len(tokens) > _COUNTED_CONTEXTS * context:
-                raise too_long(f"about {len(tokens) * max(len(text), done) // max(done, 1)}", context)
-        if vocabulary.adds_bos and tokens[:1] != [vocabulary.bos]:
+                raise too_long(f"about {len(tokens) * max(len(text), done, 1) // max(done, 1)}", context)
+        if bos and vocabulary.adds_bos and tokens[:1] != [vocabulary.bos]:
             return Prompt(text, [vocabulary.bos, *tokens], {at + 1: part for at, part in segments.items()})
         return Prompt(text, tokens, segments)
 

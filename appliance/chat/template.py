@@ -90,7 +90,9 @@ class ChatTemplate:
 
     def render(self, messages: list[dict[str, Any]], variables: dict[str, Any]) -> str:
         """The template may change the lists that it is given."""
-        defaults = {"add_generation_prompt": True, "datetime": f"{datetime.now():%b %d %Y}", **self._tokens}
+        now = datetime.now()
+        dates = {"datetime": f"{now:%b %d %Y}", "date_string": f"{now:%d %b %Y}"}  # as llama.cpp sets them
+        defaults = {"add_generation_prompt": True, **dates, **self._tokens}
         sandbox.begin()
         try:
             return self._template.render({**defaults, **variables, "messages": messages})

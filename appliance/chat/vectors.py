@@ -2,6 +2,7 @@
 
 import logging
 import re
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -45,14 +46,19 @@ class VectorModel:
             raise InvalidRequest(f"Invalid {place}: It is empty.", param=place)
         return tokens
 
-    def text(self, text: str | list[int], place: str, *, cut: bool = False) -> list[int]:
-        """Token ids go in as they are."""
+    def text(
+        self, text: str | Sequence[str | int], place: str, *, cut: bool = False
+    ) -> tuple[list[int], bool]:
+        """Its tokens, and whether any were cut off. Token ids go in as they are."""
         if isinstance(text, str):
-            return self._fitted(self._before, self._plain(text), self._after, place, cut)
-        if not all(0 <= token < self._vocabulary.size for token in text):
+            parts = self._before, self._plain(text), self._after
+        else:
+            runs = (self._plain(part) if isinstance(part, str) else [part] for part in text)
+            parts = [], [token for run in runs for token in run], []
+        if not all(0 <= token < self._vocabulary.size for token in parts[1]):
             problem = f"Invalid {place}: This model's token ids are 0 to {self._vocabulary.size - 1}."
             raise InvalidRequest(problem, param=place)
-        return self._fitted([], text, [], place, cut)
+        return self._fitted(*parts, place, cut), sum(map(len, parts)) > self.engine.context_size
 
     def pair(self, query: str, document: str) -> list[int]:
         """A long document is cut to fit, so only the query can be refused."""
@@ -76,5 +82,10 @@ class VectorModel:
         return tokens
 
 
-def unit_length(vector: Logits) -> Logits:
-    return vector / np.float32(np.linalg.norm(vector) or 1)
+def normalized(vector: Logits, norm: int = 2) -> Logits:
+    """By that p-norm. As in llama.cpp, -1 leaves it alone, and 0 scales it to fit 16-bit integers."""
+    peak = float(np.abs(vector).max())
+    if norm < 0 or not peak:
+        return vector
+    # Divided first, since high powers overflow.
+    return vector / np.float32(peak * (np.linalg.norm(vector / peak, norm) if norm else 1 / 32760))

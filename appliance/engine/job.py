@@ -2,13 +2,43 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol, get_args
 
 import numpy as np
 from numpy.typing import NDArray
 
 Logits = NDArray[np.float32]
 EndReason = Literal["stop", "length"]
+SamplerName = Literal[
+    "penalties", "dry", "top_n_sigma", "top_k", "typ_p", "top_p", "min_p", "xtc", "temperature",
+    "infill", "adaptive_p",
+]  # fmt: skip
+
+
+@dataclass(frozen=True, kw_only=True)
+class Chain:
+    """The settings of llama.cpp's chain of samplers, by llama-server's names and with its defaults."""
+
+    samplers: tuple[SamplerName, ...] = get_args(SamplerName)[:-2]
+    repeat_last_n: int = 64  # -1 is all of them
+    dry_multiplier: float = 0
+    dry_base: float = 1.75
+    dry_allowed_length: int = 2
+    dry_penalty_last_n: int = 64
+    dry_sequence_breakers: tuple[str, ...] = ("\n", ":", '"', "*")
+    top_n_sigma: float = -1
+    typical_p: float = 1
+    xtc_probability: float = 0
+    xtc_threshold: float = 0.1
+    dynatemp_range: float = 0
+    dynatemp_exponent: float = 1
+    mirostat: int = 0
+    mirostat_tau: float = 5
+    mirostat_eta: float = 0.1
+    adaptive_target: float = -1
+    adaptive_decay: float = 0.9
+    min_keep: int = 0
+    post_sampling_probs: bool = False  # `Odds` are then those of the draw
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,6 +55,7 @@ class Sampling:
     logit_bias: dict[int, float] = field(default_factory=dict)
     ignore_eos: bool = False
     top_logprobs: int | None = None  # None reports no log probabilities at all
+    chain: Chain | None = None  # None is for the engine's own sampler, which is quicker
 
 
 class Constraint(Protocol):
@@ -80,12 +111,23 @@ class End(NamedTuple):
 Output = Token | End | Exception
 
 
+@dataclass
+class Timing:
+    """Moments by `time.perf_counter`, and 0 until they come."""
+
+    started: float = 0
+    first_token: float = 0
+    last_token: float = 0
+    tokens: int = 0  # between those two
+
+
 @dataclass(eq=False, kw_only=True)
 class Job:
     prompt: list[int]
     sampling: Sampling
     key: str  # the queue takes turns between keys
     private: bool = False  # its prefixes are for its own key alone, and stay off the disk
+    reuses_cache: bool = True
     choice: int = 0
     constraint: Constraint | None = None
     segments: dict[int, Segment] = field(default_factory=dict)  # by where they start in the prompt
@@ -95,8 +137,11 @@ class Job:
     background: bool = False
     # If given, a cached prompt is overwritten by this one exactly when the two agree this far.
     replaces_from: int | None = None
+    taken: int = 0  # how many tokens its reader has used; the engine may be further
     # Set by the engine.
+    decoded: int = 0
     cached_tokens: int | None = None
+    timing: Timing = field(default_factory=Timing)
     running: bool = False
     cancelled: bool = False
     deliver: Callable[[Output], None] = lambda _output: None

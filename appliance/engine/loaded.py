@@ -112,6 +112,7 @@ def _open(
     resources: ExitStack, fit: ModelFit, placement: Placement, entry: ModelEntry
 ) -> tuple[Model, Context]:
     model = resources.enter_context(closing(open_model(fit, placement, entry)))
+    model.add_adapters(entry.config.adapters)
     options, head = context_options(placement, entry), model if placement.mtp else None
     if entry.draft and placement.draft and placement.draft.mtp:
         head = resources.enter_context(closing(open_model(fit, placement.draft, entry.draft)))
@@ -154,6 +155,7 @@ def _state_identity(entry: ModelEntry, placement: Placement, has_head: bool) -> 
         placement.context > original,
         *([entry.config.rope_scaling, entry.config.rope_scale] if entry.config.rope_scale else []),
         *([(entry.draft or entry).fingerprint] if has_head else []),
+        *((adapter.path, adapter.scale) for adapter in entry.config.adapters),
     )
     return hashlib.sha256(repr(facts).encode()).hexdigest()
 

@@ -37,8 +37,11 @@ class Machine:
         self.cached_bytes: Callable[[], int] = lambda: 0  # what the prompt cache holds, and can give back
         self._home, self._settings = home, settings
         self._free_when_empty = 0
-        self._reserve = settings.gpu_reserve_mb * _MB
         self._ram_limit = settings.ram_limit_mb * _MB if settings.ram_limit_mb else math.inf
+
+    @property
+    def _reserve(self) -> int:
+        return self._settings.gpu_reserve_mb * _MB
 
     def _devices(self, config: ModelConfig) -> dict[str, Device]:
         if config.gpu_layers == 0:
@@ -136,6 +139,8 @@ class Machine:
         )
 
     def verdict(self, entry: ModelEntry) -> Verdict:
+        if obstacle := entry.obstacle:
+            return Verdict("unusable", obstacle)
         try:
             fit = self.alone(entry)
             if entry.config.workers:
@@ -159,7 +164,7 @@ def _guess(entry: ModelEntry, budget: MemoryBudget) -> Verdict:
     if not entry.size:
         return Verdict("unknown", "Its size is not known until it is downloaded.")
     needed, video = entry.size * _OVER_FILE_SIZE, sum(budget.devices.values())
-    video = video if entry.config.backend in ("llama", "diffusion") else 0
+    video = video if entry.config.backend in ("llama", "diffusion", "songs") else 0
     if needed > budget.ram + max(video - sum(budget.devices[name] for name in budget.integrated), 0):
         word = "too large"
     elif needed <= video:

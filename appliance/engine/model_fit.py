@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from pathlib import Path
 
 from msgspec import structs
 
@@ -41,7 +42,7 @@ class ModelFit:
         return needs
 
 
-def _longest_context(entry: ModelEntry) -> int:
+def longest_context(entry: ModelEntry) -> int:
     """Beyond it, a model with learned positions aborts the engine, and any other writes nonsense."""
     header = entry.header()
     if not (scale := entry.config.rope_scale):
@@ -52,12 +53,21 @@ def _longest_context(entry: ModelEntry) -> int:
     return int(scale * unscaled) if unscaled else _ANY_CONTEXT
 
 
+def _adapter_bytes(entry: ModelEntry) -> dict[str, int]:
+    """An adapter's tensors are named after the model's, and go where those go."""
+    return {
+        f"{name}.{index}": size
+        for index, adapter in enumerate(entry.config.adapters)
+        for name, size in read_header(Path(adapter.path)).tensor_bytes.items()
+    }
+
+
 def _needs_of(entry: ModelEntry, draft: Needs | None = None) -> Needs:
-    config, longest = entry.config, _longest_context(entry)
+    config, longest = entry.config, longest_context(entry)
     if pooling := Pooling.of(entry):
         longest = min(longest, config.context or (LONGEST_TEXT if pooling.in_pieces else LONGEST_BATCH))
         if not pooling.in_pieces:
             config = structs.replace(config, context=longest, batch_size=longest, ubatch_size=longest)
     projector = sum(read_header(entry.projector).tensor_bytes.values()) if entry.projector else 0
-    footprint = measure(entry.header(), entry.tensor_bytes())
+    footprint = measure(entry.header(), entry.tensor_bytes() | _adapter_bytes(entry))
     return Needs(footprint, config, longest, int(projector * PROJECTOR_OVER_WEIGHTS), draft)

@@ -22,6 +22,7 @@ log = logging.getLogger(__name__)
 T = TypeVar("T")
 
 RETRY_SECONDS = 5
+VECTOR_QUEUE_FACTOR = 16  # clients send a request for each chunk of a document, all at once
 _SMALL_BYTES = 2 << 30  # of an embedding or rerank model that is not worth the reload of a chat model
 
 
@@ -38,6 +39,7 @@ class Resident(Generic[T]):
     requests: Counter[str] = field(default_factory=Counter)  # by key
     idle: asyncio.Event = field(default_factory=asyncio.Event)
     last_used: float = field(default_factory=time.monotonic)
+    kept_seconds: float | None = None  # when idle, if a client has said
 
 
 class ModelPool(Generic[T]):
@@ -62,7 +64,9 @@ class ModelPool(Generic[T]):
         self.failures: dict[str, str] = {}  # why a model's latest load failed
 
     @asynccontextmanager
-    async def lease(self, entry: ModelEntry, key: str, *, cpu_only: bool = False) -> AsyncIterator[T]:
+    async def lease(
+        self, entry: ModelEntry, key: str, *, cpu_only: bool = False, vectors: bool = False
+    ) -> AsyncIterator[T]:
         """The model, which stays loaded until the block ends."""
         resident = self.residents.get(entry.id)
         is_broken = resident and resident.loaded and resident.loaded.broken
@@ -74,7 +78,8 @@ class ModelPool(Generic[T]):
             resident.loading = asyncio.create_task(self._load(resident))
         # A key's only request is always let in, or one client could lock out the others.
         slots = resident.loaded.placement.parallel if resident.loaded else entry.config.parallel or MOST_SLOTS
-        if resident.requests.total() >= slots + self._max_queue and resident.requests[key]:
+        queue = self._max_queue * (VECTOR_QUEUE_FACTOR if vectors else 1)
+        if resident.requests.total() >= slots + queue and resident.requests[key]:
             raise Unavailable(f"The queue for {entry.id} is full. Try again soon.", retry_after=RETRY_SECONDS)
         resident.requests[key] += 1
         resident.idle.clear()
@@ -194,8 +199,12 @@ class ModelPool(Generic[T]):
                 return
         yield False
 
-    async def unload_idle(self, seconds: float) -> None:
-        await self.unload(lambda r: not r.requests and time.monotonic() - r.last_used > seconds)
+    def keep(self, model_id: str, seconds: float | None) -> None:
+        """Sets how long it stays when idle, until it is next unloaded. None changes nothing."""
+        if seconds is not None and (resident := self.residents.get(model_id)):
+            resident.kept_seconds = seconds
+            if not (seconds or resident.requests):
+                self._retire(resident)
 
     async def close(self) -> None:
         """Ends running requests with an error."""

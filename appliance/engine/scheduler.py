@@ -1,6 +1,7 @@
 """Decides what each step decodes. It never calls the model."""
 
 import itertools
+import time
 from collections import Counter, deque
 from dataclasses import dataclass, field
 
@@ -37,6 +38,10 @@ class Sequence:
     furthest: int = 0  # the most that it has had decoded
     # After a failed step it has nothing to do with any cache, drafts nothing, and is alone in its steps.
     cold: bool = False
+
+    @property
+    def starts_empty(self) -> bool:
+        return self.cold or not self.job.reuses_cache
 
     @property
     def tokens_left(self) -> int:
@@ -137,6 +142,7 @@ class Scheduler:
     def record(self, sequence: Sequence, tokens: list[int]) -> None:
         assert sequence.slot
         sequence.slot.tokens += tokens
+        sequence.job.decoded = sequence.decoded
         if tokens[0] < 0:
             sequence.slot.lag += lag_of(tokens)
         if sequence.decoded in sequence.marks and not sequence.cold:
@@ -174,7 +180,9 @@ class Scheduler:
                 return
             heads = (self._waiting[key][0] for key in keys)
             ready = (head for head in heads if head not in self._crowded_out)
-            sequence = next((head for head in ready if head.cold or not self._follows_another(head)), None)
+            sequence = next(
+                (head for head in ready if head.starts_empty or not self._follows_another(head)), None
+            )
             if sequence is None:
                 return
             if self._start(sequence):
@@ -201,11 +209,14 @@ class Scheduler:
     def _start(self, sequence: Sequence) -> bool:
         if len(self.running) == self._memory.sequences:
             return False
-        self.starting = sequence
+        self.starting, now = sequence, time.perf_counter()
         job, slots = sequence.job, self.slots
         if fits := not self.running or self._has_room(sequence):
             common = slots.longest_common(sequence.tokens, job.scope)
-            slot = slots.acquire_empty(job) if sequence.cold else slots.acquire(sequence.tokens, job)
+            if sequence.starts_empty:
+                slot = slots.acquire_empty(job, saving=not sequence.cold)
+            else:
+                slot = slots.acquire(sequence.tokens, job)
             slot.turn_start = len(job.prompt) if sequence.turn_start is None else sequence.turn_start
             self._take_out(sequence)
             sequence.slot, job.running = slot, True
@@ -217,12 +228,12 @@ class Scheduler:
             if common - sequence.decoded >= WORTH_SHARING and self._memory.needs_checkpoints:
                 sequence.marks.add(common)  # two prompts part ways here, so a third may well
             if job.cached_tokens is None:
-                job.cached_tokens = min(sequence.decoded, len(job.prompt))
+                job.cached_tokens, job.timing.started = min(sequence.decoded, len(job.prompt)), now
         self.starting = None
         return fits
 
     def _has_room(self, sequence: Sequence) -> bool:
-        match = None if sequence.cold else self.slots.match(sequence.tokens, sequence.job.scope)
+        match = None if sequence.starts_empty else self.slots.match(sequence.tokens, sequence.job.scope)
         promised = self.slots.cells(busy_only=True) + sum(other.pending for other in self.running)
         shared = match.reusable if match and match.source.busy else 0
         growth = min(HEADROOM, sequence.tokens_left)

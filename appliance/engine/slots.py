@@ -113,8 +113,11 @@ class Slots:
                     break
         return self._take(slot, min(length, len(slot.tokens)), job)
 
-    def acquire_empty(self, job: Job) -> Slot:
-        return self._take(self.idle()[0], 0, job)
+    def acquire_empty(self, job: Job, *, saving: bool) -> Slot:
+        slot = self.idle()[0]
+        if saving:
+            self.save(slot)
+        return self._take(slot, 0, job)
 
     def _take(self, slot: Slot, length: int, job: Job) -> Slot:
         rewound = True

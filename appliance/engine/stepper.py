@@ -14,7 +14,7 @@ from appliance.engine.llama.model import Vocabulary
 from appliance.engine.memory import Chunk, State
 from appliance.engine.pacing import Pacer, WholeBatches
 from appliance.engine.prefixes.prefix_cache import ModelPrefixes
-from appliance.engine.sampling import Sampler
+from appliance.engine.sampling import ChainSampler, Sampler
 from appliance.engine.scheduler import Plan, Scheduler, Sequence
 from appliance.engine.stats import EngineStats
 from appliance.engine.watchdog import Watchdog
@@ -71,7 +71,8 @@ class Stepper:
         ends = self._vocabulary.end_tokens
         banned = [*self._vocabulary.suppressed, *(ends if job.sampling.ignore_eos else ())]
         limit = min(len(job.prompt) + job.sampling.max_tokens, self._context.size)
-        sequence = Sequence(job, Sampler(job, banned), list(job.prompt), limit)
+        sampler = ChainSampler(job, banned, self._vocabulary) if job.sampling.chain else Sampler(job, banned)
+        sequence = Sequence(job, sampler, list(job.prompt), limit)
         marks, sequence.turn_start = checkpoints.branches(job, ends)
         if self._context.needs_checkpoints:
             sequence.marks = marks
@@ -196,6 +197,11 @@ class Stepper:
         except Exception as error:  # its own sampler or grammar, so nobody else is concerned
             return _reported(error)
         opening = tokens[len(job.prompt) :] if not sequence.has_sampled else []
+        job.timing.last_token = time.perf_counter()
+        if sequence.has_sampled:
+            job.timing.tokens += 1 + len(forced)
+        else:
+            job.timing.first_token = job.timing.last_token
         sequence.has_sampled = True
         tokens += [token.id, *forced]
         self.outbox += [(job, output) for output in (*map(Token, opening), token, *map(Token, forced))]

@@ -8,9 +8,10 @@ import pytest
 from appliance.chat.budget import Budget, ThinkingLimit, closings
 from appliance.chat.formats.base import Expectation, ReplyParser
 from appliance.chat.formats.choose import choose_format
-from appliance.chat.grammar.schema import Document, arguments_document
+from appliance.chat.grammar.loosening import answer_document
 from appliance.chat.message_writer import MessageWriter
 from tests.support import weather
+from tests.support.families import arguments_document
 from tests.support.speaker import Speaker
 from tests.support.tokens import real_template
 
@@ -38,7 +39,7 @@ EXPECTATIONS = [
     {},
     {"tools": TOOLS},
     {"tools": TOOLS, "calls": "required"},
-    {"answer": Document(weather.SCHEMA)},
+    {"answer": answer_document(weather.SCHEMA)},
 ]
 
 

@@ -8,15 +8,23 @@ from typing import get_args
 import jsonschema
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from appliance.chat.conversation import Message, ToolCall
 from appliance.chat.formats.base import Expectation
 from appliance.chat.formats.choose import FORMATS
-from appliance.chat.grammar.schema import Document, arguments_document
+from appliance.chat.grammar.loosening import answer_document
 from appliance.models.config import FormatName
-from tests.support.families import DOCUMENTS, PARAMETERS, PLACE, TEMPLATES, Family, by_popularity
+from tests.support.families import (
+    DOCUMENTS,
+    PARAMETERS,
+    PLACE,
+    TEMPLATES,
+    Family,
+    arguments_document,
+    by_popularity,
+)
 from tests.support.schemas import random_schema
 from tests.support.speaker import Speaker
 
@@ -70,6 +78,8 @@ def test_every_format_is_covered_and_can_be_named():
 def test_rendered_calls_parse_back_and_fit_the_grammar(family, made, text, thought, data):
     made = made if family.parallel else made[:1]
     reply, thinking = family.reply(made, text, thought)
+    # One of LFM2.5's templates writes Python's quotes without its escapes, which no reader could undo.
+    assume(not re.search(r"(?s)\(text='.*\\", reply))
     cuts = sorted(data.draw(st.lists(st.integers(0, len(reply)), max_size=12)))
     expected = Expectation(DOCUMENTS, thinking=thinking)
     for pieces in ([reply[a:b] for a, b in zip([0, *cuts], [*cuts, None], strict=True)], list(reply)):
@@ -92,6 +102,16 @@ def test_a_wrong_call_is_not_allowed(family):
         assert not family.speaker.allows(reply, Expectation(DOCUMENTS, "required", thinking=thinking))
         if made[0][0] == "act":
             assert not family.speaker.allows(reply, Expectation(DOCUMENTS, "auto", thinking=thinking))
+
+
+def test_a_name_may_hold_slashes(family):
+    made = [("mcp/docs/find", {})]
+    reply, thinking = family.reply(made)
+    expected = Expectation(
+        dict.fromkeys(["mcp", made[0][0]], DOCUMENTS["act.now"]), "required", thinking=thinking
+    )
+    assert family.speaker.parse([reply], expected)[2] == made
+    assert family.speaker.allows(reply, expected)
 
 
 def test_parallel_calls_can_be_turned_off(family):
@@ -123,7 +143,7 @@ def test_a_plain_answer_is_text(family):
 
 
 def test_a_schema_applies_after_the_thinking(family):
-    expected = functools.partial(Expectation, DOCUMENTS, answer=Document(PLACE))
+    expected = functools.partial(Expectation, DOCUMENTS, answer=answer_document(PLACE))
     answer = '{"x": 1, "label": "<tool_call> <think>"}'
     reply, thinking = family.reply([], answer, "Not JSON.")
     reply = reply[: reply.index(answer)] + answer  # the engine stops there

@@ -12,9 +12,16 @@ from jsonschema import Draft202012Validator as Validator
 from appliance.chat.formats.base import Expectation
 from appliance.chat.formats.choose import FORMATS
 from appliance.chat.formats.harmony import Harmony
-from appliance.chat.grammar.check import drop_impossible_properties
-from appliance.chat.grammar.schema import Document, arguments_document
-from tests.support.families import DOCUMENTS, PARAMETERS, PLACE, TEMPLATES, Family, by_popularity
+from appliance.chat.grammar.loosening import answer_document
+from tests.support.families import (
+    DOCUMENTS,
+    PARAMETERS,
+    PLACE,
+    TEMPLATES,
+    Family,
+    arguments_document,
+    by_popularity,
+)
 from tests.support.speaker import Speaker
 
 TEXT = {"type": "string"}
@@ -68,7 +75,7 @@ def test_a_model_can_always_end(name, step):
         (call, {}),
         (call, {"calls": "required"}),
         (answer, {"calls": "none"}),
-        (answer, {"answer": Document(PLACE)}),
+        (answer, {"answer": answer_document(PLACE)}),
     ):
         reply, thinking = family.reply(*written)
         expected = Expectation(DOCUMENTS, thinking=thinking, **demands)
@@ -195,6 +202,15 @@ def test_the_last_closing_tag_may_be_missing(name):
     assert family.speaker.read(whole, expected)[2] == [("act", {"text": "words"})]
 
 
+@pytest.mark.parametrize("closing", ["\n</parameter>", ""])
+def test_a_model_that_stops_one_tag_early_is_given_that_tag(closing):
+    speaker, whole = family_of("qwen-xml").speaker, qwen_call(f"<parameter=path>\na{closing}")
+    start = whole.removesuffix("\n</tool_call>")
+    for seed in range(10):
+        reply = until_it_ends(speaker, start.encode(), WRITE, np.random.default_rng(seed))
+        assert (reply, speaker.read(reply, WRITE)[2]) == (start + "</tool_call>", [("write", {"path": "a"})])
+
+
 def test_a_banned_closer_leaves_the_other_tokens():
     matcher = family_of("hermes").speaker.matcher(replace(WRITE, calls="required", thinking="open"))
     logits = np.zeros(256, np.float32)
@@ -263,7 +279,6 @@ def test_one_of_several_parameters_may_be_required(name):
 @pytest.mark.parametrize("impossible", [{"type": "array", "enum": ["a"]}, {"type": "string", "enum": []}])
 def test_an_optional_parameter_that_nothing_satisfies_is_left_out(name, impossible):
     document = arguments_document({"properties": {"text": TEXT, "tags": impossible}})
-    drop_impossible_properties(document)
     reply, thinking = family_of(name).reply([ACT])
     assert heard(name, reply, Expectation({"act": document}, thinking=thinking))[2] == [ACT]
 

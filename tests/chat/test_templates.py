@@ -2,6 +2,7 @@
 
 import functools
 import re
+from datetime import date
 
 import pytest
 
@@ -163,3 +164,9 @@ def test_a_switch_is_found_whatever_its_name():
     )
     earlier = [Message("user", "a"), Message("assistant", "b", "hm"), Message("user", "c")]
     assert Renderer(ChatTemplate(source, "", ""))(earlier) == "ahmbc"
+
+
+def test_llama_3_is_told_todays_date():
+    template, before = real_template("meta-llama-Llama-3.3-70B-Instruct"), date.today()
+    prompt = template.render([{"role": "user", "content": "Hello"}], {})
+    assert any(f"Today Date: {day:%d %b %Y}" in prompt for day in (before, date.today()))

@@ -10,9 +10,10 @@ import pytest
 
 from appliance.chat.formats.base import Expectation
 from appliance.chat.formats.choose import choose_format
-from appliance.chat.grammar.schema import Document, arguments_document
+from appliance.chat.grammar.loosening import answer_document
 from appliance.errors import InvalidRequest
 from tests.support import files
+from tests.support.families import arguments_document
 from tests.support.speaker import Speaker
 from tests.support.tokens import real_template
 from tests.support.upstream_cases import Reply, Unreadable, read_cases
@@ -42,7 +43,7 @@ def expectation(case):
         {name: arguments_document(json.loads(schema or "{}")) for name, _, schema in case.get("tools", [])},
         "required" if case.get("tool_choice", "").endswith("REQUIRED") else "auto",
         case.get("parallel_tool_calls", False),
-        Document(json.loads(case["json_schema"])) if "json_schema" in case else None,
+        answer_document(json.loads(case["json_schema"])) if "json_schema" in case else None,
         "open" if opened else "allowed" if thinks else "off",
     )
 
@@ -99,7 +100,7 @@ def outcome(case):
 
 @pytest.mark.thorough
 def test_upstreams_cases_pass():
-    source = files.upstream_chat_tests()
+    source = files.upstream("tests/test-chat.cpp").read_text("utf-8")
     cases = read_cases(source)
     assert len(cases) >= source.count(".test(")  # a loop repeats some
     counts = Counter()

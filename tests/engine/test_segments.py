@@ -12,7 +12,7 @@ from appliance.engine.drafting.speculator import Speculator
 from appliance.engine.job import lag_of
 from appliance.engine.llama.context import Context
 from appliance.engine.llama.context_options import ContextOptions
-from appliance.engine.llama.projector import Projector, _mtmd
+from appliance.engine.llama.projector import Projector, mtmd_bindings
 from appliance.engine.prefixes.prefix_cache import ModelPrefixes, PrefixCache
 from tests.support import projectors, samples
 
@@ -42,7 +42,7 @@ def length(prompt):
 
 async def test_it_agrees_with_mtmds_own_helper(rig, projector, see):
     before, after, reply = " the river", " a stone sings", rig.text(3, 1)
-    tokenize, mtmd, pixels = rig.model.vocabulary.tokenize, _mtmd(), samples.noise(1)
+    tokenize, mtmd, pixels = rig.model.vocabulary.tokenize, mtmd_bindings(), samples.noise(1)
     ours = await rig.cold(
         [*rig.start, *tokenize(before), *see(1), *tokenize(after), *see(1), *tokenize(after)], reply
     )

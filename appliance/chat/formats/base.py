@@ -11,12 +11,13 @@ from typing import ClassVar, Literal
 
 from appliance.chat.formats.arguments import JSON_CLOSERS, Arguments, JsonArguments
 from appliance.chat.formats.output import Output, Parsed
+from appliance.chat.grammar.gbnf import Gbnf
 from appliance.chat.grammar.lark import ANY, GAP, SPACE, Grammar, either, escape, lacking, literal, regex
 from appliance.chat.grammar.schema import Document
 from appliance.chat.scanner import BLANKS, CutOff, Scan, Scanner
 
 MOST_CALLS = 16
-NAME_CHARACTER = "[A-Za-z0-9_.:-]"
+NAME_CHARACTER = "[A-Za-z0-9_./:-]"
 
 # The two characters before a tag tell whether the model is only writing about it.
 _QUOTE = "[`\"']"
@@ -34,6 +35,7 @@ class Expectation:
     parallel: bool = True
     answer: Document | None = None  # the schema that its text must follow
     thinking: Literal["off", "allowed", "open"] = "off"  # "open" when the prompt has begun it
+    gbnf: Gbnf | None = None  # in place of `answer`
 
     @property
     def may_call(self) -> bool:
@@ -42,7 +44,7 @@ class Expectation:
     @property
     def free(self) -> bool:
         """Whether any text will do."""
-        return self.calls != "required" and not self.answer
+        return self.calls != "required" and not self.answer and not self.gbnf
 
 
 class ReplyFormat:
@@ -151,6 +153,8 @@ class ReplyFormat:
         if expected.free:
             text = lacking(self.opener) if expected.calls == "none" and self.opener else ANY
             options.append(f"{grammar.terminal(text)}?")
+        elif expected.gbnf:
+            options.append(f"{gap} {expected.gbnf.rule(grammar)}")
         elif expected.answer and expected.calls != "required":
             leads = [regex(SPACE + escape(opener) + SPACE) for opener in self._answer_openers(expected)]
             options += [f"{lead} {grammar.json(expected.answer)}" for lead in (gap, *leads)]
@@ -195,6 +199,9 @@ class ReplyFormat:
     def parse(self, scanner: Scanner, output: Output, expected: Expectation) -> Scan[None]:
         openers, bare = self._openers(expected), self._bare_headers(expected)
         found = None
+        if expected.gbnf and expected.thinking == "off":  # whatever tags it spells
+            yield from scanner.copy_until([], output.verbatim)
+            return
         if expected.thinking == "open" or (yield from scanner.accept([self.think_open])):
             scanner.recent = "\n"  # as in the grammar, a part cannot see what came before it
             ends = {self.opener: _MENTIONED} if self.opener in openers else {}
@@ -225,8 +232,8 @@ class ReplyFormat:
 
     def _read_text(self, scanner: Scanner, output: Output, expected: Expectation) -> Scan[str | None]:
         """Returns the opener, if one ended it."""
-        if expected.answer:  # a tag inside JSON is just text
-            yield from scanner.accept(self._answer_openers(expected))
+        if expected.answer or expected.gbnf:  # a tag inside it is just text
+            yield from scanner.accept(self._answer_openers(expected) if expected.answer else [])
             output.begin("text")
             return (yield from scanner.copy_until([], output.text))
         if (yield from scanner.accept([self.think_close, *self.text_openers])):

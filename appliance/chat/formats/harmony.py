@@ -82,7 +82,9 @@ class Harmony(ReplyFormat):
             kinds += [(header, any_text) for header in self._text_headers]
             grammar.define(any_text, text(kinds))
             return grammar.text(message(kinds))
-        if expected.answer and expected.calls != "required":
+        if expected.gbnf:
+            kinds.append((self.answer_header, expected.gbnf.rule(grammar)))
+        elif expected.answer and expected.calls != "required":
             kinds.append((self.answer_header, f'" "? {grammar.json(expected.answer)}'))
         elif not expected.answer:
             kinds = [*kinds, (self.aside_header, either([text(kinds)]))]
@@ -94,6 +96,7 @@ class Harmony(ReplyFormat):
         return self.thought_header, self.answer_header, self.aside_header
 
     def parse(self, scanner: Scanner, output: Output, expected: Expectation) -> Scan[None]:
+        is_bound = expected.answer or expected.gbnf
         begun = yield from scanner.accept(["to=", "<|"])
         if begun is None:  # no header comes after a prefill
             begun = yield from self._read_message(scanner, output, expected.thinking == "open")
@@ -106,12 +109,12 @@ class Harmony(ReplyFormat):
                 begun = ""
             elif "to=" in re.sub("|".join(self._text_headers), "", header):  # a tool that nobody offered
                 begun = yield from scanner.copy_until([self.think_close], lambda _: None)
-            elif (thinking := bool(re.search(self.thought_header, header))) or not expected.answer:
+            elif (thinking := bool(re.search(self.thought_header, header))) or not is_bound:
                 output.begin("reasoning" if thinking else "text")
                 begun = yield from self._read_message(scanner, output, thinking)
-            else:
+            else:  # a tag inside the answer is just text
                 output.begin("text")
-                begun = yield from scanner.copy_until([], output.text)  # a tag inside JSON is just text
+                begun = yield from scanner.copy_until([], output.verbatim if expected.gbnf else output.text)
 
     def _called(self, header: str, expected: Expectation) -> str | None:
         found = (re.search(naming(pattern, expected) + "$", header) for pattern in self.call_headers)

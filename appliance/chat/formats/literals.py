@@ -6,9 +6,10 @@ from typing import Any
 
 from appliance.chat.conversation import Schema
 from appliance.chat.formats.arguments import quoted, read_json, read_string
-from appliance.chat.grammar.bare_text import alternatives, string_terminal
+from appliance.chat.grammar.bare_text import string_terminal
+from appliance.chat.grammar.keywords import constraints
 from appliance.chat.grammar.lark import ANY, Grammar, either, literal, regex
-from appliance.chat.grammar.schema import Document, constraints, members_of
+from appliance.chat.grammar.schema import Document, alternatives, is_plain_array, members_of, unique_choices
 from appliance.chat.scanner import CutOff, Scan, Scanner
 
 PYTHON_WORDS = {"True": "true", "False": "false", "None": "null"}  # as templates print them
@@ -89,25 +90,14 @@ class ValueRules:
             return self.value({"type": ["string", "number", "boolean", "null", "array", "object"]})
         if terminal := string_terminal(schema):
             return self._notation.string(self._grammar, self._document, schema, terminal)
-        if (
-            kind == "array"
-            and keywords <= {"type", "items", "minItems", "maxItems"}
-            and schema.get("items", {}) is not False
-            and not isinstance(schema.get("items"), list)
-        ):
-            return self._array(schema)
+        if values := unique_choices(self._document.root, schema):
+            items = [self.value({"const": value}) for value in values]
+            return self._grammar.unique_array(schema, items, self._notation.comma)
+        if is_plain_array(schema):
+            return self._grammar.array(schema, self.value(schema.get("items", {})), self._notation.comma)
         if kind == "object" and (members := self.members(schema, self._notation.key)):
             return f'"{{" {members} "}}"'
         return self._grammar.json(self._document, schema)
-
-    def _array(self, schema: Schema) -> str:
-        item, comma = self.value(schema.get("items", {})), self._notation.comma
-        least = schema.get("minItems", 0)
-        most = schema.get("maxItems")
-        if most == 0:
-            return '"[" "]"'
-        more = "" if most == 1 else f"({comma} {item}){{{max(least - 1, 0)},{most - 1 if most else ''}}}"
-        return f'"[" ({item} {more}){"" if least else "?"} "]"'
 
     def members(self, schema: Schema, key: Callable[[str | None], str]) -> str | None:
         """What stands between an object's brackets. None if only JSON can say it."""

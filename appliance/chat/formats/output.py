@@ -35,6 +35,10 @@ class Output:
             hold = self._calls_may_follow or (self._section_empty and text.isspace())
             self._add(Text, text, hold)
 
+    def verbatim(self, text: str) -> None:
+        if text:
+            self.events.append(Text(text))
+
     def reasoning(self, text: str) -> None:
         self._add(Reasoning, text, hold_padding=True)
 

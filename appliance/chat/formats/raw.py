@@ -1,6 +1,5 @@
 """The reply to a raw prompt, where no tag means anything."""
 
-from appliance.chat.events import Text
 from appliance.chat.formats.base import Expectation, ReplyFormat
 from appliance.chat.formats.output import Output
 from appliance.chat.scanner import Scan, Scanner
@@ -11,4 +10,4 @@ class Raw(ReplyFormat):
         return False
 
     def parse(self, scanner: Scanner, output: Output, expected: Expectation) -> Scan[None]:
-        yield from scanner.copy_until([], lambda text: output.events.extend([Text(text)] if text else []))
+        yield from scanner.copy_until([], output.verbatim)

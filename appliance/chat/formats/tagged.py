@@ -8,9 +8,10 @@ from typing import Any
 from appliance.chat.conversation import Schema
 from appliance.chat.formats.arguments import JsonArguments, quoted, read_json
 from appliance.chat.formats.literals import PYTHON_WORDS, Notation, ValueRules, python_words
-from appliance.chat.grammar.bare_text import NULLS, alternatives, bare_text, string_terminal
+from appliance.chat.grammar.bare_text import NULLS, bare_text, string_terminal
+from appliance.chat.grammar.keywords import constraints
 from appliance.chat.grammar.lark import ANY, SPACE, Grammar, either, escape, has_required, literal, regex
-from appliance.chat.grammar.schema import Document, Members, constraints, members_of, walk
+from appliance.chat.grammar.schema import Document, Members, alternatives, members_of
 from appliance.chat.grammar.validation import first_violation
 from appliance.chat.scanner import Scan, Scanner
 
@@ -38,7 +39,9 @@ class TaggedArguments:
     def closers(self) -> tuple[str, ...]:
         wrapped = (_CDATA_END + self.closing,) if self.cdata else ()
         inner = self.notation.closers if self.notation else ()
-        return self.padding + self.closing, *wrapped, self.padding.join(self.ending), *inner
+        # Its last tag comes first: the closing tag would make text of an ending that has been begun.
+        last = self.ending[1:][-1:]
+        return *last, self.padding + self.closing, *wrapped, self.padding.join(self.ending), *inner
 
     @property
     def _ending(self) -> str:
@@ -156,13 +159,9 @@ def _takes_any_text(document: Document, schema: Any) -> bool:
     options = alternatives(document, schema)
     if not any(not constraints(option) or string_terminal(option) == ANY for option in options):
         return False
-    # Telling the other options from text means validating, and a stranger's pattern could run for ever.
-    reachable = (
-        document.root
-        if any("$ref" in node for option in options for node in walk(option))
-        else {"anyOf": options}
-    )
-    return not any(node.keys() & {"pattern", "patternProperties"} for node in walk(reachable))
+    # Telling the other options from text means validating, and a stranger's pattern could hold up the server.
+    reachable = document.reachable({"anyOf": options})
+    return not any(node.keys() & {"pattern", "patternProperties"} for node in reachable)
 
 
 def _is_other_type(document: Document, schema: Schema, text: str) -> bool:

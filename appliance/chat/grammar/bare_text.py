@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from appliance.chat.conversation import Schema
+from appliance.chat.grammar.keywords import constraints
 from appliance.chat.grammar.lark import ANY, either, escape, lacking, regex
-from appliance.chat.grammar.schema import Document, constraints
+from appliance.chat.grammar.schema import Document, alternatives
 
 NULLS = ("null", "None")  # templates print Python's
 
@@ -24,7 +25,6 @@ _FORMATS = {
     "email": rf"[A-Za-z0-9_%+-]+(\.[A-Za-z0-9_%+-]+)*@{_LABEL}(\.{_LABEL})+",
     "uri": r"[A-Za-z][A-Za-z0-9+.-]*:([A-Za-z0-9._~:/?#@!$&'()*+,;=-]|%[0-9A-Fa-f]{2})+",
 }
-_ASCII_CLASSES = {r"\d": "[0-9]", r"\w": "[0-9A-Za-z_]"}  # as in JavaScript, which schemas follow
 
 
 @dataclass(frozen=True)
@@ -35,16 +35,6 @@ class BareText:
     def before(self, closing: str) -> str:
         """The terminal, without the tag that would end it early."""
         return ANY if self.terminal == ANY else f"({self.terminal} & {lacking(closing)})"
-
-
-def alternatives(document: Document, schema: Any, depth: int = 0) -> list[Schema]:
-    """The schema as a list of options, each of one type where it can be told."""
-    schema = document.resolve(schema)
-    if constraints(schema) == {"anyOf"} and depth < 4:
-        return [option for part in schema["anyOf"] for option in alternatives(document, part, depth + 1)]
-    if isinstance(schema.get("type"), list) and not schema.keys() & {"enum", "const"}:
-        return [{"type": kind} if kind == "null" else schema | {"type": kind} for kind in schema["type"]]
-    return [schema]
 
 
 def bare_text(document: Document, schema: Any) -> BareText | None:
@@ -64,15 +54,19 @@ def string_terminal(schema: Schema) -> str | None:
         if values and all(isinstance(value, str) for value in values):
             return regex("(" + "|".join(map(escape, values)) + ")")
         return None
-    if schema.get("type") != "string" or keywords - {"minLength", "maxLength", "pattern", "format"}:
+    parts = [schema, *schema.get("allOf", ())]
+    if (
+        schema.get("type") != "string"
+        or keywords - {"minLength", "maxLength", "pattern", "format", "allOf"}
+        or not all(isinstance(part, dict) and constraints(part) == {"pattern"} for part in parts[1:])
+    ):
         return None
     patterns = []
     if keywords & {"minLength", "maxLength"}:
         patterns.append(f"(?s:.{{{schema.get('minLength', 0)},{schema.get('maxLength', '')}}})")
     if "format" in schema:
         patterns.append(_FORMATS.get(schema["format"], ""))
-    if "pattern" in schema:
-        patterns.append(_whole_match(schema["pattern"]))
+    patterns += [_whole_match(part["pattern"]) for part in parts if "pattern" in part]
     if "" in patterns:
         return None
     return "(" + " & ".join(map(regex, patterns)) + ")" if patterns else ANY
@@ -89,7 +83,5 @@ def _whole_match(pattern: str) -> str:
         outline = flatter
     if "|" in outline and (starts or ends):
         return ""
-    body = re.sub(
-        r"\\.", lambda found: _ASCII_CLASSES.get(found[0], found[0]), pattern[starts : len(pattern) - ends]
-    )
+    body = pattern[starts : len(pattern) - ends]
     return ("" if starts else "(?s:.*)") + f"({body})" + ("" if ends else "(?s:.*)")

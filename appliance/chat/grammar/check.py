@@ -2,14 +2,15 @@
 
 import functools
 import re
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import llguidance
 
 from appliance.chat.conversation import Schema
+from appliance.chat.grammar.keywords import DEFINED, children, constraints, definition_name, walk
 from appliance.chat.grammar.lark import Grammar
-from appliance.chat.grammar.schema import Document, children, constraints, walk
-from appliance.errors import InvalidRequest
+from appliance.chat.grammar.schema import Document
 
 _LIMITS = llguidance.LLParserLimits(verbose_errors=False)
 _ALWAYS_SATISFIABLE = {"type", "properties", "required", "items", "additionalProperties"}
@@ -33,18 +34,27 @@ def problem_of(document: Document, part: Schema) -> str:
     return _grammar_problem(grammar.text(grammar.json(document, part)))
 
 
-def drop_impossible_properties(document: Document) -> None:
-    """An optional property that no value satisfies can only be left out."""
+def is_unsatisfiable(cause: str) -> bool:
+    return "Unsatisfiable" in cause
+
+
+def drop_impossible_parts(document: Document) -> None:
+    """An optional property, an option or an item that no value satisfies can only be left out."""
+
+    def impossible(part: Any) -> bool:
+        if not isinstance(part, dict):
+            return not part
+        limited = any(constraints(node) - _ALWAYS_SATISFIABLE for node in walk(part))
+        return limited and is_unsatisfiable(problem_of(document, part))
+
     for node in reversed(list(walk(document.root))):  # innermost first, so that the outer ones remain
-        properties = node.get("properties")
-        for name, schema in properties.items() if isinstance(properties, dict) else ():
-            if (
-                isinstance(schema, dict)
-                and name not in node.get("required", [])
-                and any(constraints(part) - _ALWAYS_SATISFIABLE for part in walk(schema))
-                and "Unsatisfiable" in problem_of(document, schema)
-            ):
+        for name, schema in node.get("properties", {}).items():
+            if name not in node.get("required", []) and impossible(schema):
                 node["properties"][name] = False
+        if possible := [option for option in node.get("anyOf", ()) if not impossible(option)]:
+            node["anyOf"] = possible
+        if impossible(node.get("items", True)):
+            node["items"] = False
 
 
 class Problem(NamedTuple):
@@ -53,23 +63,33 @@ class Problem(NamedTuple):
     cause: str
 
 
-def innermost_problem(document: Document) -> Problem | None:
-    part, path = document.root, []
-    if not (cause := problem_of(document, part)):
+def innermost_problem(document: Document, *, in_parts: bool) -> Problem | None:
+    """`in_parts` if parts are also compiled alone: a loop may compile from one start, and not another."""
+    starts = [{"$ref": DEFINED + name} for name in document.definitions(document.root)] if in_parts else []
+    problems = (Problem(part, [], problem_of(document, part)) for part in (document.root, *starts))
+    real = (p for p in problems if p.cause and (p.part is document.root or not is_unsatisfiable(p.cause)))
+    if not (found := next(real, None)):
         return None
-    while broken := [(step, child) for step, child in children(part) if problem_of(document, child)]:
-        # A definition before what refers to it, since that only fails with it.
-        broken.sort(key=lambda found: ("$ref" in str(found[1]), problem_of(document, found[1]) != cause))
-        step, part = broken[0]
-        path.append(step)
+    seen = {id(found.part)}  # references may form a loop
+    while inner := next(_inner_problems(document, found, seen), None):
+        found = inner
+        seen.add(id(found.part))
+    return found
+
+
+def _inner_problems(document: Document, outer: Problem, seen: set[int]) -> Iterator[Problem]:
+    """Only those of the same sort, since a part that nothing satisfies may do no harm."""
+    parts = [([*outer.path, step], child) for step, child in children(outer.part) if step[0] != "$"]
+    if "$ref" in outer.part:
+        name = definition_name(outer.part)
+        parts.append((["$defs", name], document.root["$defs"][name]))
+    for path, part in parts:
+        if (
+            not isinstance(part, dict)
+            or id(part) in seen
+            or ("$ref" in part and id(document.resolve(part)) in seen)
+        ):
+            continue
         cause = problem_of(document, part)
-    return Problem(part, path, cause)
-
-
-def check_schema(document: Document, owner: str, param: str) -> None:
-    """Raise, naming the innermost place, unless the schema compiles."""
-    if found := innermost_problem(document):
-        place = ".".join([param.rpartition(".")[2], *found.path])
-        raise InvalidRequest(
-            f"The schema of {owner} cannot be compiled, at {place:.200}: {found.cause}", param=param
-        )
+        if cause and is_unsatisfiable(cause) == is_unsatisfiable(outer.cause):
+            yield Problem(part, path, cause)

@@ -4,9 +4,18 @@ import functools
 import json
 import re
 from collections.abc import Sequence
+from typing import Any
 
 from appliance.chat.conversation import Schema
-from appliance.chat.grammar.schema import Document, Members
+from appliance.chat.grammar.keywords import walk
+from appliance.chat.grammar.schema import (
+    Document,
+    Members,
+    alternatives,
+    is_plain_array,
+    listed_properties,
+    unique_choices,
+)
 
 ANY = "/(?s:.*)/"
 SPACE = r"[ \n]{0,4}"  # bounded, so that a model cannot stall in it
@@ -81,7 +90,20 @@ class Grammar:
         return name.upper()
 
     def json(self, document: Document, part: Schema | None = None) -> str:
-        return self.rule("%json " + json.dumps(document.standalone(document.root if part is None else part)))
+        return _JsonRules(self, document).value(document.root if part is None else part)
+
+    def array(self, schema: Schema, item: str, separator: str) -> str:
+        least, most = schema.get("minItems", 0), schema.get("maxItems")
+        if most == 0:
+            return '"[" "]"'
+        more = "" if most == 1 else f"({separator} {item}){{{max(least - 1, 0)},{most - 1 if most else ''}}}"
+        return f'"[" ({item} {more}){"" if least else "?"} "]"'
+
+    def unique_array(self, schema: Schema, items: Sequence[str], separator: str) -> str:
+        """Each of the items at most once, in any order."""
+        least, most = schema.get("minItems", 0), min(schema.get("maxItems", len(items)), len(items))
+        enough, room = f"bit_count_ge(_, {least})", f"bit_count_lt(_, {most})"
+        return f'"[" {self._each_once(items if most else [], separator, enough, not least, room)} "]"'
 
     def choice(self, name: str, options: Sequence[str]) -> str:
         """Define a rule whose parameter is a set of bits."""
@@ -89,16 +111,68 @@ class Grammar:
 
     def any_order(self, members: Members, items: Sequence[str], separator: str) -> str:
         """An item for each property, at most once and in any order."""
+        return self._each_once(items, separator, has_required(members), members.suffice(()))
+
+    def _each_once(
+        self, items: Sequence[str], separator: str, enough: str, may_be_empty: bool, room: str = "true"
+    ) -> str:
+        """`enough` and `room` are conditions on the bits of the items so far."""
         if not items:
             return '""'
         rest, first = self.reserve(), self.reserve()
         more = [
-            f"{separator} {item} {rest}::set_bit({bit}) %if bit_clear({bit})"
+            f"{separator} {item} {rest}::set_bit({bit}) %if and({room}, bit_clear({bit}))"
             for bit, item in enumerate(items)
         ]
-        self.choice(rest, [f'"" %if {has_required(members)}', *more])
+        self.choice(rest, [f'"" %if {enough}', *more])
         starts = [f"{item} {rest}::{1 << bit:#x}" for bit, item in enumerate(items)]
-        return self.define(first, " | ".join(['""', *starts] if members.suffice(()) else starts))
+        return self.define(first, " | ".join(['""', *starts] if may_be_empty else starts))
 
     def text(self, start: str) -> str:
         return "\n".join([f"start: {start}", *self._rules.values()]) + "\n"
+
+
+class _JsonRules:
+    """llguidance writes JSON itself, but not unique items. So the way down to those is spelled out here."""
+
+    def __init__(self, grammar: Grammar, document: Document) -> None:
+        self._grammar = grammar
+        self._document = document
+        self._names: dict[str, str] = {}
+
+    def value(self, part: Any) -> str:
+        schema = self._document.resolve(part)
+        if not any("uniqueItems" in node for node in self._document.reachable(schema)):
+            return self._whole(schema)
+        if (identity := repr(schema)) not in self._names:
+            name = self._names[identity] = self._grammar.reserve()  # before its parts, which may refer to it
+            self._grammar.define(name, " | ".join(map(self._option, alternatives(self._document, schema))))
+        return self._names[identity]
+
+    def _option(self, schema: Schema) -> str:
+        if values := unique_choices(self._document.root, schema):
+            return self._grammar.unique_array(schema, [_json_literal(value) for value in values], '", "')
+        if is_plain_array(schema):
+            return self._grammar.array(schema, self.value(schema.get("items", {})), '", "')
+        if schema.get("additionalProperties") is False and (properties := listed_properties(schema)):
+            return self._object(properties, schema.get("required", []))
+        return self._whole(schema)
+
+    def _object(self, properties: dict[str, Any], required: list[str]) -> str:
+        """In the schema's order. `later` is the rest after some member, and `first` after none."""
+        first = later = '""'
+        for name, schema in reversed(properties.items()):
+            member = self._grammar.rule(f'{_json_literal(name)} ": " {self.value(schema)} {later}')
+            first = self._grammar.rule(member if name in required else f"{member} | {first}")
+            later = self._grammar.rule(f'", " {member}' + ("" if name in required else f" | {later}"))
+        return f'"{{" {first} "}}"'
+
+    def _whole(self, schema: Schema) -> str:
+        copy = json.loads(json.dumps(self._document.standalone(schema)))
+        for node in walk(copy):
+            node.pop("uniqueItems", None)
+        return self._grammar.rule("%json " + json.dumps(copy))
+
+
+def _json_literal(value: Any) -> str:
+    return literal(json.dumps(value, ensure_ascii=False))

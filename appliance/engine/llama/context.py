@@ -57,6 +57,10 @@ class Context:
         self.rollback: int = llama_cpp.llama_n_rs_seq(handle)
         self._memory: Any = memory  # an encoder has none
         self._allocate_batch()
+        if count := len(model.adapters):
+            adapters, scales = zip(*model.adapters, strict=True)
+            handles = (llama_cpp.llama_adapter_lora_p_ctypes * count)(*adapters)
+            llama_cpp.llama_set_adapters_lora(handle, handles, count, (ctypes.c_float * count)(*scales))
 
     def _parameters(self, options: ContextOptions) -> llama_cpp.llama_context_params:
         return options.native()

@@ -2,6 +2,7 @@
 
 import ctypes
 import threading
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import llama_cpp
 from appliance.engine.llama.devices import Device, cpu_buffer_type
 from appliance.engine.llama.runtime import first_cause, native_errors, native_path
 from appliance.errors import ApplianceError, Unavailable
-from appliance.models.config import LoadMode
+from appliance.models.config import Adapter, LoadMode
 
 _CONTROL = llama_cpp.LLAMA_TOKEN_ATTR_CONTROL | llama_cpp.LLAMA_TOKEN_ATTR_UNKNOWN
 _SPECIAL = _CONTROL | llama_cpp.LLAMA_TOKEN_ATTR_USER_DEFINED
@@ -67,6 +68,18 @@ class Model:
             raise ApplianceError(f"Cannot load {path}: {cause}.")
         self.handle = handle
         self.vocabulary = Vocabulary(handle)
+        self.adapters: list[tuple[llama_cpp.llama_adapter_lora_p, float]] = []
+
+    def add_adapters(self, adapters: Sequence[Adapter]) -> None:
+        """For each context that is made from now on. They are freed with the model."""
+        for adapter in adapters:
+            with native_errors() as errors:
+                handle = llama_cpp.llama_adapter_lora_init(self.handle, native_path(Path(adapter.path)))
+            if not handle:
+                raise ApplianceError(f"Cannot load the adapter {adapter.path}: {first_cause(errors)}.")
+            if llama_cpp.llama_adapter_get_alora_n_invocation_tokens(handle):
+                raise ApplianceError(f"{adapter.path} is an activated LoRA, which this server cannot apply.")
+            self.adapters.append((handle, adapter.scale))
 
     @property
     def vector_size(self) -> int:
@@ -91,7 +104,7 @@ class Vocabulary:
     def __init__(self, model: llama_cpp.llama_model_p) -> None:
         handle = llama_cpp.llama_model_get_vocab(model)
         assert handle
-        self._handle = handle
+        self.handle = handle
         self._lock = threading.Lock()
         self._closed = False
         self.size = llama_cpp.llama_vocab_n_tokens(handle)
@@ -108,6 +121,9 @@ class Vocabulary:
         self.infill = [
             getattr(llama_cpp, f"llama_vocab_fim_{name}")(handle) for name in ("pre", "suf", "mid")
         ]
+        # And before the name of a project, and of each of its files.
+        self.repository_mark = llama_cpp.llama_vocab_fim_rep(handle)
+        self.file_mark = llama_cpp.llama_vocab_fim_sep(handle)
         count = ctypes.c_int32()
         suppressed = llama_cpp.llama_vocab_get_suppress_tokens(handle, ctypes.pointer(count))
         self.suppressed = [int(suppressed[i]) for i in range(count.value)] if suppressed else []
@@ -116,9 +132,9 @@ class Vocabulary:
     def _read_tokens(self) -> None:
         buffer = ctypes.create_string_buffer(1 << 16)
         for token in range(self.size):
-            length = llama_cpp.llama_token_to_piece(self._handle, token, buffer, len(buffer), 0, True)
+            length = llama_cpp.llama_token_to_piece(self.handle, token, buffer, len(buffer), 0, True)
             self.pieces.append(ctypes.string_at(buffer, max(length, 0)))
-            attributes = llama_cpp.llama_vocab_get_attr(self._handle, token)
+            attributes = llama_cpp.llama_vocab_get_attr(self.handle, token)
             if attributes & _SPECIAL and length > 0:
                 self.specials[self.pieces[token].decode(errors="replace")] = SpecialToken(
                     token,
@@ -126,7 +142,7 @@ class Vocabulary:
                     strips_left=bool(attributes & llama_cpp.LLAMA_TOKEN_ATTR_LSTRIP),
                     strips_right=bool(attributes & llama_cpp.LLAMA_TOKEN_ATTR_RSTRIP),
                 )
-            if llama_cpp.llama_vocab_is_eog(self._handle, token):
+            if llama_cpp.llama_vocab_is_eog(self.handle, token):
                 self.end_tokens.add(token)
 
     def silent_tokens(self, kept: tuple[str, ...]) -> set[int]:
@@ -140,17 +156,17 @@ class Vocabulary:
     def text_of(self, token: int) -> str:
         return self.pieces[token].decode(errors="replace") if token >= 0 else ""
 
-    def tokenize(self, text: str, *, continues: bool = False) -> list[int]:
-        """Tokens for plain text: no control token comes out.
+    def tokenize(self, text: str, *, continues: bool = False, controls: bool = False) -> list[int]:
+        """No control token comes out, unless `controls` lets the text spell them.
 
         SentencePiece puts a space before a text, which is wrong for one that `continues` another.
         """
         if continues and self._adds_space:
             lead = self._tokenize(b"\n")
-            tokens = self._tokenize(b"\n" + text.encode())
+            tokens = self._tokenize(b"\n" + text.encode(), controls=controls)
             if tokens[: len(lead)] == lead:
                 return tokens[len(lead) :]
-        return self._tokenize(text.encode())
+        return self._tokenize(text.encode(), controls=controls)
 
     def frame(self) -> tuple[list[int], list[int]]:
         """The tokens that the model expects before and after a text, such as [CLS] and [SEP]."""
@@ -158,13 +174,13 @@ class Vocabulary:
         start = framed.index(bare[0])
         return framed[:start], framed[start + len(bare) :]
 
-    def _tokenize(self, data: bytes, *, framed: bool = False) -> list[int]:
+    def _tokenize(self, data: bytes, *, framed: bool = False, controls: bool = False) -> list[int]:
         room = 3 * len(data) + 8  # a space can become three byte tokens
         tokens = (llama_cpp.llama_token * room)()
         with self._lock:
             if self._closed:
                 raise Unavailable("The model was unloaded.", retry_after=1)
-            count = llama_cpp.llama_tokenize(self._handle, data, len(data), tokens, room, framed, False)
+            count = llama_cpp.llama_tokenize(self.handle, data, len(data), tokens, room, framed, controls)
         return tokens[:count]
 
     def close(self) -> None:

@@ -30,7 +30,7 @@ _SCALED_TO_FIT = {"gemma4v", "gemma4uv", "sensenova_u1", "deepseek4v"}
 
 
 @functools.cache
-def _mtmd() -> ModuleType:
+def mtmd_bindings() -> ModuleType:
     os.environ.setdefault("MTMD_CPP_LIB", str(FOLDER))
     from llama_cpp import mtmd_cpp
 
@@ -43,17 +43,17 @@ class MediaSegment:
 
     def __init__(self, projector: "Projector", chunk: Any, identity: bytes) -> None:
         self._projector = projector
-        self._own(_mtmd().mtmd_input_chunk_copy(chunk))
+        self._own(mtmd_bindings().mtmd_input_chunk_copy(chunk))
         self._embeddings: NDArray[np.float32] | None = None
-        cells = _mtmd().mtmd_input_chunk_get_n_tokens(chunk)
-        positions = _mtmd().mtmd_input_chunk_get_n_pos(chunk)
+        cells = mtmd_bindings().mtmd_input_chunk_get_n_tokens(chunk)
+        positions = mtmd_bindings().mtmd_input_chunk_get_n_pos(chunk)
         noise = np.frombuffer(hashlib.shake_256(identity).digest(4 * cells), "<u4") >> 2
         self.tokens: list[int] = (-2 * noise.astype(np.int64) - 2 + (np.arange(cells) < positions)).tolist()
         self.size = 4 * cells * projector.width
 
     def _own(self, chunk: Any) -> None:
         self._chunk = chunk
-        self._free = weakref.finalize(self, _mtmd().mtmd_input_chunk_free, chunk)
+        self._free = weakref.finalize(self, mtmd_bindings().mtmd_input_chunk_free, chunk)
 
     def encode(self) -> bool:
         if self._embeddings is not None:
@@ -62,11 +62,13 @@ class MediaSegment:
             if self._embeddings is not None:
                 return False
             handle = self._projector.handle()
-            if _mtmd().mtmd_encode_chunk(handle, self._chunk):
+            if mtmd_bindings().mtmd_encode_chunk(handle, self._chunk):
                 raise ApplianceError(f"The projector failed: {first_cause(errors)}.")
-            embeddings = np.ctypeslib.as_array(_mtmd().mtmd_get_output_embd(handle), [self.size // 4]).copy()
+            embeddings = np.ctypeslib.as_array(
+                mtmd_bindings().mtmd_get_output_embd(handle), [self.size // 4]
+            ).copy()
             free_pixels = self._free
-            self._own(_mtmd().mtmd_input_chunk_get_placeholder(self._chunk))
+            self._own(mtmd_bindings().mtmd_input_chunk_get_placeholder(self._chunk))
             free_pixels()
             self._embeddings = embeddings
         return True
@@ -76,8 +78,8 @@ class MediaSegment:
         assert self._embeddings is not None
         values = self._embeddings.ctypes.data_as(ctypes.POINTER(ctypes.c_float))
         place = position, sequence, batch_size, ctypes.pointer(ctypes.c_int32())
-        no_callback = _mtmd().mtmd_helper_post_decode_callback(), None
-        return _mtmd().mtmd_helper_decode_image_chunk(
+        no_callback = mtmd_bindings().mtmd_helper_post_decode_callback(), None
+        return mtmd_bindings().mtmd_helper_decode_image_chunk(
             self._projector.handle(), context, self._chunk, values, *place, *no_callback
         )
 
@@ -91,7 +93,7 @@ class Projector:
         self._ubatch_size = ubatch_size
         metadata = read_header(path).metadata
         with native_errors() as errors:
-            params = _mtmd().mtmd_context_params_default()
+            params = mtmd_bindings().mtmd_context_params_default()
             params.use_gpu, params.device = device is not None, device and device.handle
             params.n_threads, params.print_timings, params.warmup = threads, False, False
             if (
@@ -99,12 +101,12 @@ class Projector:
                 in _SCALED_TO_FIT
             ):
                 params.image_max_tokens = ubatch_size
-            self._handle = _mtmd().mtmd_init_from_file(native_path(path), model.handle, params)
+            self._handle = mtmd_bindings().mtmd_init_from_file(native_path(path), model.handle, params)
         if not self._handle:
             raise ApplianceError(f"Cannot load the projector {path}: {first_cause(errors)}.")
         self.lock = threading.Lock()
         self.width = llama_cpp.llama_model_n_embd_inp(model.handle)
-        self.sample_rate: int = _mtmd().mtmd_get_audio_sample_rate(self._handle)
+        self.sample_rate: int = mtmd_bindings().mtmd_get_audio_sample_rate(self._handle)
 
     def handle(self) -> Any:
         if not self._handle:
@@ -113,7 +115,7 @@ class Projector:
 
     def read(self, signal: Signal) -> list[list[int] | MediaSegment]:
         """What stands for it in a prompt: its segments, and the model's own tokens around them."""
-        mtmd, signal = _mtmd(), np.ascontiguousarray(signal)  # type: ignore[assignment]
+        mtmd, signal = mtmd_bindings(), np.ascontiguousarray(signal)  # type: ignore[assignment]
         identity = hashlib.sha256(signal.data).digest() + repr(signal.shape).encode()
         if signal.ndim == 3:
             pixels = signal.ctypes.data_as(ctypes.POINTER(ctypes.c_uint8))
@@ -137,18 +139,20 @@ class Projector:
             mtmd.mtmd_bitmap_free(bitmap)
 
     def _part(self, chunk: Any, identity: bytes) -> list[int] | MediaSegment:
-        if _mtmd().mtmd_input_chunk_get_type(chunk) != _TEXT_CHUNK:
-            tokens = _mtmd().mtmd_input_chunk_get_n_tokens(chunk)
-            if tokens > self._ubatch_size and _mtmd().mtmd_decode_use_non_causal(self.handle(), chunk):
+        if mtmd_bindings().mtmd_input_chunk_get_type(chunk) != _TEXT_CHUNK:
+            tokens = mtmd_bindings().mtmd_input_chunk_get_n_tokens(chunk)
+            if tokens > self._ubatch_size and mtmd_bindings().mtmd_decode_use_non_causal(
+                self.handle(), chunk
+            ):
                 raise InvalidRequest(
                     f"This model must see a picture's {tokens} tokens at once, but its `batch_size` or "
                     f"`ubatch_size` in models.toml is {self._ubatch_size}."
                 )
             return MediaSegment(self, chunk, identity)
         count = ctypes.c_size_t()
-        return _mtmd().mtmd_input_chunk_get_tokens_text(chunk, ctypes.byref(count))[: count.value]
+        return mtmd_bindings().mtmd_input_chunk_get_tokens_text(chunk, ctypes.byref(count))[: count.value]
 
     def close(self) -> None:
         with self.lock:
             handle, self._handle = self._handle, None
-            _mtmd().mtmd_free(handle)
+            mtmd_bindings().mtmd_free(handle)
