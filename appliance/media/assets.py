@@ -23,6 +23,12 @@ NAME = re.compile(r"[0-9a-f]{32}\.[a-z0-9]{2,5}")
 LINK = re.compile(rf"/assets/({NAME.pattern})")
 
 
+def linked_name(source: str | bytes) -> str | None:
+    """The asset that a request's file is a link to, if it is one."""
+    link = isinstance(source, str) and len(source) < 2000 and LINK.search(source)
+    return link[1] if link else None
+
+
 @dataclass(frozen=True)
 class Asset:
     id: str

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from appliance.access.callers import Caller
 from appliance.errors import ApplianceError
 from appliance.models.catalogue import Catalogue
-from appliance.models.config import Task
+from appliance.models.config import MAKING_TASKS, Task
 from appliance.models.entry import ModelEntry
 
 
@@ -28,6 +28,11 @@ class ModelChoice:
         entries = (e for e in self.catalogue.entries() if e.installed and self.caller.may_use(e.id))
         tasks: set[str] = {task for entry in entries for task in entry.tasks}
         return tasks | ({"vision"} if self.perceiving("image") else set())
+
+    def makes_media(self) -> bool:
+        """Plain chats ask this, so it looks at no chat model's files."""
+        makers = (e for e in self.catalogue.entries() if e.config.backend != "llama")
+        return any({*e.tasks} & {*MAKING_TASKS} and e.installed and self.caller.may_use(e.id) for e in makers)
 
     def listener(self) -> ModelEntry | None:
         """Transcribing for a chat model is part of that model's answer, so any key may have it."""

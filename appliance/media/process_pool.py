@@ -31,6 +31,8 @@ def _serve(pipe: Connection) -> None:
     _parent = pipe
     streams.print_to_standard_error()  # which goes to the log
     processes.prepare_child()
+    # Only our parent needs to know that we are a daemon. It would forbid the engine's trial of GPU drivers.
+    multiprocessing.current_process().daemon = False
     with contextlib.suppress(EOFError, OSError):
         while True:
             function, arguments = pipe.recv()
@@ -124,6 +126,10 @@ class ProcessPool:
             raise value
         result: T = value
         return result
+
+    @property
+    def has_idle_child(self) -> bool:
+        return any(child.process.is_alive() for child in self._idle)
 
     def _take(self) -> _Child:
         while self._idle:

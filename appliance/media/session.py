@@ -11,7 +11,7 @@ from msgspec import Struct, field
 
 from appliance.chat.conversation import Attachment
 from appliance.errors import InvalidRequest, MissingMedia
-from appliance.media.assets import LINK, Asset
+from appliance.media.assets import LINK, Asset, linked_name
 from appliance.media.generation.job_runner import JobRunner
 from appliance.media.input.reader import Reader
 from appliance.media.input.sources import blamed_on
@@ -53,14 +53,15 @@ class MediaSession:
     async def take(self, source: str | bytes, place: str, kind: str | None = None) -> Asset:
         """One of our own by its link, or a new one from what a request holds or points to."""
         with blamed_on(place):
-            if isinstance(source, str) and len(source) < 2000 and (link := LINK.search(source)):
-                asset = await self._stored(link[1])
+            if name := linked_name(source):
+                asset = await self._stored(name)
             else:
                 asset = await self.jobs.keep(
                     self.owner, await self._reader.load(Attachment("file", source, place))
                 )
-            # The sound of a video will do for audio.
-            if kind not in (None, asset.kind) and not (kind == "audio" and asset.about.get("has_audio")):
+            # The sound of a video will do for audio, and an animated GIF for an image.
+            sound = "audio" if asset.about.get("has_audio") else None
+            if kind not in (None, asset.kind, sound, asset.about["mime_type"].partition("/")[0]):
                 raise InvalidRequest(f"Expected {kind}, but this is {asset.kind}.")
         return asset
 
@@ -91,7 +92,9 @@ class MediaSession:
         """The uploads and the results of a kind."""
         while self.unread:
             attachment = self.unread.pop(0)
-            await self.upload(attachment.source, attachment.place, attachment.medium)
+            # A run that is resumed comes by its messages again.
+            if linked_name(attachment.source) not in {entry.id for entry in self.state.uploads}:
+                await self.upload(attachment.source, attachment.place, attachment.medium)
         uploads, results = (
             [e for e in side if e.kind == kind] for side in (self.state.uploads, self.state.results)
         )

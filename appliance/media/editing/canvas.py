@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from PIL import Image
 
 from appliance.media.editing.clip import Clip
+from appliance.media.input.hdr import is_hdr, tone_mapped
 
 TRANSITIONS = ("fade", "dissolve", "wipeleft", "wiperight", "slideup", "slidedown")
 
@@ -69,7 +70,10 @@ class Canvas:
         width, height = _even(width * scale + 1), _even(height * scale + 1)
         left, top = (self.width - width) // 4 * 2, (self.height - height) // 4 * 2
         turns = round(frame.rotation / 90)
-        scaled = self.convert(frame, *((height, width) if turns % 2 else (width, height)), "yuv420p")
+        stored = (height, width) if turns % 2 else (width, height)
+        if is_hdr(frame):
+            frame = VideoFrame.from_ndarray(np.asarray(tone_mapped(frame, *stored)), "rgb24")
+        scaled = self.convert(frame, *stored, "yuv420p")
         fitted = VideoFrame(self.width, self.height, "yuv420p")
         for plane, source, black, step in zip(_planes(fitted), _planes(scaled), _BLACK, _STEPS, strict=True):
             plane[:] = black

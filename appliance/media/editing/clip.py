@@ -17,9 +17,12 @@ from av.video.stream import VideoStream
 
 from appliance.errors import InvalidRequest
 from appliance.media.input.containers import MOST_FRAME_PIXELS, open_media, video_stream
+from appliance.media.input.hdr import is_hdr
+from appliance.media.input.tracks import heard_tracks
 
 SLACK = 0.25  # seconds by which an encoder's padding may make the sound differ from the picture
 _FASTEST = 240
+_BT709 = (1, 1, 1)
 _REORDERED = 16  # the most frames that H.264 stores out of turn
 
 
@@ -44,7 +47,7 @@ class Clip:
 
 
 def audio_stream(container: InputContainer) -> AudioStream | None:
-    return next((stream for stream in container.streams.audio if stream.codec_context), None)
+    return next(iter(heard_tracks(container)), None)
 
 
 def first_frame(container: InputContainer) -> VideoFrame:
@@ -106,7 +109,7 @@ def measure(path: Path) -> Clip:
             origin,
             end - origin,
             sound_origin if sound.packets else None,
-            (frame.colorspace, frame.color_primaries, frame.color_trc),
+            _BT709 if is_hdr(frame) else (frame.colorspace, frame.color_primaries, frame.color_trc),
         )
 
 

@@ -1,6 +1,5 @@
 """Says what a file is, judged by its content."""
 
-import re
 from pathlib import Path
 from typing import Any
 
@@ -9,17 +8,11 @@ from av.video.stream import VideoStream
 
 from appliance.errors import InvalidRequest
 from appliance.media.editing.clip import audio_stream, first_frame, shown_size, span_of, steady_rate
-from appliance.media.input.containers import duration_of, open_media, video_stream
-from appliance.media.input.pictures import open_picture
+from appliance.media.input import signatures
+from appliance.media.input.audio_video import recording_kind
+from appliance.media.input.containers import duration_of, has_moving_picture, open_media, video_stream
+from appliance.media.input.pictures import picture_size
 
-_IMAGES = {
-    rb"\xff\xd8\xff": ("image/jpeg", "jpg"),
-    rb"\x89PNG": ("image/png", "png"),
-    rb"RIFF....WEBP": ("image/webp", "webp"),
-    rb"GIF8[79]a": ("image/gif", "gif"),
-    rb"BM....\0\0\0\0": ("image/bmp", "bmp"),
-}
-_OTHER_IMAGES = rb"....ftyp(avif|avis|hei[cx]|mif1|msf1)"  # FFmpeg would take these for video
 _VIDEOS = {
     "mov": ("video/mp4", "mp4"),
     "quicktime": ("video/quicktime", "mov"),
@@ -31,6 +24,7 @@ _VIDEOS = {
     "asf": ("video/x-ms-wmv", "wmv"),
     "flv": ("video/x-flv", "flv"),
     "ogg": ("video/ogg", "ogv"),
+    "gif": ("image/gif", "gif"),
 }
 _SOUNDS = {
     "wav": ("audio/wav", "wav"),
@@ -51,16 +45,15 @@ _UNKNOWN = "This is not an image, video or sound file that can be read."
 
 
 def describe(path: Path) -> dict[str, Any]:
-    """Keys that do not apply, or that the file does not tell, are left out. A GIF counts as an image."""
+    """Keys that do not apply, or that the file does not tell, are left out. An animated GIF is a video."""
     with path.open("rb") as file:
         head = file.read(64)
     if not head:
         raise InvalidRequest(_UNKNOWN)
-    if re.match(_OTHER_IMAGES, head, re.DOTALL):
-        raise InvalidRequest("HEIC and AVIF images cannot be read. Save it as JPEG, PNG or WebP.")
-    if names := next((names for mark, names in _IMAGES.items() if re.match(mark, head, re.DOTALL)), None):
-        picture = open_picture(path)
-        facts = _kind("image", names) | {"width": picture.width, "height": picture.height}
+    names = signatures.picture_type(head)
+    if names and not (signatures.is_gif(head) and recording_kind(path) == "video"):
+        width, height = picture_size(path)
+        facts = _kind("image", names) | {"width": width, "height": height}
     else:
         facts = _recording(path, head)
     facts["size_bytes"] = path.stat().st_size
@@ -79,8 +72,7 @@ def _format_name(container: InputContainer, head: bytes) -> str:
 
 
 def _moving_picture(container: InputContainer) -> VideoStream | None:
-    covers = (stream.disposition & stream.disposition.attached_pic for stream in container.streams.video)
-    return None if all(covers) else video_stream(container)
+    return video_stream(container) if has_moving_picture(container) else None
 
 
 def _recording(path: Path, head: bytes) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Generator, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from appliance.errors import InvalidRequest
 from appliance.media.editing.clip import audio_stream
 from appliance.media.input.containers import open_media
+from appliance.media.input.tracks import heard_tracks, mixed
 
 Samples = NDArray[np.float32]  # a row for each channel
 
@@ -36,11 +37,11 @@ def sound_format(path: Path) -> tuple[int, int]:
     raise InvalidRequest("The file holds no sound.")
 
 
-def _resampled(path: Path, rate: int) -> Iterator[AudioFrame]:
+def _resampled(path: Path, index: int, rate: int) -> Iterator[AudioFrame]:
     with open_media(path) as container:
         resampler, known = AudioResampler(), None
-        stream = audio_stream(container)
-        for frame in container.decode(stream) if stream else ():
+        stream = next(stream for stream in container.streams.audio if stream.index == index)
+        for frame in container.decode(stream):
             # A broadcast can change its format midway.
             if (form := (frame.format.name, frame.layout.name, frame.sample_rate)) != known:
                 yield from resampler.resample(None)
@@ -54,10 +55,19 @@ def _resampled(path: Path, rate: int) -> Iterator[AudioFrame]:
 
 def blocks_of(sound: Sound, rate: int, channels: int) -> Generator[Samples, None, None]:
     """From the sound's start to its end or the file's, with silence where the file has gaps."""
+    with open_media(sound.path) as container:
+        tracks = heard_tracks(container)
+        starts = {each.index: float((each.start_time or 0) * (each.time_base or 0)) for each in tracks}
+    if sound.origin is None and len(starts) > 1:
+        sound = replace(sound, origin=min(starts.values()))
+    yield from mixed([_track(sound, index, rate, channels) for index in starts])
+
+
+def _track(sound: Sound, index: int, rate: int, channels: int) -> Generator[Samples, None, None]:
     done, origin = round(sound.start * rate), sound.origin
     stop = round(min(sound.end, 1e9) * rate)
     position: int | None = None
-    for frame in _resampled(sound.path, rate):
+    for frame in _resampled(sound.path, index, rate):
         if (time := frame.time) is not None:
             origin = time if origin is None else origin
             stamped = round((time - origin) * rate)

@@ -25,6 +25,7 @@ class MediaParams:
     # PNG files. For "image", one to start from; for "edit", the references; for video, the first frame.
     images: tuple[Path, ...] = ()
     strength: float = 0.75  # how far "image" may depart from the one that it starts from
+    mask: Path | None = None  # of the first image's size, white where that may change
     end_image: Path | None = None
     audio: Path | None = None  # a WAV file, already cut to the part that is wanted
     video: Path | None = None
@@ -32,13 +33,24 @@ class MediaParams:
     seconds: float = 5
     fps: int = 16
     lyrics: str = ""
-    bpm: int = 120
-    keyscale: str = "C major"
-    timesig: int = 4
+    bpm: int | None = None
+    keyscale: str | None = None
+    timesig: int | None = None
+
+
+def time_signature(beats: int) -> str:
+    return "6/8" if beats == 6 else f"{beats}/4"
+
+
+@dataclass(frozen=True)
+class Made:
+    path: Path
+    used: frozenset[str]  # the settings that had an effect, by their names in a MediaParams
+    notes: tuple[str, ...] = ()  # how else it differs from what was asked for
 
 
 class Backend(Protocol):
-    async def make(self, entry: ModelEntry, params: MediaParams, folder: Path, progress: Progress) -> Path:
+    async def make(self, entry: ModelEntry, params: MediaParams, folder: Path, progress: Progress) -> Made:
         """Write one image, clip or sound into the empty folder. Cancelling stops the work itself.
 
         Raises Unavailable if something must be installed or started, InvalidRequest if the request is at

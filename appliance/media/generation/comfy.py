@@ -10,10 +10,10 @@ from typing import Any
 import msgspec
 
 from appliance.errors import ApplianceError, Unavailable, WorkerFailed
-from appliance.media.generation.base import MediaParams
+from appliance.media.generation.base import Made, MediaParams
 from appliance.media.generation.comfy_client import Client
 from appliance.media.generation.comfy_graph import Definition, fill, select_nodes
-from appliance.media.generation.comfy_inputs import media_of, mode_of, values_of
+from appliance.media.generation.comfy_inputs import media_of, mode_of, used_by, values_of
 from appliance.media.generation.comfy_job import Job
 from appliance.media.generation.comfy_workflow import Workflow, read_workflow
 from appliance.media.process_pool import ProcessPool, Progress
@@ -31,7 +31,7 @@ class ComfyUI:
     def __init__(self) -> None:
         self._process_pool = ProcessPool("clip preparation", linger=5)
 
-    async def make(self, entry: ModelEntry, params: MediaParams, folder: Path, progress: Progress) -> Path:
+    async def make(self, entry: ModelEntry, params: MediaParams, folder: Path, progress: Progress) -> Made:
         if params.task not in entry.config.workflows:
             raise Unavailable(f"{entry.id} has no workflow for the task {params.task} in models.toml.")
         workflow = await asyncio.to_thread(read_workflow, entry.config.workflows[params.task])
@@ -57,7 +57,7 @@ class ComfyUI:
         except (KeyError, TypeError, msgspec.ValidationError) as error:
             raise WorkerFailed(f"ComfyUI's answer was not understood ({error!r}). Check its url.") from error
         progress(1.0)
-        return target
+        return Made(target, used_by(workflow, graph))
 
     async def free(self, entry: ModelEntry) -> None:
         """Ask ComfyUI to unload its models, and give it time to. One that is down holds none."""

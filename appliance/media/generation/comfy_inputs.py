@@ -5,13 +5,19 @@ from pathlib import Path
 from typing import Any
 
 from appliance.errors import InvalidRequest
-from appliance.media.generation.base import MediaParams
-from appliance.media.generation.comfy_workflow import IMAGES, MEDIA, OPTION, VALUES, Workflow
+from appliance.media.generation.base import MediaParams, time_signature
+from appliance.media.generation.comfy_workflow import IMAGES, MEDIA, OPTION, VALUES, Graph, Workflow
 from appliance.models.entry import ModelEntry
 
 
 def describe(medium: str) -> str:
-    names = {"audio": "a sound", "video": "a video", "image": "an image", "end_image": "an end image"}
+    names = {
+        "audio": "a sound",
+        "video": "a video",
+        "image": "an image",
+        "end_image": "an end image",
+        "mask": "a mask",
+    }
     return names.get(medium, f"{medium.removeprefix('image_')} images")
 
 
@@ -20,6 +26,8 @@ def media_of(params: MediaParams, workflow: Workflow) -> dict[str, Path]:
     given: dict[str, Path | None] = {f"image_{n}": path for n, path in enumerate(params.images[1:], 2)}
     given |= {IMAGES[0]: params.images[0]} if params.images else {}
     given |= {"end_image": params.end_image, "audio": params.audio, "video": params.video}
+    # Without a place for it, the mask is applied to the result only.
+    given |= {"mask": params.mask} if workflow.takes("mask") else {}
     media = {name: path for name, path in given.items() if path}
     for name in media:
         if not workflow.takes(name):
@@ -51,8 +59,12 @@ def frame_count(frames: int, step: int) -> int:
 
 def values_of(entry: ModelEntry, params: MediaParams, workflow: Workflow) -> dict[str, Any]:
     """Where a name has no value, the workflow keeps its own."""
-    tags = params.prompt, f"{params.bpm} bpm", params.keyscale, f"{_signature(params.timesig)} time"
+    bpm, keyscale, timesig = params.bpm or 120, params.keyscale or "C major", params.timesig or 4
+    tags = params.prompt, f"{bpm} bpm", keyscale, f"{time_signature(timesig)} time"
     derived = {
+        "bpm": bpm,
+        "keyscale": keyscale,
+        "timesig": timesig,
         "negative_prompt": params.negative_prompt or None,
         "strength": params.strength if params.images or params.video else 1.0,
         "frames": frame_count(round(params.seconds * params.fps), workflow.settings.get("frame_step", 1)),
@@ -64,5 +76,13 @@ def values_of(entry: ModelEntry, params: MediaParams, workflow: Workflow) -> dic
     return {name: value for name, value in values.items() if value is not None}
 
 
-def _signature(beats: int) -> str:
-    return "6/8" if beats == 6 else f"{beats}/4"
+def used_by(workflow: Workflow, graph: Graph) -> frozenset[str]:
+    """The settings that reach the nodes which ran."""
+    names = {mark.name for mark in workflow.marks if mark.node in graph}
+    implied = {
+        "tags": ("bpm", "keyscale", "timesig"),
+        "frames": ("seconds",),
+        "video": ("seconds", "width", "height", "fps"),
+    }
+    names |= {name for mark in names for name in implied.get(mark, ())}
+    return frozenset(names - ({"fps"} if "fps" in workflow.settings else set()))

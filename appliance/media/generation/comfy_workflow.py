@@ -13,7 +13,7 @@ from appliance.store.text_files import decode_text
 
 SHIPPED = Path(__file__).parents[1] / "workflows"
 IMAGES = ("image", *(f"image_{number}" for number in range(2, 17)))
-MEDIA = (*IMAGES, "end_image", "audio", "video")
+MEDIA = (*IMAGES, "mask", "end_image", "audio", "video")
 VALUES = (
     "prompt", "negative_prompt", "seed", "width", "height", "steps", "guidance", "quality", "strength",
     "control_mode", "seconds", "fps", "frames", "lyrics", "bpm", "keyscale", "timesig", "tags",

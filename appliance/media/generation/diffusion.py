@@ -1,22 +1,17 @@
 """Makes images and clips with stable-diffusion.cpp, in a child process."""
 
 import asyncio
-import importlib.util
 from pathlib import Path
 
 from appliance.errors import InvalidRequest, Unavailable
-from appliance.media.generation.base import MediaParams
+from appliance.media.generation.base import Made, MediaParams
 from appliance.media.generation.diffusion_settings import Setup, read_setup
 from appliance.media.process_pool import ProcessPool, Progress
 from appliance.models.entry import ModelEntry
-from appliance.store.bundle import is_frozen
+from appliance.models.obstacles import missing_back_end
 
 _TASKS = ("image", "edit", "video", "animate", "video_to_video")
 _MOST_PROMPT_BYTES = 5000  # the library's parser recurses for each one
-
-
-def is_installed() -> bool:
-    return importlib.util.find_spec("stable_diffusion_cpp") is not None
 
 
 def _check(params: MediaParams) -> None:
@@ -41,7 +36,7 @@ def _check(params: MediaParams) -> None:
         )
 
 
-def _make(setup: Setup, params: MediaParams, folder: Path) -> Path:
+def _make(setup: Setup, params: MediaParams, folder: Path) -> Made:
     from appliance.media.generation import diffusion_jobs  # only the child needs Pillow and FFmpeg
 
     return diffusion_jobs.make(setup, params, folder)
@@ -53,15 +48,11 @@ class Diffusion:
         self._turn = asyncio.Lock()
         self._cpu_only: bool | None = None
 
-    async def make(self, entry: ModelEntry, params: MediaParams, folder: Path, progress: Progress) -> Path:
+    async def make(self, entry: ModelEntry, params: MediaParams, folder: Path, progress: Progress) -> Made:
         _check(params)
         setup = read_setup(entry)
-        if not is_installed():
-            raise Unavailable(
-                "This executable was built without the diffusion back end; use the release executable."
-                if is_frozen()
-                else "The diffusion back end is not installed. Run: python packaging/run.py --diffusion"
-            )
+        if missing := missing_back_end("diffusion"):
+            raise Unavailable(missing)
         async with self._turn:
             if self._cpu_only not in (None, setup.cpu_only):  # a process chooses its devices once
                 await self._process_pool.rest()

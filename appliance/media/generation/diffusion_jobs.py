@@ -10,7 +10,7 @@ from PIL import Image, ImageOps
 
 from appliance.errors import InvalidRequest, Unavailable, WorkerFailed
 from appliance.media.editing.encoding import encode_video
-from appliance.media.generation.base import MediaParams
+from appliance.media.generation.base import Made, MediaParams
 from appliance.media.generation.diffusion_library import Model, listener, loaded
 from appliance.media.generation.diffusion_settings import Setup
 from appliance.media.input.containers import open_media, upright, video_stream
@@ -45,7 +45,7 @@ def refusal(family: str, params: MediaParams) -> str | None:
     elif params.task != "video_to_video" and params.images and not re.search("I2V|FLF2V", family):
         return "start from a given frame"
     elif params.end_image and not re.search("-I2V|FLF2V", family):
-        return "end on a given frame"
+        return "end on a given frame, as wan2.2-14b-i2v can"
     return None
 
 
@@ -115,7 +115,7 @@ def _generate(call: Callable[..., Any], arguments: dict[str, Any], params: Media
         raise WorkerFailed(f"The generation failed: {cause}.") from error
     pictures = [picture.convert("RGB") for picture in made]
     # Some models round the size up, and stretch what they start from to match.
-    if params.task != "edit" and (params.images or params.end_image or params.video):
+    if arguments.get("init_image") or params.end_image or params.video:
         return [
             picture.resize((params.width, params.height), Image.Resampling.LANCZOS) for picture in pictures
         ]
@@ -128,6 +128,10 @@ def _still(model: Model, params: MediaParams, arguments: dict[str, Any], target:
     elif params.images:
         arguments["init_image"] = _given(params.images[0], params)
         arguments |= _departure(arguments["sample_steps"], params.strength)
+    if params.mask:  # each step then puts the rest of the image back, so that what is new fits in
+        arguments["mask_image"] = _fitted(open_picture(params.mask), params).convert("L")
+        if params.task == "edit":
+            arguments |= {"init_image": _given(params.images[0], params), "strength": 1}
     _generate(model.pipeline.generate_image, arguments, params)[0].save(target)
 
 
@@ -146,7 +150,19 @@ def _clip(model: Model, setup: Setup, params: MediaParams, arguments: dict[str, 
     encode_video(_generate(model.pipeline.generate_video, arguments, params), params.fps, target)
 
 
-def make(setup: Setup, params: MediaParams, folder: Path) -> Path:
+def _used(params: MediaParams, arguments: dict[str, Any]) -> frozenset[str]:
+    is_still = params.task in ("image", "edit")
+    effects = {
+        "negative_prompt": arguments["cfg_scale"] != 1 or arguments.get("high_noise_cfg_scale", 1) != 1,
+        "quality": not params.steps,
+        "strength": params.task == "image",
+        "seconds": not is_still,
+        "fps": not is_still,
+    }
+    return frozenset({"seed", "width", "height", "steps", "guidance", *filter(effects.get, effects)})
+
+
+def make(setup: Setup, params: MediaParams, folder: Path) -> Made:
     model, options = loaded(setup), setup.options
     if reason := refusal(model.family, params):
         raise InvalidRequest(f"The model {setup.id} ({model.family}) cannot {reason}.")
@@ -172,4 +188,4 @@ def make(setup: Setup, params: MediaParams, folder: Path) -> Path:
     else:
         _clip(model, setup, params, arguments, target := folder / "video.mp4")
     report(1)
-    return target
+    return Made(target, _used(params, arguments))

@@ -35,6 +35,9 @@ class Listener:
         if level < _INFO:
             return
         line = " ".join(text.decode(errors="replace").split(" - ", 1)[-1].split())
+        # ggml refuses a file with five dimensions, as Wan's are. The library then reads it by itself.
+        if line.startswith("gguf_init_from_"):
+            return
         self.lines.append(line)
         if level >= _WARNING:
             log.warning("%s", line)

@@ -13,7 +13,7 @@ from typing import Any
 import httpx2
 
 from appliance.errors import ApplianceError, InvalidRequest, Unavailable, WorkerFailed
-from appliance.media.generation.base import MediaParams
+from appliance.media.generation.base import Made, MediaParams
 from appliance.media.input.remote import Fetcher
 from appliance.media.process_pool import Progress
 from appliance.models.entry import ModelEntry
@@ -30,11 +30,11 @@ _tls = functools.cache(httpx2.create_ssl_context)  # making one holds up the eve
 
 
 class Hosted:
-    async def make(self, entry: ModelEntry, params: MediaParams, folder: Path, progress: Progress) -> Path:
+    async def make(self, entry: ModelEntry, params: MediaParams, folder: Path, progress: Progress) -> Made:
         _check(entry, params)
         try:
             async with asyncio.timeout(PATIENCE_SECONDS):
-                picture = await _request(entry, params)
+                picture = await _request(entry, params, folder)
         except TimeoutError:
             raise WorkerFailed(f"{_name(entry)} made no image in {PATIENCE_SECONDS:.0f} seconds.") from None
         except (httpx2.ConnectError, httpx2.ConnectTimeout, httpx2.ProxyError, httpx2.InvalidURL) as error:
@@ -46,7 +46,8 @@ class Hosted:
                 target = folder / f"result{suffix}"
                 await asyncio.to_thread(target.write_bytes, picture)
                 progress(1.0)
-                return target
+                sides = () if "size" in entry.config.options else ("width", "height")
+                return Made(target, frozenset({"negative_prompt", "quality", *sides}))
         raise WorkerFailed(f"{_name(entry)} sent a file that is not a PNG, JPEG or WebP image.")
 
 
@@ -97,7 +98,7 @@ def _fields(entry: ModelEntry, params: MediaParams) -> dict[str, Any]:
     return fields
 
 
-async def _request(entry: ModelEntry, params: MediaParams) -> bytes:
+async def _request(entry: ModelEntry, params: MediaParams, folder: Path) -> bytes:
     config, fields = entry.config, _fields(entry, params)
     headers = {"authorization": f"Bearer {config.api_key}"} if config.api_key else {}
     part = "image[]" if len(params.images) > 1 else "image"
@@ -105,6 +106,11 @@ async def _request(entry: ModelEntry, params: MediaParams) -> bytes:
         (part, (f"image-{number}.png", await asyncio.to_thread(path.read_bytes), "image/png"))
         for number, path in enumerate(params.images, 1)
     ]
+    if params.mask:
+        from appliance.media.generation.masks import as_transparency
+
+        await asyncio.to_thread(as_transparency, params.mask, mask := folder / "mask.png")
+        files.append(("mask", ("mask.png", await asyncio.to_thread(mask.read_bytes), "image/png")))
     timeout = httpx2.Timeout(None, connect=15)
     async with httpx2.AsyncClient(
         base_url=config.url or "", headers=headers, timeout=timeout, verify=_tls()

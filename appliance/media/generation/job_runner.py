@@ -15,7 +15,7 @@ import msgspec
 
 from appliance.errors import InvalidRequest, Unavailable
 from appliance.media.assets import Asset, AssetStore
-from appliance.media.generation.base import Backend, MediaParams
+from appliance.media.generation.base import Backend, Made, MediaParams
 from appliance.media.generation.sizes import choose_size
 from appliance.media.input.reader import Reader
 from appliance.media.process_pool import ProcessPool, Progress
@@ -24,6 +24,12 @@ from appliance.models.entry import ModelEntry
 
 MOST_WAITING = 16
 _STILL = ("image", "edit")
+_SETTINGS = {
+    "negative_prompt": "negative prompt", "seed": "seed", "width": "size", "height": "size",
+    "steps": "number of steps", "guidance": "guidance", "quality": "quality", "seconds": "duration",
+    "strength": "strength of the starting image", "fps": "frame rate", "lyrics": "lyrics", "bpm": "tempo",
+    "keyscale": "key", "timesig": "time signature",
+}  # fmt: skip
 _WORKING_BYTES = 1 << 30  # beside the weights
 
 # Frees this many bytes for the block, or all that it can for None. Yields whether language models had to go.
@@ -37,11 +43,13 @@ class MediaRequest:
     task: Task
     prompt: str
     seed: int | None = None
+    seed_is_random: bool = False
     width: float | None = None
     height: float | None = None
     shape: tuple[float, float] | None = None
     scale: float = 1
     images: Sequence[Asset] = ()
+    mask: Asset | None = None  # for the first image
     end_image: Asset | None = None
     audio: Asset | None = None
     video: Asset | None = None
@@ -49,7 +57,17 @@ class MediaRequest:
 
     def variations(self, count: int) -> list["MediaRequest"]:
         first = secrets.randbelow(2**31) if self.seed is None or self.seed < 0 else self.seed
-        return [replace(self, seed=(first + index) % 2**31) for index in range(count)]
+        is_random = self.seed_is_random or first != self.seed
+        return [replace(self, seed=(first + i) % 2**31, seed_is_random=is_random) for i in range(count)]
+
+    def ignored(self, used: frozenset[str]) -> list[str]:
+        """The settings that it states and that are not among these, in plain words."""
+        stated = self.fields | {"width": self.width or self.shape, "height": self.height or self.shape}
+        stated["seed"] = None if self.seed_is_random else self.seed
+        if self.task != "image" or not self.images or stated.get("strength") == 1:
+            stated.pop("strength", None)  # only a hint of ours
+        unused = (name for name, value in stated.items() if value not in (None, "") and name not in used)
+        return [*dict.fromkeys(_SETTINGS[name] for name in unused if name in _SETTINGS)]
 
 
 def _is_here(entry: ModelEntry) -> bool:
@@ -65,11 +83,13 @@ def _share(progress: Progress, index: int, count: int, done: float) -> None:
 
 
 class JobRunner:
-    def __init__(self, assets: AssetStore, reader: Reader, make_room: MakeRoom) -> None:
+    def __init__(self, assets: AssetStore, reader: Reader, make_room: MakeRoom, cpu_kernels: str) -> None:
+        self._cpu_kernels = cpu_kernels
         self.assets = assets
         self._reader = reader
         self._make_room = make_room
         self._diffusion = ProcessPool("diffusion")
+        self._songs = ProcessPool("song", linger=5)
         self._cpu_jobs = ProcessPool("media", size=2)
         self._gpu = asyncio.Lock()
         self._waiting = 0
@@ -110,25 +130,39 @@ class JobRunner:
 
     async def make(
         self, owner: str, entry: ModelEntry, requests: list[MediaRequest], progress: Progress
-    ) -> list[Asset]:
-        backend, made = self._backend(entry), []
+    ) -> tuple[list[Asset], list[str]]:
+        """What was made, and warnings of how it differs from what was asked for."""
+        backend, assets, warnings = self._backend(entry), [], []
         async with self._place(), self._turn(entry):
             for index, wanted in enumerate(requests):
                 with self.assets.scratch() as inputs, self.assets.scratch() as folder:
                     params = await self._params(entry, wanted, inputs)
-                    path = await backend.make(
+                    made = await backend.make(
                         entry, params, folder, functools.partial(_share, progress, index, len(requests))
                     )
-                    made.append(await self.keep(owner, path))
-        return made
+                    assets.append(await self.keep(owner, await self._masked(made, params, wanted)))
+                    warnings += [f"{entry.id} ignored the {name}." for name in wanted.ignored(made.used)]
+                    warnings += made.notes
+        return assets, [*dict.fromkeys(warnings)]
+
+    async def _masked(self, made: Made, params: MediaParams, wanted: MediaRequest) -> Path:
+        if not params.mask:
+            return made.path
+        from appliance.media.generation.masks import keep_the_rest
+
+        target, whole = made.path.with_name("masked.png"), not (wanted.width or wanted.height or wanted.shape)
+        await self.work(keep_the_rest, made.path, params.images[0], params.mask, target, whole)
+        return target
 
     def _backend(self, entry: ModelEntry) -> Backend:
         from appliance.media.generation.comfy import ComfyUI
         from appliance.media.generation.diffusion import Diffusion
         from appliance.media.generation.hosted import Hosted
+        from appliance.media.generation.songs import Songs
 
         makers: dict[str, Callable[[], Backend]] = {
             "diffusion": lambda: Diffusion(self._diffusion),
+            "songs": lambda: Songs(self._songs, self._cpu_kernels),
             "comfyui": ComfyUI,
             "openai": Hosted,
         }
@@ -154,8 +188,11 @@ class JobRunner:
         if entry.config.backend == "openai" or not _is_here(entry):
             yield
             return
-        size = entry.size
+        is_song = entry.config.backend == "songs"
+        size = entry.size * (2 if is_song else 1)  # a song's context takes up to as much as its weights
         async with self._gpu, self._make_room(size + _WORKING_BYTES if size else None) as was_short:
+            if is_song:
+                await self._diffusion.rest()
             try:
                 yield
             finally:
@@ -163,7 +200,7 @@ class JobRunner:
                     free: Callable[[ModelEntry], Awaitable[None]] | None = getattr(
                         self._backend(entry), "free", None
                     )
-                    await (free(entry) if free else self._diffusion.rest())
+                    await (free(entry) if free else self._rest())
 
     async def _params(self, entry: ModelEntry, wanted: MediaRequest, folder: Path) -> MediaParams:
         from appliance.media.input.pictures import convert_picture
@@ -178,13 +215,19 @@ class JobRunner:
         source = wanted.video or next(iter(wanted.images), wanted.end_image)
         shape = wanted.shape or (source and (source.about["width"], source.about["height"]))
         width, height = choose_size(usual, wanted.width, wanted.height, shape or None, wanted.scale)
+        images, mask = tuple([await png(image) for image in wanted.images]), None
+        if wanted.mask:
+            from appliance.media.generation.masks import normalize
+
+            await self.work(normalize, wanted.mask.path, images[0], mask := folder / "mask.png")
         return MediaParams(
             task=wanted.task,
             prompt=wanted.prompt,
             seed=wanted.variations(1)[0].seed or 0,
             width=width,
             height=height,
-            images=tuple([await png(image) for image in wanted.images]),
+            images=images,
+            mask=mask,
             end_image=await png(wanted.end_image) if wanted.end_image else None,
             audio=wanted.audio.path if wanted.audio else None,
             video=wanted.video.path if wanted.video else None,
@@ -194,7 +237,10 @@ class JobRunner:
     async def leave_gpu(self) -> None:
         """Returns when the running job has ended and its memory is free."""
         async with self._gpu:
-            await self._diffusion.rest()
+            await self._rest()
+
+    async def _rest(self) -> None:
+        await asyncio.gather(self._diffusion.rest(), self._songs.rest())
 
     async def close(self) -> None:
-        await asyncio.gather(self._diffusion.rest(), self._cpu_jobs.rest())
+        await asyncio.gather(self._rest(), self._cpu_jobs.rest())

@@ -12,6 +12,7 @@ from av.video.stream import VideoStream
 from PIL import Image
 
 from appliance.errors import InvalidRequest
+from appliance.media.input.hdr import is_hdr, tone_mapped
 
 MOST_FRAME_PIXELS = 8192 * 4320
 _FORMATS = "wav,w64,aiff,caf,mp3,aac,amr,flac,ogg,mov,matroska,avi,mpegts,mpeg,asf,flv,gif"
@@ -39,6 +40,10 @@ def duration_of(container: InputContainer) -> float | None:
     return container.duration / av.time_base if container.duration else None
 
 
+def has_moving_picture(container: InputContainer) -> bool:
+    return not all(stream.disposition & stream.disposition.attached_pic for stream in container.streams.video)
+
+
 def video_stream(container: InputContainer) -> VideoStream:
     """The moving picture, which an album cover is not."""
     for stream in container.streams.video:
@@ -51,5 +56,5 @@ def video_stream(container: InputContainer) -> VideoStream:
 
 def upright(frame: VideoFrame) -> Image.Image:
     """As a player shows it: phones store a portrait clip on its side."""
-    picture: Image.Image = frame.to_image()  # type: ignore[no-untyped-call]
+    picture: Image.Image = tone_mapped(frame) if is_hdr(frame) else frame.to_image()  # type: ignore[no-untyped-call]
     return picture.rotate(frame.rotation, expand=True) if frame.rotation else picture

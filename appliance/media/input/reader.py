@@ -10,50 +10,55 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from appliance.chat.conversation import Attachment, Conversation, Insert
+from appliance.chat.conversation import Attachment, Conversation, InputWarning, Insert, Medium
 from appliance.chat.model import ChatModel
 from appliance.chat.prompt import too_long
-from appliance.engine.llama.projector import MediaSegment, Signal
-from appliance.errors import InvalidRequest, WorkerFailed
+from appliance.errors import InvalidRequest, TooLarge, WorkerFailed
 from appliance.media.choice import ModelChoice
-from appliance.media.input import sources
+from appliance.media.input import senses, signatures, sources
 from appliance.media.input.remote import Fetcher
+from appliance.media.input.showing import Shown, joined, most_pictures, project, show
 from appliance.media.input.transcript import Dictation, Transcript, clock
 from appliance.media.process_pool import ProcessPool
+from appliance.media.warm_process import WarmProcess
 from appliance.models.entry import ModelEntry
 from appliance.store.settings import Settings
 
 T = TypeVar("T")
 
-MOST_IMAGES = 20
-MOST_ATTACHMENTS = 64
 IMAGE_SIDE, COARSE_SIDE = 1024, 512
 LONGEST_HEARD_SECONDS = 30 * 60
 DECODING_SECONDS = 60
 REMEMBERED_BYTES = 256 << 20  # for each loaded model
+_REMEMBERED_KINDS = 1024
 
-_Memory = dict[tuple[Any, ...], list[Insert]]  # the least recently used first
+_Memory = dict[tuple[Any, ...], Shown]  # the least recently used first
 
 
 class Reader:
-    def __init__(self, settings: Settings, fetcher: Fetcher) -> None:
+    def __init__(self, settings: Settings, fetcher: Fetcher, in_game_mode: Callable[[], bool]) -> None:
         self._fetcher = fetcher
         self._most_bytes = settings.max_upload_mb << 20
         self._decoders = ProcessPool("decoding", size=2)
-        self._listener = ProcessPool("transcription")
+        self.listener = WarmProcess("transcription", settings)
+        self._in_game_mode = in_game_mode
         self._pictures = asyncio.Semaphore(2)  # a large one takes hundreds of megabytes for a moment
         self._memories: weakref.WeakKeyDictionary[ChatModel, _Memory] = weakref.WeakKeyDictionary()
+        self._kinds: dict[bytes, Medium | None] = {}  # of recordings, by digest
 
     async def load(self, attachment: Attachment) -> bytes:
-        is_sent_image = attachment.medium == "image" and isinstance(attachment.source, str)
-        limit = sources.MOST_IMAGE_BYTES if is_sent_image else self._most_bytes
         with sources.blamed_on(attachment.place):
-            return await sources.load(attachment.source, self._fetcher, limit)
+            return await sources.load(attachment.source, self._fetcher, self._most_bytes)
 
     async def transcribe(self, entry: ModelEntry, data: bytes | Path, asked: Dictation) -> Transcript:
         from appliance.media.input import whisper
 
-        return await self._listener.run(whisper.transcribe, entry, data, asked)
+        return await self.listener.run(whisper.transcribe, entry, data, asked, self._in_game_mode())
+
+    def warm(self, entry: ModelEntry) -> None:
+        from appliance.media.input import whisper
+
+        self.listener.warm(whisper.load, entry, self._in_game_mode())
 
     async def decode(self, function: Callable[..., T], *arguments: Any) -> T:
         """Run a decoder where a hostile file can hang or crash nothing else."""
@@ -63,93 +68,135 @@ class Reader:
             cause = str(error) or f"It took over {DECODING_SECONDS} seconds."
             raise InvalidRequest(f"The file cannot be decoded. {cause}") from error
 
+    async def identify(self, attachment: Attachment) -> Attachment:
+        """With the medium that its content has, whichever part it came in. A URL is not fetched for this."""
+        head, stated = sources.head(attachment.source), attachment.medium
+        if signatures.is_pdf(head) or signatures.may_be_office_file(head):
+            return replace(attachment, medium="file")
+        may_move = signatures.is_gif(head) and stated != "image"
+        if signatures.picture_type(head) and not may_move:
+            return replace(attachment, medium="image")
+        # Whoever sends a video as audio wants its sound.
+        if not (may_move or (signatures.may_be_recording(head) and stated != "audio")):
+            return attachment
+        from appliance.media.input import audio_video
+
+        try:
+            data = await self.load(attachment)
+            digest = (await asyncio.to_thread(hashlib.sha256, data)).digest()
+            if digest not in self._kinds:
+                kind = await self.decode(audio_video.recording_kind, data)
+                if len(self._kinds) >= _REMEMBERED_KINDS:
+                    self._kinds.clear()
+                self._kinds[digest] = kind
+        except (InvalidRequest, TooLarge):  # reading it will say what is wrong
+            return attachment
+        return replace(attachment, medium=self._kinds[digest] or stated, source=data)
+
     async def read(
         self, conversation: Conversation, model: ChatModel, choice: ModelChoice, scope: str | None
     ) -> Conversation:
         """`scope` is the one key that may reuse the work, if it is private."""
-        memory, inserts, cells = self._memories.setdefault(model, {}), {}, 0
+        earlier, cells = senses.in_history(conversation), 0
+        inserts: dict[str, list[Insert]] = {}
+        warnings: list[InputWarning] = []
         for attachment in conversation.attachments:
-            data = await self.load(attachment)
-            digest = (await asyncio.to_thread(hashlib.sha256, data)).digest()
-            listener = choice.listener() if attachment.medium in ("audio", "video") else None
-            key = (
-                scope,
-                digest,
-                attachment.medium,
-                attachment.name,
-                attachment.coarse,
-                listener and listener.id,
-            )
-            if (parts := memory.pop(key, None)) is None:
-                with sources.blamed_on(attachment.place):
-                    parts = await self._read(attachment, data, model, listener)
-            memory[key] = inserts[attachment.marker] = parts
-            while sum(_size(part) for kept in memory.values() for part in kept) > REMEMBERED_BYTES:
-                del memory[next(iter(memory))]
-            cells += sum(len(part.tokens) for part in parts if isinstance(part, MediaSegment))
-            if cells > model.engine.context_size:
+            is_earlier = attachment.marker in earlier
+            try:
+                shown = await self._recall(attachment, model, choice, scope, is_earlier)
+            except (InvalidRequest, TooLarge) as error:
+                if not is_earlier:
+                    raise
+                shown = Shown.left_out(str(error))
+            inserts[attachment.marker] = shown.parts
+            named = f"{attachment.name}: " if attachment.name else ""
+            warnings += [InputWarning(attachment.place, named + warning) for warning in shown.warnings]
+            if (cells := cells + shown.cells) > model.engine.context_size:
                 raise too_long(f"over {cells}", model.engine.context_size)
-        return replace(conversation, inserts=inserts)
+        return replace(conversation, inserts=inserts, warnings=tuple(warnings))
+
+    async def _recall(
+        self,
+        attachment: Attachment,
+        model: ChatModel,
+        choice: ModelChoice,
+        scope: str | None,
+        is_earlier: bool,
+    ) -> Shown:
+        if sources.is_url(attachment.source) and not senses.lacking(attachment, model.entry, choice):
+            attachment = await self.identify(replace(attachment, source=await self.load(attachment)))
+        if is_earlier and senses.lacking(attachment, model.entry, choice):
+            return Shown.left_out(f"this model cannot take {attachment.medium} input")
+        senses.require_sense(attachment, model.entry, choice)
+        data = await self.load(attachment)
+        digest = (await asyncio.to_thread(hashlib.sha256, data)).digest()
+        listener = choice.listener() if attachment.medium in ("audio", "video") else None
+        key = scope, digest, attachment.medium, attachment.name, attachment.coarse, listener and listener.id
+        memory = self._memories.setdefault(model, {})
+        shown = memory.pop(key, None)
+        if shown is None or (shown.refused and not is_earlier):
+            with sources.blamed_on(attachment.place):
+                try:
+                    shown = await self._read(attachment, data, model, choice, listener)
+                except InvalidRequest as error:
+                    if not is_earlier:
+                        raise
+                    shown = Shown.left_out(str(error))  # remembered, since failing can take a minute
+        memory[key] = shown
+        while sum(kept.size for kept in memory.values()) > REMEMBERED_BYTES:
+            del memory[next(iter(memory))]
+        return shown
 
     async def _read(
-        self, attachment: Attachment, data: bytes, model: ChatModel, listener: ModelEntry | None
-    ) -> list[Insert]:
-        from appliance.media.input import audio_video, documents, pictures  # their libraries are large
+        self,
+        attachment: Attachment,
+        data: bytes,
+        model: ChatModel,
+        choice: ModelChoice,
+        listener: ModelEntry | None,
+    ) -> Shown:
+        # Their libraries are large.
+        from appliance.media.input import audio_video, documents, picture_sequences, pictures
 
         if attachment.medium == "file":
-            text = await self.decode(documents.read_document, data)
-            return [f"[File {attachment.name}]\n{text}\n[End of the file]"]
+            contents = await self.decode(documents.read_document, data, most_pictures(model))
+            shown = await show(contents, model, choice)
+            shown.parts = joined([f"[File {attachment.name}]\n", *shown.parts, "\n[End of the file]"])
+            return shown
         if attachment.medium == "audio":
             return await self._sound(data, model, listener)
-        if attachment.medium == "image":
-            side = COARSE_SIDE if attachment.coarse else IMAGE_SIDE
+        side = COARSE_SIDE if attachment.coarse else IMAGE_SIDE
+        if signatures.is_simple_picture(data):  # a camera's frames should not wait for a process
             async with self._pictures:
                 pixels = await asyncio.to_thread(lambda: np.asarray(pictures.open_picture(data, side)))
-            return await _project(model, pixels)
+            return Shown(await project(model, pixels))
+        if attachment.medium == "image" or signatures.is_gif(data):
+            contents = await self.decode(picture_sequences.read_pictures, data, side, most_pictures(model))
+            return await show(contents, model, choice)
         frames, has_sound = await self.decode(audio_video.sample_frames, data)
         parts: list[Insert] = ["[Frames of a video]"]
         for seconds, pixels in frames:
-            parts += [f"\n[{clock(seconds)}] ", *await _project(model, pixels)]
-        if has_sound:
-            parts += ["\n[Its soundtrack]\n", *await self._sound(data, model, listener)]
-        return parts
+            parts += [f"\n[{clock(seconds)}] ", *await project(model, pixels)]
+        if not has_sound:
+            return Shown(parts)
+        sound = await self._sound(data, model, listener)
+        return Shown([*parts, "\n[Its soundtrack]\n", *sound.parts], sound.warnings)
 
-    async def _sound(self, data: bytes, model: ChatModel, listener: ModelEntry | None) -> list[Insert]:
+    async def _sound(self, data: bytes, model: ChatModel, listener: ModelEntry | None) -> Shown:
         from appliance.media.input import audio_video
 
         if model.projector and "audio" in model.entry.senses:
             rate = model.projector.sample_rate
             samples = await self.decode(audio_video.read_sound, data, rate, LONGEST_HEARD_SECONDS)
-            return await _project(model, np.pad(samples, (0, max(rate - len(samples), 0))))
-        if not listener:
-            return ["(left out, as no model here can hear it)"]
-        transcript = await self.transcribe(listener, data, Dictation())
-        return [
-            f"[Transcript of {clock(transcript.duration)} of audio]\n{transcript.timed()}\n[End of the audio]"
-        ]
+            parts = await project(model, np.pad(samples, (0, max(rate - len(samples), 0))))
+        elif listener:
+            heard = await self.transcribe(listener, data, Dictation())
+            parts = [f"[Transcript of {clock(heard.duration)} of audio]\n{heard.timed()}\n[End of the audio]"]
+        else:
+            warning = "Its soundtrack was left out, as no model here can hear it."
+            return Shown(["(left out, as no model here can hear it)"], [warning])
+        warnings = await self.decode(audio_video.unheard_tracks, data) if signatures.has_tracks(data) else []
+        return Shown([*parts, *(f"\n[{warning}]" for warning in warnings)], warnings)
 
     async def close(self) -> None:
-        await asyncio.gather(self._decoders.rest(), self._listener.rest())
-
-
-async def _project(model: ChatModel, signal: Signal) -> list[Insert]:
-    assert model.projector
-    return [*await asyncio.to_thread(model.projector.read, signal)]
-
-
-def _size(part: Insert) -> int:
-    return 4096 + (part.size if isinstance(part, MediaSegment) else len(part) if isinstance(part, str) else 0)
-
-
-def require_senses(conversation: Conversation, entry: ModelEntry, choice: ModelChoice) -> None:
-    """Refuse what the model cannot take, before it is loaded or anything is decoded."""
-    attachments = conversation.attachments
-    if len(attachments) > MOST_ATTACHMENTS or sum(a.medium == "image" for a in attachments) > MOST_IMAGES:
-        problem = f"A request may hold {MOST_IMAGES} images, and {MOST_ATTACHMENTS} attachments in all."
-        raise InvalidRequest(problem, param="messages")
-    for medium, place in {attachment.medium: attachment.place for attachment in attachments[::-1]}.items():
-        sense = "image" if medium == "video" else medium
-        if medium != "file" and sense not in entry.senses and not (sense == "audio" and choice.listener()):
-            raise InvalidRequest(
-                f"{entry.id} cannot take {medium}, as in {place}. {choice.advice(sense)}", param=place
-            )
+        await asyncio.gather(self._decoders.rest(), self.listener.close())

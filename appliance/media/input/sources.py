@@ -4,13 +4,13 @@ import asyncio
 import binascii
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from urllib.parse import unquote_to_bytes
 
 from appliance.errors import InvalidRequest, TooLarge
 from appliance.media.input.remote import Fetcher
+from appliance.media.input.signatures import HEAD_BYTES
 
-MOST_IMAGE_BYTES = 10 << 20
 _URL_SAFE = bytes.maketrans(b"-_", b"+/")
 _PIECE = 1 << 22  # decoding holds the interpreter, so a long text goes in pieces
 
@@ -50,10 +50,25 @@ def decode_inline(text: str) -> bytes:
     return b"".join(parts)
 
 
+def is_url(source: str | bytes) -> bool:
+    return isinstance(source, str) and bool(re.match(r"(?i)(?!data:)[a-z][\w+.-]{0,20}:", source))
+
+
+def head(source: str | bytes) -> bytes:
+    """The first bytes, if they can be had without fetching or decoding the rest."""
+    if isinstance(source, bytes):
+        return source[:HEAD_BYTES]
+    if not is_url(source):
+        for shorter in range(3):  # base64 cannot end just anywhere
+            with suppress(InvalidRequest):
+                return decode_inline(source[: 2 * HEAD_BYTES - shorter])
+    return b""
+
+
 async def load(source: str | bytes, fetcher: Fetcher, most_bytes: int) -> bytes:
     if isinstance(source, bytes):
         data = source
-    elif re.match(r"(?i)(?!data:)[a-z][\w+.-]{0,20}:", source):
+    elif is_url(source):
         data = await fetcher.fetch(source, most_bytes)
     else:
         data = await asyncio.to_thread(decode_inline, source)

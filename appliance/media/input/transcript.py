@@ -8,10 +8,11 @@ from typing import Any
 class Dictation:
     """How to transcribe."""
 
-    language: str | None = None
+    language: str | None = None  # a code, a locale or an English name
     prompt: str | None = None
     temperature: float = 0
     words: bool = False  # time each word too
+    translate: bool = False  # into English
 
 
 @dataclass

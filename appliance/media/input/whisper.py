@@ -9,6 +9,7 @@ import numpy as np
 
 from appliance.errors import InvalidRequest, Unavailable
 from appliance.media.input.audio_video import Samples, stream_sound
+from appliance.media.input.languages import language_code
 from appliance.media.input.transcript import Dictation, Transcript
 from appliance.models.entry import ModelEntry
 
@@ -48,18 +49,29 @@ def windows(pieces: Iterator[Samples], size: int) -> Iterator[Samples]:
         yield np.concatenate(held)
 
 
-def transcribe(entry: ModelEntry, source: bytes | Path, asked: Dictation) -> Transcript:
-    transcript = Transcript(asked.language or "")
+def _model_of(entry: ModelEntry, cpu_only: bool) -> Any:
+    device = "cpu" if cpu_only else str(entry.config.options.get("device", "cpu"))
+    return _model(entry.path.parent, entry.config.threads or 0, device)
+
+
+def load(entry: ModelEntry, cpu_only: bool) -> None:
+    """Silence loads the voice detector too, and never reaches the model."""
+    _model_of(entry, cpu_only).transcribe(np.zeros(RATE, np.float32), language="en", vad_filter=True)
+
+
+def transcribe(
+    entry: ModelEntry, source: bytes | Path, asked: Dictation, cpu_only: bool = False
+) -> Transcript:
+    transcript = Transcript(language_code(asked.language))
     for sound in windows(stream_sound(source, RATE), WINDOW_SECONDS * RATE):
-        model = _model(
-            entry.path.parent, entry.config.threads or 0, str(entry.config.options.get("device", "cpu"))
-        )
-        if asked.language and asked.language not in model.supported_languages:
+        model = _model_of(entry, cpu_only)
+        if transcript.language and transcript.language not in model.supported_languages:
             problem = f"{entry.id} does not know the language {asked.language!r:.20}. Use a code such as en."
             raise InvalidRequest(problem, param="language")
         segments, info = model.transcribe(
             sound,
             language=transcript.language or None,
+            task="translate" if asked.translate else "transcribe",
             initial_prompt=asked.prompt,
             word_timestamps=asked.words,
             vad_filter=True,  # or it invents words in silence

@@ -8,12 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from appliance.errors import Unavailable
+from appliance.media.onnx_sessions import open_session
 
 Floats = NDArray[np.floating[Any]]
-
-# Those that the installed runtime has are used, in this order.
-_PROVIDERS = ("CUDAExecutionProvider", "DmlExecutionProvider", "CPUExecutionProvider")
-_ERRORS_ONLY = 3
 
 
 class Network:
@@ -43,21 +40,4 @@ def load_network(path: Path, threads: int | None) -> Network:
 
 @functools.lru_cache(maxsize=3)  # a detector, an encoder and a decoder
 def _load(path: Path, threads: int | None, _version: tuple[int, int]) -> Network:
-    try:
-        import onnxruntime
-    except ImportError as error:
-        raise Unavailable(
-            'Predictions need ONNX Runtime: install the `detection` extra (pip install ".[detection]").'
-        ) from error
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads = threads or 0
-    options.log_severity_level = _ERRORS_ONLY
-    # Threads that spin while idle would take cores from the other network, and from chat.
-    options.add_session_config_entry("session.intra_op.allow_spinning", "0")
-    providers = [name for name in _PROVIDERS if name in onnxruntime.get_available_providers()]
-    options.enable_mem_pattern = "DmlExecutionProvider" not in providers  # DirectML cannot use it
-    try:
-        return Network(onnxruntime.InferenceSession(str(path), options, providers=providers))
-    except Exception as error:  # its exceptions share no base
-        cause = " ".join(str(error).replace(str(path), path.name).split())[:200]
-        raise Unavailable(f"{path.name} could not be loaded as an ONNX network: {cause}") from error
+    return Network(open_session(path, threads))

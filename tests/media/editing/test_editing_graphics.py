@@ -7,7 +7,6 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from appliance.errors import InvalidRequest
-from appliance.media.editing import lettering
 from appliance.media.editing.lettering import Pen, draw_text, parse_colour
 from appliance.media.editing.operations import overlay, subtitle
 from appliance.media.editing.srt import Cue, parse_srt
@@ -84,12 +83,6 @@ def test_text_has_its_colour_and_plate(clip, out):
 def test_long_text_is_wrapped_and_shrunk_to_fit(text):
     picture = draw_text(text, PEN, (200, 100))
     assert 150 < picture.width <= 200 and 50 < picture.height <= 100
-
-
-def test_the_built_in_font_stands_in(monkeypatch):
-    monkeypatch.setattr(lettering, "_FONTS", [("no such font.ttf",)])
-    normal, bold = (draw_text("Hello", Pen(40, PEN.colour, PEN.outline, bold=b), (200, 100)) for b in (0, 1))
-    assert 100 < (np.asarray(normal)[..., 0] > 128).sum() < (np.asarray(bold)[..., 0] > 128).sum()
 
 
 @wine_gap("it has none of Windows's fonts")

@@ -32,9 +32,10 @@ class Bench:
     async def make(self, workflow="ltx-video", task="video", **fields):
         params = MediaParams(task=task, **{"prompt": "a cat", "seed": 7} | fields)
         folder = Path(tempfile.mkdtemp(dir=self.folder))
-        return await ComfyUI().make(
+        self.last = await ComfyUI().make(
             self.entry(workflows={task: str(workflow)}), params, folder, self.heard.append
         )
+        return self.last.path
 
     async def stalled(self):
         self.double.flowing.clear()

@@ -40,7 +40,7 @@ async def attempt(entry, params):
 
 def test_the_server_imports_nothing_heavy():
     code = (
-        "import sys; from appliance.media.generation import diffusion; diffusion.is_installed();"
+        "import sys; from appliance.media.generation import diffusion, songs;"
         "print({'PIL', 'av', 'stable_diffusion_cpp'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], cwd=native.ROOT).strip() == b"set()"
@@ -49,7 +49,6 @@ def test_the_server_imports_nothing_heavy():
 @pytest.mark.anyio
 async def test_a_missing_library_says_how_to_install_it(weights, monkeypatch):
     monkeypatch.setitem(sys.modules, "stable_diffusion_cpp", None)
-    assert not diffusion.is_installed()
     with pytest.raises(Unavailable, match=r"run\.py --diffusion"):
         await attempt(entry_for(weights), params_for())
 
@@ -111,7 +110,11 @@ def test_a_checkpoint_is_told_from_a_diffusion_model(weights):
         ("Wan2.1-T2V-1.3B", params_for("animate", images=("a",)), "start from a given frame"),
         ("Wan2.1-T2V-1.3B", params_for("video_to_video", video="a"), "follow a video"),
         ("Wan2.2-TI2V-5B", params_for("animate", images=("a",)), None),
-        ("Wan2.2-TI2V-5B", params_for("animate", images=("a",), end_image="b"), "end on a given frame"),
+        (
+            "Wan2.2-TI2V-5B",
+            params_for("animate", images=("a",), end_image="b"),
+            "end on a given frame, as wan2.2-14b-i2v can",
+        ),
         ("Wan2.1-FLF2V-14B", params_for("animate", images=("a",), end_image="b"), None),
         ("Wan2.1-VACE-1.3B", params_for("video_to_video", video="a", images=("a",)), None),
     ],

@@ -31,7 +31,7 @@ def make(endpoint, tmp_path):
         config = ModelConfig(**{"backend": "openai", "url": endpoint.url, "api_key": KEY} | dict(config))
         entry = ModelEntry("gpt-image-2", config, tmp_path, None, "", {})
         params = MediaParams(**{"task": "image", "prompt": 'a "猫"', "seed": 1} | fields)
-        return await hosted.Hosted().make(entry, params, tmp_path, lambda _: None)
+        return (await hosted.Hosted().make(entry, params, tmp_path, lambda _: None)).path
 
     return make
 

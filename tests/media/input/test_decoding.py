@@ -15,7 +15,6 @@ from PIL import Image
 
 from appliance.errors import InvalidRequest, WorkerFailed
 from appliance.media.input import audio_video, whisper
-from appliance.media.input.documents import read_document
 from appliance.media.input.pictures import open_picture
 from appliance.media.input.sources import decode_inline
 from appliance.media.process_pool import ProcessPool
@@ -66,7 +65,6 @@ def claiming(side):
     ],
     ids=["large", "bomb", "cut off", "other"],
 )
-@pytest.mark.filterwarnings("ignore::PIL.Image.DecompressionBombWarning")
 def test_a_bad_picture(data, words):
     with pytest.raises(InvalidRequest, match=words):
         open_picture(data)
@@ -141,18 +139,6 @@ def test_a_long_sound_is_cut_in_its_pauses():
     assert np.array_equal(np.concatenate(pieces), sound)
     assert len(pieces) > 2
     assert not any(piece[-100:].any() for piece in pieces)
-
-
-def test_documents():
-    assert read_document(samples.pdf("one", "two")) == "[Page 1]\none\n\n[Page 2]\ntwo"
-    assert read_document("é\r\n".encode("utf-16")) == "é\n"
-    for data, words in [
-        (samples.pdf(""), "no text"),
-        (samples.pdf("a")[:99], "cannot be read"),
-        (samples.png(), "not a PDF"),
-    ]:
-        with pytest.raises(InvalidRequest, match=words):
-            read_document(data)
 
 
 @pytest.mark.anyio

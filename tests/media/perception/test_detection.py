@@ -183,7 +183,7 @@ def test_networks_that_cannot_serve(detect, network, monkeypatch):
     with pytest.raises(Unavailable, match="could not be loaded"):
         detect()
     monkeypatch.setitem(sys.modules, "onnxruntime", None)
-    with pytest.raises(Unavailable, match="`detection` extra"):
+    with pytest.raises(Unavailable, match=r"needs ONNX Runtime.*\[detection"):
         detect()
     network.unlink()
     with pytest.raises(Unavailable, match="not installed"):

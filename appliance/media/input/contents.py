@@ -1,0 +1,67 @@
+"""What a file holds, as a decoder hands it back."""
+
+import itertools
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from enum import Enum
+
+import numpy as np
+from numpy.typing import NDArray
+
+from appliance.errors import InvalidRequest
+
+MOST_PAGES = 2000
+MOST_CHARACTERS = 8 << 20
+PAGE_SIDE = 1400  # about 120 dots an inch, at which small print can be read
+
+
+class Role(Enum):
+    """What one and several are called. Where not all fit, the earlier roles are shown."""
+
+    SCAN = "scanned page", "scanned pages"
+    PAGE = "page", "pages"
+    FRAME = "frame", "frames"
+    FIGURE = "the pictures on page", "the pictures on pages"
+    EMBEDDED = "embedded picture", "embedded pictures"
+
+
+@dataclass
+class Picture:
+    role: Role
+    number: int
+    pixels: NDArray[np.uint8] | None = None  # None beyond the number that was asked for
+
+
+@dataclass
+class Contents:
+    parts: list[str | Picture]
+    warnings: list[str] = field(default_factory=list)  # what was left out or guessed
+    has_text: bool = True
+
+    @property
+    def pictures(self) -> list[Picture]:
+        """The most needed first."""
+        found = (part for part in self.parts if isinstance(part, Picture))
+        return sorted(found, key=lambda picture: list(Role).index(picture.role))
+
+
+def require_length(characters: int) -> None:
+    if characters > MOST_CHARACTERS:
+        raise InvalidRequest(f"The file has over {MOST_CHARACTERS:,} characters of text.")
+
+
+def require_pages(count: int) -> None:
+    if count > MOST_PAGES:
+        raise InvalidRequest(f"The file has over {MOST_PAGES} pages.")
+
+
+def _ranges(numbers: Iterable[int]) -> str:
+    groups = itertools.groupby(enumerate(sorted(numbers)), lambda pair: pair[1] - pair[0])
+    runs = [[number for _, number in group] for _, group in groups]
+    return ", ".join(f"{run[0]}-{run[-1]}" if run[1:] else str(run[0]) for run in runs)
+
+
+def listed(pictures: list[Picture]) -> str:
+    """Such as "scanned pages 2, 4-6; the pictures on page 3"."""
+    numbers = {role: [picture.number for picture in pictures if picture.role is role] for role in Role}
+    return "; ".join(f"{role.value[len(own) > 1]} {_ranges(own)}" for role, own in numbers.items() if own)

@@ -1,0 +1,91 @@
+"""Puts what a file holds before a model: its text, as many pictures as fit, and what was left out."""
+
+import asyncio
+import itertools
+from dataclasses import dataclass, field
+
+from appliance.chat.conversation import Insert
+from appliance.chat.model import ChatModel
+from appliance.engine.llama.projector import MediaSegment, Signal
+from appliance.errors import InvalidRequest
+from appliance.media.choice import ModelChoice
+from appliance.media.input.contents import Contents, Picture, listed
+
+MOST_PICTURES = 50  # from one file
+_SMALL_PICTURE_TOKENS = 64
+_CHARACTERS_A_TOKEN = 3
+
+
+@dataclass
+class Shown:
+    parts: list[Insert]
+    warnings: list[str] = field(default_factory=list)
+    refused: bool = False
+
+    @classmethod
+    def left_out(cls, cause: str) -> "Shown":
+        return cls([f"[Left out: {cause}]"], [f"Left out: {cause}"], refused=True)
+
+    @property
+    def cells(self) -> int:
+        return sum(len(part.tokens) for part in self.parts if isinstance(part, MediaSegment))
+
+    @property
+    def size(self) -> int:
+        """In bytes, roughly."""
+        return sum(
+            4096
+            + (part.size if isinstance(part, MediaSegment) else len(part) if isinstance(part, str) else 0)
+            for part in self.parts
+        )
+
+
+async def project(model: ChatModel, signal: Signal) -> list[Insert]:
+    assert model.projector
+    return [*await asyncio.to_thread(model.projector.read, signal)]
+
+
+def most_pictures(model: ChatModel) -> int:
+    """How many of a file's are worth decoding."""
+    if not (model.projector and "image" in model.entry.senses):
+        return 0
+    return max(1, min(MOST_PICTURES, model.engine.context_size // 2 // _SMALL_PICTURE_TOKENS))
+
+
+async def show(contents: Contents, model: ChatModel, choice: ModelChoice) -> Shown:
+    """Pictures take at most half of the context that the file's text leaves."""
+    pictures, sees = contents.pictures, bool(most_pictures(model))
+    if pictures and not (sees or contents.has_text):
+        advice = await asyncio.to_thread(choice.advice, "image")
+        raise InvalidRequest(
+            f"It holds only pictures, as a scan does, and {model.entry.id} cannot see. {advice}"
+        )
+    characters = sum(len(part) for part in contents.parts if isinstance(part, str))
+    room = (model.engine.context_size - characters // _CHARACTERS_A_TOKEN) // 2
+    seen: dict[int, list[Insert]] = {}
+    for picture in pictures:
+        if picture.pixels is None:
+            break
+        parts = await project(model, picture.pixels)
+        room -= Shown(parts).cells
+        if room < 0 and (seen or contents.has_text):
+            break
+        seen[id(picture)] = parts
+    warnings = [*contents.warnings]
+    if unseen := pictures[len(seen) :]:
+        cause = "no more pictures fit" if sees else "this model cannot see"
+        warnings.append(f"Left out, as {cause}: {listed(unseen)}.")
+    parts = []
+    for part in contents.parts:
+        parts += seen.get(id(part), ["[Picture left out]"]) if isinstance(part, Picture) else [part]
+    return Shown(joined([*parts, *(f"\n[{warning}]" for warning in warnings)]), warnings)
+
+
+def joined(parts: list[Insert]) -> list[Insert]:
+    """Neighbouring texts become one, to be tokenized as one."""
+    result: list[Insert] = []
+    for is_text, group in itertools.groupby(parts, lambda part: isinstance(part, str)):
+        run = [*group]
+        # A PDF's font can map to half a character.
+        result += ["".join(map(str, run)).encode(errors="replace").decode()] if is_text else run
+    return result

@@ -1,0 +1,63 @@
+"""Speaks sentences, in a process that keeps its voices loaded."""
+
+from collections.abc import Callable
+
+from appliance.errors import InvalidRequest
+from appliance.media.speech.sentences import sentences_of
+from appliance.media.speech.voices import Voice
+from appliance.media.warm_process import WarmProcess
+from appliance.store.settings import Settings
+
+MOST_CHARACTERS = 20_000
+SENTENCE_SECONDS = 300
+
+
+def require_length(characters: int, param: str | None = None) -> None:
+    if characters > MOST_CHARACTERS:
+        raise InvalidRequest(
+            f"The text is over {MOST_CHARACTERS:,} characters. Send it in parts.", param=param
+        )
+
+
+def require_script(voice: Voice, sentence: str, param: str | None = None) -> None:
+    if letters := voice.foreign_letters(sentence):
+        raise InvalidRequest(
+            f"{voice.id} speaks {voice.language}, and cannot read the script of {letters[:12]!r}. "
+            "GET /v1/audio/voices lists each voice's language.",
+            param=param,
+        )
+
+
+def nothing_to_say(param: str | None = None) -> InvalidRequest:
+    return InvalidRequest("The text has no words to say. Code blocks and emoji are not read.", param=param)
+
+
+def checked_sentences(voice: Voice, text: str, param: str | None = None) -> list[str]:
+    """Refuses a text before any of it is spoken."""
+    require_length(len(text), param)
+    if not (sentences := sentences_of(text)):
+        raise nothing_to_say(param)
+    for sentence in sentences:
+        require_script(voice, sentence, param)
+    return sentences
+
+
+def _synthesize(voice: Voice, sentence: str, speed: float, cpu_only: bool) -> bytes:
+    from appliance.media.speech.synthesis import synthesize  # only the child needs its libraries
+
+    return synthesize(voice, sentence, speed, cpu_only)
+
+
+class Speaker:
+    def __init__(self, settings: Settings, in_game_mode: Callable[[], bool]) -> None:
+        self.process = WarmProcess("speech", settings)
+        self._in_game_mode = in_game_mode
+
+    async def say(self, voice: Voice, sentence: str, speed: float = 1) -> bytes:
+        """As PCM. Callers take turns by the sentence, so a long text holds up nobody."""
+        require_script(voice, sentence)
+        arguments = voice, sentence, speed, self._in_game_mode()
+        return await self.process.run(_synthesize, *arguments, seconds=SENTENCE_SECONDS)
+
+    def warm(self, voice: Voice) -> None:
+        self.process.warm(_synthesize, voice, "1", 1, self._in_game_mode())
