@@ -3,74 +3,30 @@
 import itertools
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 import msgspec
 
 from appliance.errors import ApplianceError, InvalidRequest, ModelNotFound, Unavailable
-from appliance.models.config import CatalogueFile, ModelConfig, Task
-from appliance.models.discovery import Found, id_for_file, in_folder, in_other_apps, projector_beside
-from appliance.models.entry import GENERAL_TIER, ModelEntry
+from appliance.models.catalogue_files import catalogue_files, merge
+from appliance.models.config import MAKING_TASKS, Adapter, CatalogueFile, HubFile, ModelConfig, Task
+from appliance.models.discovery import Found, id_for_file, in_folder, projector_beside
+from appliance.models.entry import ModelEntry
+from appliance.models.likeness import likeness
+from appliance.models.obstacles import missing_back_end, other_purpose
+from appliance.models.other_apps import in_ollamas_short_form, in_other_apps
 from appliance.models.starter import converted_starter
 from appliance.store.bundle import portable_folders
 from appliance.store.home import Home
-from appliance.store.toml_file import TomlFile
 
 DEFAULT_ALIAS = "default"
-
-
-def _overlay(base: dict[str, Any], top: dict[str, Any]) -> dict[str, Any]:
-    merged = dict(base)
-    for key, value in top.items():
-        both_tables = isinstance(value, dict) and isinstance(base.get(key), dict)
-        merged[key] = _overlay(base[key], value) if both_tables else value
-    return merged
-
-
-def _built_in_path() -> Path:
-    # A wheel carries the file inside the package; a checkout has it at the top.
-    packaged = Path(__file__).with_name("models.toml")
-    return packaged if packaged.exists() else Path(__file__).parents[2] / "models.toml"
-
-
-def _anchored(file: TomlFile) -> dict[str, Any]:
-    """The file's content, with its paths made absolute from its own folder."""
-
-    def absolute(path: str) -> str:
-        return str(file.path.parent / Path(path).expanduser())
-
-    def anchor(table: dict[str, Any]) -> dict[str, Any]:
-        paths: dict[str, Any] = {key: absolute(table[key]) for key in ("path", "template") if key in table}
-        if "repo" not in table:  # otherwise they are names within it
-            paths |= {"projector": absolute(table["projector"])} if "projector" in table else {}
-            paths["parts"] = {role: absolute(path) for role, path in table.get("parts", {}).items()}
-        # A bare name is one of the workflows that come with Appliance.
-        paths["workflows"] = {
-            task: absolute(path) if Path(path).suffix else path
-            for task, path in table.get("workflows", {}).items()
-        }
-        return table | paths
-
-    file.convert(CatalogueFile)
-    models = {name: anchor(table) for name, table in file.data.get("models", {}).items()}
-    folders = (
-        {"folders": [absolute(folder) for folder in file.data["folders"]]} if "folders" in file.data else {}
-    )
-    return file.data | {"models": models} | folders
 
 
 class Catalogue:
     def __init__(self, home: Home, model: str | None = None, context: int | None = None) -> None:
         """`model` is an id or a file to use as the default, and `context` is that model's."""
         self._home = home
-        paths = [_built_in_path(), *(folder / "models.toml" for folder in portable_folders()), home.catalogue]
-        self._files = [TomlFile(path) for path in paths]
-        data: dict[str, Any] = {}
-        for file in self._files:
-            data = _overlay(data, _anchored(file))
-        general = data["tiers"][GENERAL_TIER] | {"architectures": []}
-        data["tiers"] = {name: _overlay(general, tier) for name, tier in data["tiers"].items()}
-        merged = msgspec.convert(data, CatalogueFile)
+        self._files = catalogue_files(home)
+        merged = merge(self._files)
         self._tiers = merged.tiers
         self._configs = merged.models
         self._found: dict[str, Found] = {}
@@ -84,9 +40,9 @@ class Catalogue:
         self._task_defaults = {
             task: self._required_id(("default_for", task), name) for task, name in merged.default_for.items()
         }
-        self._hosted_names = {DEFAULT_ALIAS, *(name.lower() for name in merged.hosted_names)}
+        self._hosted_names = {name.lower() for name in merged.hosted_names}
         if model and model != DEFAULT_ALIAS:
-            self.default_id = self._id_of(model) or self._add_file(model)
+            self.default_id = self._requested_id(model) or self._add_file(model)
         if context:
             self._configs[self.default_id].context = context
 
@@ -109,18 +65,32 @@ class Catalogue:
     def _adopt(self, found: Iterator[Found]) -> None:
         """A file that a listed model would download stands in for it. Any other is a model of its own."""
         listed = {self._own_path(config) for config in self._configs.values()}
+        for config in self._configs.values():
+            listed |= {Path(adapter.path) for adapter in config.adapters}
+            if config.parts and self._own_path(config).exists():
+                listed |= {*self._parts(config).values()}
         wanted = {
-            Path(config.file).name: model_id
+            Path(config.file).name.lower(): model_id
             for model_id, config in self._configs.items()
             if config.file and not (config.path or config.parts or self._own_path(config).exists())
         }
         for file in found:
-            model_id = wanted.get(file.path.name) or self._id_of(file.id) or file.id
+            model_id = wanted.get(file.path.name.lower()) or self._id_of(file.id) or file.id
+            if file.full_name and model_id in self._found:  # another owner's model has the short name
+                model_id = self._id_of(file.full_name) or file.full_name
+            if model_id not in self._configs and other_purpose(file.path):
+                continue
             config = self._configs.get(model_id, ModelConfig())
             has_source = config.path or config.file or config.starter or config.url
-            if file.path not in listed and (file.path.name in wanted or not has_source):
+            if file.path not in listed and (file.path.name.lower() in wanted or not has_source):
                 self._configs[model_id] = config
                 self._found.setdefault(model_id, file)
+            if self._found.get(model_id) is file or config.path == str(file.path):  # a default is pinned so
+                config.system_prompt = config.system_prompt or file.system_prompt
+                config.projector = config.projector or (str(file.projector) if file.projector else None)
+                config.adapters = config.adapters or [Adapter(path=str(path)) for path in file.adapters]
+                if file.full_name and not self._id_of(file.full_name):
+                    config.aliases.append(file.full_name)
 
     def _error(self, keys: tuple[str, ...], problem: str) -> ApplianceError:
         return next(file for file in reversed(self._files) if file.has(keys)).error(keys, problem)
@@ -140,6 +110,8 @@ class Catalogue:
                 raise self._error(("models", model_id, "url"), 'needs backend = "comfyui" or "openai"')
             elif not (config.path or config.file or config.starter or model_id in self._found):
                 raise self._error(("models", model_id), "needs a path to its file, or a repo and a file")
+            if config.adapters and config.backend != "llama":
+                raise self._error(("models", model_id, "adapters"), "only a language model takes these")
             if config.tier and config.tier not in self._tiers:
                 problem = f"there is no tier {config.tier!r}; the choices are {', '.join(self._tiers)}"
                 raise self._error(("models", model_id, "tier"), problem)
@@ -168,6 +140,16 @@ class Catalogue:
         base, _, tag = name.partition(":")
         return self._id_of(base) if tag == "latest" else None
 
+    def _requested_id(self, name: str) -> str | None:
+        """Also as Ollama would spell it: with its registry, without a tag, or with the size as one."""
+        short = in_ollamas_short_form(name)
+        spellings = name, short, f"{short}:latest", short.replace(":", "-")
+        ids = [*dict.fromkeys(filter(None, map(self._id_of, spellings)))]
+        # Ollama's qwen3.5:4b, which cannot be served, gives way to the qwen3.5-4b that was pulled for it.
+        if len(ids) > 1 and self._entry(ids[0]).obstacle and self._entry(ids[1]).installed:
+            return ids[1]
+        return next(iter(ids), None)
+
     def _own_path(self, config: ModelConfig) -> Path:
         if config.path:
             path = Path(config.path)
@@ -180,6 +162,24 @@ class Catalogue:
         """An absolute name stays as it is."""
         return self._home.root / "models" / (config.repo or "") / name
 
+    def _parts(self, config: ModelConfig) -> dict[str, Path]:
+        parts = {}
+        for role, part in config.parts.items():
+            if isinstance(part, HubFile):
+                parts[role] = self._home.root / "models" / part.place
+            # Files that the catalogue names within `repo` are not those of a model at the owner's own path.
+            elif not config.path or Path(part).is_absolute():
+                parts[role] = self._downloaded(config, part)
+        return parts
+
+    def _substitute(self, name: str) -> str:
+        offered = {
+            model_id: likeness(name, [model_id, config.name or ""])
+            for model_id, config in self._configs.items()
+            if config.repo and config.backend == "llama" and model_id != name
+        }
+        return max(offered, key=offered.__getitem__) if any(offered.values()) else ""
+
     def _entry(self, model_id: str, *, with_draft: bool = True) -> ModelEntry:
         config, found = self._configs[model_id], self._found.get(model_id)
         path = found.path if found else self._own_path(config)
@@ -187,37 +187,39 @@ class Catalogue:
         template = Path(config.template) if config.template else None
         draft_id = self._id_of(config.draft) if config.draft and with_draft else None
         draft = self._entry(draft_id, with_draft=False) if draft_id else None
-        # Files that the catalogue names within a repository are not those of a model at the owner's own path.
-        parts = {
-            role: self._downloaded(config, name)
-            for role, name in config.parts.items()
-            if not config.path or Path(name).is_absolute()
-        }
         projector = self._downloaded(config, config.projector) if config.projector else None
         if not (projector and (projector.is_file() or not config.repo)):
             projector = projector_beside(path) if found or config.path else None
-        return ModelEntry(model_id, config, path, template, source, self._tiers, draft, parts, projector)
+        parts, substitute = self._parts(config), self._substitute(model_id) if found else ""
+        return ModelEntry(
+            model_id, config, path, template, source, self._tiers, draft, parts, projector, found, substitute
+        )
 
     def entries(self) -> list[ModelEntry]:
         """Every model, installed or not, the default first."""
         return [self._entry(name) for name in sorted(self._configs, key=lambda n: n != self.default_id)]
 
     def knows(self, name: str) -> bool:
-        return name == DEFAULT_ALIAS or self._id_of(name) is not None
+        return name.removesuffix(":latest") == DEFAULT_ALIAS or self._requested_id(name) is not None
+
+    def is_hosted(self, name: str) -> bool:
+        """Whether a hosted service has a model of this name."""
+        return name.lower() in self._hosted_names
 
     def find(self, name: str | None) -> ModelEntry:
         """The model with this id or alias. No name means the default."""
         if name and not self.knows(name):
             raise ModelNotFound(f"There is no model {name!r:.100}. GET /v1/models lists them.", param="model")
-        return self._entry((name and self._id_of(name)) or self.default_id)
+        return self._entry((name and self._requested_id(name)) or self.default_id)
 
     def canonical_ids(self, names: list[str]) -> list[str]:
         """Ids for aliases. Other names are kept: they may be of a file that is served with --model."""
-        return [self._id_of(name) or name.lower() for name in names]
+        return [self._requested_id(name) or name.lower() for name in names]
 
     def installed(self, name: str | None) -> ModelEntry:
         entry = self.find(name)
         if entry.installed:
+            entry.require_usable()
             return entry
         if entry.config.repo and not entry.config.path:
             advice = f"is not downloaded. Run `appliance models pull {entry.id}` on the server."
@@ -227,15 +229,16 @@ class Catalogue:
 
     def able(self, task: Task) -> list[ModelEntry]:
         """The installed models that do this, the task's default first."""
-        entries = [entry for entry in self.entries() if entry.installed and task in entry.tasks]
+        entries = [e for e in self.entries() if e.installed and task in e.tasks and not e.obstacle]
         # One that another program runs costs money or leaves the machine, so it is the last resort.
         return sorted(
             entries, key=lambda e: (e.id != self._task_defaults.get(task), e.config.backend == "openai")
         )
 
     def for_task(self, task: Task, name: str | None, allowed: Callable[[str], bool]) -> ModelEntry:
-        """The named model. No name, or a hosted service's, means the task's default among those `allowed`."""
-        if task == "chat" or (name and (self._id_of(name) or name.lower() not in self._hosted_names)):
+        """The named model, or among those `allowed` the one most like a hosted name, or else the default."""
+        is_general = not name or self.is_hosted(name) or name.lower().removesuffix(":latest") == DEFAULT_ALIAS
+        if task == "chat" or not is_general or (name and self._id_of(name)):
             entry = self.installed(name)
             if task not in entry.tasks:
                 able = next((other.id for other in self.able(task) if allowed(other.id)), None)
@@ -244,11 +247,15 @@ class Catalogue:
             return entry
         if not (able_ones := self.able(task)):
             raise Unavailable(f"No model for {task} is set up. {self.advice(task)}")
+        if name and task in MAKING_TASKS:
+            able_ones.sort(key=lambda e: 0 if e.config.backend == "openai" else -likeness(name, e.names))
         return next((entry for entry in able_ones if allowed(entry.id)), able_ones[0])
 
     def advice(self, task: Task) -> str:
         """How to get a model that does this."""
-        for entry in self.entries():
-            if entry.config.repo and not entry.installed and task in entry.tasks:
-                return f"Run `appliance models pull {entry.id}` on the server."
+        offered = [e for e in self.entries() if e.config.repo and not e.installed and task in e.tasks]
+        if offered:
+            entry = min(offered, key=lambda e: e.size) if task in MAKING_TASKS else offered[0]
+            lacking = missing_back_end(entry.config.backend)
+            return f"Run `appliance models pull {entry.id}` on the server. {lacking}".strip()
         return "Add one to models.toml on the server; the manual's page on making media shows how."

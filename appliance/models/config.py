@@ -16,13 +16,16 @@ FormatName = Literal[
     "minicpm", "cohere", "llm-jp", "muse", "apertus", "apriel", "gigachat", "gigachat-v3", "functionary",
     "k2-horizon", "generic",
 ]  # fmt: skip
-BackendName = Literal["llama", "whisper", "diffusion", "comfyui", "openai", "yolo", "sam2"]
+BackendName = Literal[
+    "llama", "whisper", "kokoro", "piper", "diffusion", "songs", "comfyui", "openai", "yolo", "sam2"
+]
 Task = Literal[
-    "chat", "embedding", "rerank", "transcription", "detection", "segmentation",
+    "chat", "embedding", "rerank", "transcription", "speech", "detection", "segmentation",
     "image", "edit", "video", "animate", "sound_to_video", "video_to_video", "music", "video_to_audio",
 ]  # fmt: skip
 MAKING_TASKS = get_args(Task)[get_args(Task).index("image") :]
 REPOSITORY = r"\w[\w.-]*/\w[\w.-]*"
+Repository = Annotated[str, Meta(pattern=rf"^{REPOSITORY}\Z")]
 Count = Annotated[int, Meta(ge=0, le=9999)]
 
 
@@ -37,6 +40,25 @@ class MediaDefaults(Table, kw_only=True):
     negative_prompt: str | None = None
 
 
+class Adapter(Table, kw_only=True):
+    """A LoRA adapter, as a GGUF file."""
+
+    path: PathText
+    scale: Annotated[float, Meta(ge=-100, le=100)] = 1
+
+
+class HubFile(Table, kw_only=True):
+    """A part that comes from a repository of its own."""
+
+    repo: Repository
+    file: PathText
+
+    @property
+    def place(self) -> str:
+        """Within the home folder's `models`."""
+        return f"{self.repo}/{self.file}"
+
+
 class ModelConfig(Table, kw_only=True):
     """One [models.ID] table."""
 
@@ -48,12 +70,16 @@ class ModelConfig(Table, kw_only=True):
     tasks: list[Task] = field(default_factory=list)
     # Where it is, or comes from.
     path: PathText | None = None
-    repo: Annotated[str, Meta(pattern=rf"^{REPOSITORY}\Z")] | None = None
-    earlier_repos: list[Annotated[str, Meta(pattern=rf"^{REPOSITORY}\Z")]] = field(default_factory=list)
+    repo: Repository | None = None
+    earlier_repos: list[Repository] = field(default_factory=list)
     file: PathText | None = None
     projector: PathText | None = None
-    parts: dict[str, PathText] = field(default_factory=dict)  # further files, by their role
+    parts: dict[str, PathText | HubFile] = field(default_factory=dict)  # further files, by their role
+    adapters: list[Adapter] = field(default_factory=list)
     size_gb: Annotated[float, Meta(gt=0, le=1e6)] | None = None
+    # The share of its parameters that one token uses, for guessing its speed.
+    active_share: Annotated[float, Meta(gt=0, le=1)] | None = None
+    rank: Count = 0  # the app suggests the highest that runs well
     starter: bool = False
     # For one that another program runs.
     url: Annotated[str, Meta(pattern=r"^https?://\S+\Z")] | None = None

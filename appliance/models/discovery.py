@@ -1,6 +1,5 @@
 """Finds GGUF files that are already on this machine. They are only ever read."""
 
-import json
 import os
 import re
 from collections.abc import Iterator
@@ -19,6 +18,13 @@ class Found:
     id: str
     path: Path
     source: str
+    # What Ollama keeps beside the weights.
+    full_name: str = ""  # with its owner
+    system_prompt: str = ""
+    adapters: tuple[Path, ...] = ()
+    projector: Path | None = None
+    left_out: tuple[str, ...] = ()  # layers that cannot be used
+    obstacle: str = ""  # why there are no weights to serve; the path is then the file that lists the model
 
 
 def id_for_file(name: str) -> str:
@@ -42,6 +48,7 @@ def projector_beside(model: Path) -> Path | None:
         if not projectors or model not in files:
             return None
         headers = [read_header(path) for path in files if path not in projectors and _is_first(path.name)]
+        headers = [header for header in headers if header.metadata.get("general.type") != "adapter"]
         if len({(header.architecture, header.metadata.get("general.name")) for header in headers}) > 1:
             return None
         width = read_header(model).hyperparameter("embedding_length")
@@ -65,32 +72,3 @@ def in_folder(folder: Path, source: str) -> Iterator[Found]:
             is_model = name.lower().endswith(".gguf") and "mmproj" not in name.lower() and name[0] != "."
             if is_model and _is_first(name) and set(shard_names(name)) <= set(names):
                 yield Found(id_for_file(name), Path(parent, name), source)
-
-
-def in_ollama(store: Path) -> Iterator[Found]:
-    """Its weights are GGUF files named by their hashes; manifests give them their names."""
-    for manifest in sorted(store.glob("manifests/*/*/*/*")):
-        try:
-            layers = json.loads(manifest.read_bytes())["layers"]
-            digest = next(layer["digest"] for layer in layers if layer["mediaType"].endswith("image.model"))
-            blob = store / "blobs" / Path(digest.replace(":", "-")).name
-        except (OSError, ValueError, LookupError, TypeError, AttributeError, StopIteration):
-            continue
-        if blob.is_file():
-            yield Found(f"{manifest.parent.name}:{manifest.name}".lower(), blob, "Ollama")
-
-
-def in_other_apps() -> Iterator[Found]:
-    user, variables = Path.home(), os.environ
-    for studio in (user / ".lmstudio", user / ".cache" / "lm-studio"):
-        yield from in_folder(studio / "models", "LM Studio")
-    for ollama in (
-        variables.get("OLLAMA_MODELS") or user / ".ollama/models",
-        "/usr/share/ollama/.ollama/models",
-    ):
-        if os.access(ollama, os.R_OK):
-            yield from in_ollama(Path(ollama))
-    hub = Path(
-        variables.get("HF_HOME") or Path(variables.get("XDG_CACHE_HOME") or user / ".cache", "huggingface")
-    )
-    yield from in_folder(Path(variables.get("HF_HUB_CACHE") or hub / "hub"), "Hugging Face cache")

@@ -1,14 +1,16 @@
 """One model of the catalogue, and its files."""
 
+import contextlib
 import math
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from appliance.errors import ApplianceError
+from appliance.errors import ApplianceError, ModelNotFound
 from appliance.models.config import ModelConfig, Task
-from appliance.models.discovery import shard_names
+from appliance.models.discovery import Found, shard_names
 from appliance.models.gguf_header import GgufHeader, read_header
+from appliance.models.obstacles import is_in_ollamas_layout, missing_back_end, other_purpose
 from appliance.models.starter import packaged_starter
 from appliance.models.tiers import Preset, Tier
 
@@ -17,7 +19,10 @@ RANK_POOLING = 4
 _HEAD = {"cls.weight", "cls.output.weight"}  # a reranker's pooler and classifier
 _USUAL_TASKS: dict[str, list[Task]] = {
     "whisper": ["transcription"],
+    "kokoro": ["speech"],
+    "piper": ["speech"],
     "diffusion": ["image"],
+    "songs": ["music"],
     "openai": ["image", "edit"],
     "yolo": ["detection"],
     "sam2": ["segmentation"],
@@ -43,6 +48,12 @@ class ModelEntry:
     draft: "ModelEntry | None" = None
     parts: dict[str, Path] = field(default_factory=dict)
     projector: Path | None = None  # only if it is there
+    found: Found | None = field(default=None, compare=False)
+    substitute: str = field(default="", compare=False)  # the catalogue's likeliest, for another program's
+
+    @property
+    def names(self) -> list[str]:
+        return [self.id, self.config.name or "", *self.config.aliases, self.path.stem]
 
     @property
     def tasks(self) -> list[Task]:
@@ -59,14 +70,45 @@ class ModelEntry:
         return ["embedding" if pooling or not header.is_causal else "chat"]
 
     @property
-    def warning(self) -> str:
-        """Why its answers cannot be trusted, if its file shows that."""
-        if self.config.backend != "llama":
+    def obstacle(self) -> str:
+        """Why its file cannot be served, and what to do."""
+        if self.config.backend != "llama" or self.config.starter:
             return ""
+        if self.found and self.found.obstacle:
+            return f"{self.found.obstacle} {self._instead}"
+        if purpose := other_purpose(self.path):
+            return f"It is no language model, but {purpose}."
+        with contextlib.suppress(ApplianceError):  # loading it will say what is wrong
+            if is_in_ollamas_layout(self.header()):
+                return f"Its file has Ollama's own layout, which llama.cpp cannot load. {self._instead}"
+        return ""
+
+    @property
+    def _instead(self) -> str:
+        if self.substitute:
+            return f"Run `appliance models pull {self.substitute}` for a model like it."
+        return "Run `appliance models pull OWNER/REPO:QUANTIZATION` for a GGUF file of it from Hugging Face."
+
+    def require_usable(self) -> None:
+        if obstacle := self.obstacle:
+            raise ModelNotFound(f"The model {self.id} cannot be served. {obstacle}", param="model")
+
+    @property
+    def warning(self) -> str:
+        """Why it will not run, or its answers cannot be trusted."""
+        if self.config.backend != "llama":
+            return missing_back_end(self.config.backend)
+        if obstacle := self.obstacle:
+            return obstacle
         try:
             header = self.header()
         except ApplianceError:
             return ""
+        left_out = list(self.found.left_out if self.found else ())
+        if "template" in left_out and (self.template_path or "tokenizer.chat_template" in header.metadata):
+            left_out.remove("template")
+        if left_out and "chat" in self.tasks:
+            return f"It is served without Ollama's {' and '.join(left_out)}. {self._instead}"
         if header.architecture == "bert" and header.tensor_bytes.keys() & _HEAD == {"cls.output.weight"}:
             return (
                 "This reranker's file has no pooler layer, which llama.cpp's converter drops from BERT "
@@ -118,6 +160,11 @@ class ModelEntry:
         return [*(self.path.with_name(name) for name in shard_names(self.path.name)), *self.parts.values()]
 
     @property
+    def adapter_files(self) -> list[Path]:
+        """Those that are there. Loading the model says which is not."""
+        return [path for adapter in self.config.adapters if (path := Path(adapter.path)).is_file()]
+
+    @property
     def installed(self) -> bool:
         return all(path.is_file() for path in self.files)
 
@@ -130,7 +177,7 @@ class ModelEntry:
     @property
     def fingerprint(self) -> str:
         """Changes when the weights do. Hashing them would take minutes."""
-        files = filter(None, [*self.files, self.projector])
+        files = filter(None, [*self.files, self.projector, *self.adapter_files])
         return " ".join(f"{path.name} {path.stat().st_size} {path.stat().st_mtime_ns}" for path in files)
 
     def header(self) -> GgufHeader:

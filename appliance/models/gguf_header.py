@@ -8,6 +8,8 @@ import functools
 import mmap
 import struct
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,6 +19,13 @@ from appliance.errors import ApplianceError
 _SCALARS = dict(zip((0, 1, 2, 3, 4, 5, 6, 7, 10, 11, 12), "BbHhIif?Qqd", strict=True))
 _STRING, _ARRAY = 8, 9
 _LONGEST_KEPT_ARRAY = 1024  # enough for one value per layer
+
+# Where a file states no ids, llama.cpp knows the tokens for filling in by their text. These start the middle.
+_MIDDLE_TOKENS = (
+    *("<|fim_middle|>", "<fim-middle>", "<fim_middle>", "<\uff5cfim\u2581end\uff5c>", "<MID>", "\u2581<MID>"),
+    *("<|code_middle|>", "<|middle|>", "<|plamo:fim_middle|>"),
+)
+_MIDDLE_KEYS = {"tokenizer.ggml.fim_mid_token_id", "tokenizer.ggml.middle_token_id"}
 
 # llama.cpp's llama_ftype
 _QUANTIZATIONS = {
@@ -32,6 +41,7 @@ _QUANTIZATIONS = {
 class GgufHeader:
     metadata: dict[str, Any]
     tensor_bytes: dict[str, int]
+    fills_in: bool = False  # it has tokens for writing between a prefix and a suffix
 
     @property
     def architecture(self) -> str:
@@ -73,6 +83,11 @@ class _Cursor:
         self.skip(size)
         return self.data[self.offset - size : self.offset].decode(errors="replace")
 
+    def passed(self, texts: tuple[str, ...], start: int) -> bool:
+        """Whether one of these is a whole string between there and here."""
+        stored = (struct.pack("<Q", len(text.encode())) + text.encode() for text in texts)
+        return any(self.data.find(each, start, self.offset) >= 0 for each in stored)
+
     def _skip_strings(self, count: int) -> None:
         """Kept tight: a vocabulary and its merges are half a million of them."""
         data, offset, length_at = self.data, self.offset, struct.Struct("<Q").unpack_from
@@ -100,7 +115,12 @@ class _Cursor:
 
 def _parse(cursor: _Cursor) -> GgufHeader:
     tensor_count, entry_count = cursor.number("Q"), cursor.number("Q")
-    metadata = {cursor.string(): cursor.value(cursor.number("I")) for _ in range(entry_count)}
+    metadata, fills_in = {}, False
+    for _ in range(entry_count):
+        key, start = cursor.string(), cursor.offset
+        metadata[key] = cursor.value(cursor.number("I"))
+        if key in _MIDDLE_KEYS or (key == "tokenizer.ggml.tokens" and cursor.passed(_MIDDLE_TOKENS, start)):
+            fills_in = True
     starts = []
     for _ in range(tensor_count):
         name = cursor.string()
@@ -111,11 +131,12 @@ def _parse(cursor: _Cursor) -> GgufHeader:
     if starts and starts[-1][0] >= data_size:
         raise EOFError
     ends = [start for start, _ in starts[1:]] + [data_size]
-    return GgufHeader(metadata, {name: end - start for (start, name), end in zip(starts, ends, strict=False)})
+    sizes = {name: end - start for (start, name), end in zip(starts, ends, strict=False)}
+    return GgufHeader(metadata, sizes, fills_in)
 
 
-@functools.lru_cache(maxsize=256)
-def _read(path: Path, _size: int, _modified: int) -> GgufHeader:
+@contextmanager
+def _cursor_in(path: Path) -> Iterator[_Cursor]:
     with path.open("rb") as file:
         if file.read(4) != b"GGUF":
             raise ApplianceError(f"{path} is not a GGUF model file.")
@@ -124,12 +145,39 @@ def _read(path: Path, _size: int, _modified: int) -> GgufHeader:
             cursor.skip(4)
             if (version := cursor.number("I")) not in (2, 3):
                 raise ApplianceError(f"{path} has GGUF version {version}, which this engine cannot read.")
-            return _parse(cursor)
+            yield cursor
+
+
+@functools.lru_cache(maxsize=256)
+def _read(path: Path, _size: int, _modified: int) -> GgufHeader:
+    with _cursor_in(path) as cursor:
+        return _parse(cursor)
 
 
 @functools.lru_cache(maxsize=256)
 def _lock_of(_path: Path) -> threading.Lock:
     return threading.Lock()
+
+
+@functools.lru_cache(maxsize=1024)
+def _opening(path: Path, _size: int, _modified: int) -> dict[str, Any]:
+    with _cursor_in(path) as cursor:
+        cursor.skip(8)
+        metadata: dict[str, Any] = {}
+        for _ in range(cursor.number("Q")):
+            if (key := cursor.string()).startswith("tokenizer."):
+                return metadata | {key: None}
+            metadata[key] = cursor.value(cursor.number("I"))
+        return metadata
+
+
+def read_opening(path: Path) -> dict[str, Any] | None:
+    """The keys as far as the first about the vocabulary, which is quick enough for a search of folders."""
+    try:
+        status = path.stat()
+        return _opening(path, status.st_size, status.st_mtime_ns)
+    except (OSError, EOFError, KeyError, ApplianceError):  # reading its header will say why
+        return None
 
 
 def read_header(path: Path) -> GgufHeader:

@@ -1,5 +1,6 @@
 """Downloads from the Hugging Face hub: resumable, verified, and all or nothing."""
 
+import contextlib
 import hashlib
 import os
 import shutil
@@ -28,10 +29,15 @@ _SPARE_BYTES = 200 << 20
 
 @dataclass(frozen=True)
 class RemoteFile:
+    repo: str
     name: str
     size: int
     digest: str  # SHA-256 or, for a small file that git itself holds, git's own hash
     url: str
+
+    @property
+    def place(self) -> str:
+        return f"{self.repo}/{self.name}"
 
     def hasher(self) -> Any:
         return hashlib.sha256() if len(self.digest) == 64 else hashlib.sha1(b"blob %d\0" % self.size)
@@ -61,6 +67,7 @@ def list_files(repo: str) -> dict[str, RemoteFile]:
         raise ApplianceError(f"Cannot reach the hub: {str(error).strip().splitlines()[0]}") from error
     return {
         file.rfilename: RemoteFile(
+            repo,
             file.rfilename,
             file.lfs.size if file.lfs else file.size or 0,
             file.lfs.sha256 if file.lfs else file.blob_id or "",
@@ -84,15 +91,17 @@ def partial_files(target: Path) -> list[Path]:
 
 
 def download(files: list[RemoteFile], folder: Path, progress: Progress) -> None:
-    """No file gets its name until all are verified, and the first gets it last."""
-    folder.mkdir(parents=True, exist_ok=True)
+    """Into a folder for each repository. No file gets its name until all are verified, and the first last."""
     # The hash in the name keeps a file that has changed upstream from being resumed into a mixture.
-    drafts = {file: folder / f"{file.name}.{file.digest[:12]}.part" for file in files}
+    drafts = {file: folder / f"{file.place}.{file.digest[:12]}.part" for file in files}
     try:
-        with filelock.FileLock(folder / ".lock", blocking=False):
+        with contextlib.ExitStack() as locks:
+            for repo in sorted({file.repo for file in files}):
+                (folder / repo).mkdir(parents=True, exist_ok=True)
+                locks.enter_context(filelock.FileLock(folder / repo / ".lock", blocking=False))
             for file, draft in drafts.items():
                 draft.parent.mkdir(parents=True, exist_ok=True)
-                for stale in set(partial_files(folder / file.name)) - {draft}:
+                for stale in set(partial_files(folder / file.place)) - {draft}:
                     when_free(stale.unlink)
             progress.total = sum(file.size for file in files)
             _require_space(
@@ -102,9 +111,9 @@ def download(files: list[RemoteFile], folder: Path, progress: Progress) -> None:
                 for file, draft in drafts.items():
                     _Transfer(client, file, draft, progress).run()
             for file, draft in reversed(drafts.items()):
-                when_free(draft.replace, folder / file.name)
+                when_free(draft.replace, folder / file.place)
     except filelock.Timeout:
-        raise InvalidRequest("Another download from this repository is running.") from None
+        raise InvalidRequest(f"Another download from {repo} is running.") from None
     except OSError as error:
         raise ApplianceError(f"Cannot write to {folder}: {error.strerror}. Pull again to resume.") from error
 
@@ -150,9 +159,10 @@ class _Transfer:
                 cause = str(error).splitlines()[0] if str(error) else type(error).__name__
             fruitless = 0 if self._size > before else fruitless + 1
             if fruitless == FRUITLESS_TRIES:
-                raise ApplianceError(
-                    f"Downloading {self._file.name} keeps failing: {cause}. Pull again to resume."
-                )
+                advice = "Pull again to resume."
+                if self._file.size > huggingface_hub.constants.MAX_HTTP_DOWNLOAD_SIZE:
+                    advice = "The hub may serve so large a file only to its own client: use `hf download`."
+                raise ApplianceError(f"Downloading {self._file.name} keeps failing: {cause}. {advice}")
             self._progress.cancelled.wait(FIRST_PAUSE_SECONDS * (2**fruitless - 1))
             self._progress.check()
         if self._hash.hexdigest() != self._file.digest:

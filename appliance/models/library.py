@@ -2,20 +2,21 @@
 
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import filelock
 import tomlkit
 
-from appliance.errors import InvalidRequest
+from appliance.errors import ApplianceError, InvalidRequest
 from appliance.models import hub
 from appliance.models.catalogue import Catalogue
-from appliance.models.config import REPOSITORY
+from appliance.models.config import REPOSITORY, HubFile
 from appliance.models.discovery import id_for_file, shard_names
 from appliance.models.entry import ModelEntry
 from appliance.models.gguf_header import read_header
+from appliance.models.obstacles import other_purpose
 from appliance.store.database import Database
 from appliance.store.home import Home, write_private
 from appliance.store.toml_file import TomlFile
@@ -26,6 +27,11 @@ _HUB_FILE = re.compile(
     rf"(?:https://huggingface\.co/|hf\.co/)?(?P<repo>{REPOSITORY})"
     r"(?:/(?:(?:resolve|blob)/main/)?(?P<file>[^?]+\.gguf)(?:\?.*)?|:(?P<quantization>[\w.-]+))?"
 )
+_SIDE_FILE = re.compile(r"mmproj|imatrix[^-/]*$|(^|/)(mtp|dflash|dspark|eagle3)-[^/]*$", re.IGNORECASE)
+_PRECISION = re.compile(r"(?<![a-z0-9])(b?fp?\d\d|i?q\d\w*)")
+_BEST_PROJECTORS = r"(?<!b)fp?16", "bf16", "q8_0", "f32"
+_PIPER_REPO = "rhasspy/piper-voices"
+PIPER_VOICE = re.compile(r"(([a-z]{2,3})_[A-Z]{2})-(\w+)-(x_low|low|medium|high)")
 
 
 class Library:
@@ -60,7 +66,7 @@ class Library:
             document.setdefault("models", tomlkit.table(is_super_table=True))[model_id] = keys
 
     def add(self, source: str, model_id: str | None = None) -> list[str]:
-        """List a GGUF file, a folder of them, or a file on the hub. Returns the new ids."""
+        """List a GGUF file, a folder of them, a file on the hub or a Piper voice. Returns the new ids."""
         # Explorer's "Copy as path" adds quotes.
         path = Path(source.strip().strip('"')).expanduser().absolute()
         if path.is_dir():
@@ -72,44 +78,73 @@ class Library:
         if path.is_file():
             path = path.with_name(shard_names(path.name)[0])
             read_header(path)
+            if purpose := other_purpose(path):
+                raise InvalidRequest(f"{path.name} is no language model, but {purpose} in models.toml.")
             self._list(model_id := model_id or id_for_file(path.name), path=str(path))
+            return [model_id]
+        if voice := PIPER_VOICE.fullmatch(source.strip()):
+            file = "{1}/{0}/{2}/{3}/{name}.onnx".format(*voice.groups(), name=voice[0])
+            if file not in hub.list_files(_PIPER_REPO):
+                raise InvalidRequest(f"{_PIPER_REPO} has no voice {voice[0]}. Its voices.json lists them.")
+            keys = {
+                "backend": "piper",
+                "repo": _PIPER_REPO,
+                "file": file,
+                "parts": {"config": f"{file}.json"},
+            }
+            self._list(model_id := model_id or voice[0], **keys)
             return [model_id]
         if not (named := _HUB_FILE.fullmatch(source.strip())):
             raise InvalidRequest(f"{source} is not a file, a folder, or a name such as OWNER/REPO/FILE.gguf.")
-        file = (
-            shard_names(named["file"])[0] if named["file"] else _choose(named["repo"], named["quantization"])
-        )
+        return [self._add_from_hub(named["repo"], named["file"], named["quantization"], model_id)]
+
+    def _add_from_hub(
+        self, repo: str, file: str | None, quantization: str | None, model_id: str | None
+    ) -> str:
+        names: list[str] = []
+        with suppress(*([ApplianceError] if file else [])):  # a named file can be listed without a network
+            names = [name for name in hub.list_files(repo) if name.endswith(".gguf")]
+        file = shard_names(file)[0] if file else _choose(repo, names, quantization)
+        projector = _projector_for(file, names)
         for entry in Catalogue(self._home).entries():
-            if (entry.config.repo, entry.config.file) == (named["repo"], file) and model_id in (
-                None,
-                entry.id,
-            ):
-                return [entry.id]
-        self._list(model_id := model_id or id_for_file(Path(file).name), repo=named["repo"], file=file)
-        return [model_id]
+            config = entry.config
+            if (config.repo, config.file) == (repo, file) and model_id in (None, entry.id):
+                if projector and not config.projector and config.backend == "llama":
+                    with self._editing() as document:
+                        if entry.id in document.get("models", {}):
+                            document["models"][entry.id]["projector"] = projector
+                return entry.id
+        model_id = model_id or self._free_id(repo, file)
+        self._list(model_id, repo=repo, file=file, **({"projector": projector} if projector else {}))
+        return model_id
+
+    def _free_id(self, repo: str, file: str) -> str:
+        """Many publish a file of the same name."""
+        short = id_for_file(Path(file).name)
+        return f"{repo.partition('/')[0].lower()}/{short}" if Catalogue(self._home).knows(short) else short
 
     @staying_awake()
     def pull(self, entry: ModelEntry, progress: hub.Progress) -> None:
         """Blocks until the model's files are whole."""
-        config = entry.config
+        folder, config = self._home.root / "models", entry.config
         if entry.installed and (entry.projector or config.path or not config.projector):
             return
-        if config.path or not (config.repo and config.file):
+        wanted = _hub_files(entry)
+        if entry.installed:  # perhaps as another program's copy, so only the projector is wanted
+            wanted = [each for each in wanted if each.file == config.projector]
+        wanted = [each for each in wanted if not (folder / each.place).exists()]
+        if not wanted:
             raise InvalidRequest(f"{entry.id} has no repo to download it from.")
-        remote = hub.list_files(config.repo)
-        names = _remote_names(entry)[len(entry.files) if entry.installed else 0 :]
-        if missing := [name for name in names if name not in remote]:
-            raise InvalidRequest(f"{config.repo} has no file {missing[0]}.")
-        folder = self._home.root / "models" / config.repo
-        files = [remote[name] for name in names if not (folder / name).exists()]
+        remote = {repo: hub.list_files(repo) for repo in dict.fromkeys(each.repo for each in wanted)}
+        if missing := next((each for each in wanted if each.file not in remote[each.repo]), None):
+            raise InvalidRequest(f"{missing.repo} has no file {missing.file}.")
+        files = [remote[each.repo][each.file] for each in wanted]
         for file in files:  # first, so that a crash cannot leave a file that we would never dare to delete
-            self._database.execute(
-                "REPLACE INTO downloads VALUES (?, ?)", f"{config.repo}/{file.name}", file.size
-            )
+            self._database.execute("REPLACE INTO downloads VALUES (?, ?)", file.place, file.size)
         hub.download(files, folder, progress)
 
     def _downloads_of(self, entry: ModelEntry) -> set[str]:
-        return {f"{entry.config.repo}/{name}" for name in _remote_names(entry)}
+        return {each.place for each in _hub_files(entry)}
 
     def remove(self, name: str) -> list[Path]:
         """Forget a model that the owner listed, and delete only what we downloaded. Returns those files."""
@@ -172,17 +207,36 @@ class Library:
                 models.setdefault(entry.id, {})["path"] = str(entry.path)
 
 
-def _remote_names(entry: ModelEntry) -> list[str]:
-    """In the order of its files, then its projector."""
+def _hub_files(entry: ModelEntry) -> list[HubFile]:
+    """What the hub has of it, the model's own file first."""
     config = entry.config
-    if not (config.repo and config.file):
-        return []
-    return [*shard_names(config.file), *config.parts.values(), *filter(None, [config.projector])]
+    files = [part for part in config.parts.values() if isinstance(part, HubFile)]
+    if config.path or not (config.repo and config.file):
+        return files
+    parts = [part for part in (*config.parts.values(), config.projector) if isinstance(part, str)]
+    return [HubFile(repo=config.repo, file=name) for name in (*shard_names(config.file), *parts)] + files
 
 
-def _choose(repo: str, quantization: str | None) -> str:
-    names = [name for name in hub.list_files(repo) if name.endswith(".gguf") and "mmproj" not in name]
-    names = [name for name in names if shard_names(name)[0] == name]
+def _projector_for(model: str, names: list[str]) -> str | None:
+    """Where a repository holds several models, each projector is named after its own or lies beside it."""
+
+    def words(name: str) -> set[str]:
+        return {*re.split(r"[-./]", _PRECISION.sub("", name.lower()))} - {"", "mmproj", "model", "gguf"}
+
+    def rank(name: str) -> tuple[int, int, int]:
+        precision = next((at for at, kind in enumerate(_BEST_PROJECTORS) if re.search(kind, name, re.I)), 9)
+        return len(words(name) - words(model)), -len(words(name) & words(model)), precision
+
+    return min((name for name in names if "mmproj" in name.lower()), key=rank, default=None)
+
+
+def is_model_file(name: str) -> bool:
+    """Of a model in several parts, only the first is."""
+    return name.endswith(".gguf") and shard_names(name)[0] == name and not _SIDE_FILE.search(name)
+
+
+def _choose(repo: str, names: list[str], quantization: str | None) -> str:
+    names = [*filter(is_model_file, names)]
     wanted = re.escape((quantization or "Q4_K_M").lower())
     matches = [name for name in names if re.search(rf"[-._]{wanted}$", id_for_file(name))]
     if matches or (len(names) == 1 and not quantization):

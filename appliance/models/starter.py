@@ -7,6 +7,7 @@ from appliance.errors import ApplianceError
 from appliance.store.bundle import is_frozen, payload
 from appliance.store.home import Home
 
+STARTER_ID = "smollm2-135m-instruct"
 _PACKAGED_NAME = "SmolLM2-135M-Instruct.Q4_1.gguf"
 
 

@@ -1,12 +1,16 @@
 import json
 import random
+import re
 import shutil
+import sys
 from contextlib import closing
 from types import SimpleNamespace
 
 import pytest
 
-from appliance.errors import ApplianceError
+from appliance.cli import models as commands
+from appliance.errors import ApplianceError, Unavailable
+from appliance.media.speech.voices import voices_of
 from appliance.models import hub as transfers
 from appliance.models.catalogue import Catalogue
 from appliance.models.library import Library
@@ -25,7 +29,6 @@ def hub(monkeypatch):
     with Hub() as running:
         running.repos["lab/tiny"] = {
             "tiny-Q4_K_M.gguf": DATA,
-            "mmproj-F16.gguf": DATA[:99],
             "../out.gguf": b"x",
         } | SHARDS
         monkeypatch.setenv("HF_ENDPOINT", running.url)
@@ -136,6 +139,28 @@ def test_the_commands_pull_a_catalogue_model_with_its_projector_and_remove_it(ho
     assert (stored(home), Catalogue(home).default_id) == ([], "smollm2-135m-instruct")
 
 
+def test_a_piper_voice_is_pulled_by_its_name(home, hub, pull):
+    name = "pl/pl_PL/gosia/medium/pl_PL-gosia-medium.onnx"
+    config = b'{"language": {"code": "pl_PL"}, "speaker_id_map": {"a": 0, "b": 1}}'
+    hub.repos["rhasspy/piper-voices"] = {name: DATA, f"{name}.json": config}
+    assert run("models", "pull", "pl_PL-gosia-medium", home=home.root, HF_ENDPOINT=hub.url).returncode == 0
+    voices = voices_of(Catalogue(home).able("speech")[0])
+    assert [(voice.id, voice.language, voice.speaker) for voice in voices] == [
+        ("pl_PL-gosia-medium:a", "pl-PL", 0),
+        ("pl_PL-gosia-medium:b", "pl-PL", 1),
+    ]
+    with pytest.raises(ApplianceError, match="has no voice pl_PL-nobody-low"):
+        pull("pl_PL-nobody-low")
+
+
+def test_one_pull_gives_kokoro_all_its_voices(home, hub, library):
+    config = Catalogue(home).find("kokoro").config
+    hub.repos[config.repo] = dict.fromkeys([config.file, *config.parts.values()], b"x")
+    library.pull(Catalogue(home).find("kokoro"), transfers.Progress())
+    voices = voices_of(Catalogue(home).able("speech")[0])
+    assert (voices[0].id, sum(voice.file.exists() for voice in voices)) == ("af_heart", 41)
+
+
 def test_a_download_from_an_earlier_repository_stays_until_it_is_removed(home, hub, library):
     old, new, name = "unsloth/Qwen3.5-2B-GGUF", "unsloth/Qwen3.5-2B-MTP-GGUF", "Qwen3.5-2B-Q4_K_M.gguf"
     hub.repos[old] = hub.repos[new] = {name: DATA, "mmproj-F16.gguf": DATA[:9]}
@@ -209,3 +234,108 @@ def test_models_of_other_programs_are_used_in_place(home, library, tmp_path, mon
         library.remove("qwen3.5-4b")
     home.catalogue.write_text("search_other_apps = false")
     assert not Catalogue(home).knows("beta:3b")
+
+
+@pytest.mark.parametrize("source", ["lab/eye:Q8_0", "lab/eye/Eye-Q8_0.gguf"])
+def test_a_pull_from_a_repository_brings_its_projector(pull, hub, home, source):
+    projectors = {f"mmproj-{kind}.gguf": kind.encode() for kind in ("BF16", "F32", "F16")}
+    hub.repos["lab/eye"] = {"Eye-Q8_0.gguf": DATA, "mtp-Q8_0.gguf": b"head"} | projectors
+    assert pull(source).id == "eye-q8_0"
+    assert Catalogue(home).find("eye-q8_0").projector.read_bytes() == b"F16"
+
+
+def test_each_model_of_a_repository_gets_its_own_projector(pull, hub):
+    names = ["a-3b-Q4_K_M", "a-7b-Q4_K_M", "mmproj-a-3b-f16", "mmproj-a-7b-Q8_0"]
+    hub.repos["lab/two"] = {f"{name}.gguf": b"x" for name in names}
+    assert pull("lab/two/a-7b-Q4_K_M.gguf").config.projector == "mmproj-a-7b-Q8_0.gguf"
+
+
+def test_pulling_again_gives_a_blind_model_its_projector(pull, hub, home):
+    projector = b"eyes"
+    pull()
+    hub.repos["lab/tiny"]["mmproj-F16.gguf"], hub.bytes_left = projector, len(projector)
+    pull()
+    assert Catalogue(home).find("tiny-q4_k_m").projector.read_bytes() == projector
+
+
+def publish(hub, config):
+    for part in [config.file, *config.parts.values()]:
+        repo, name = (config.repo, part) if isinstance(part, str) else (part.repo, part.file)
+        hub.repos.setdefault(repo, {})[name] = name.encode()
+
+
+@pytest.fixture
+def install(home, hub, library):
+    def installing(model_id):
+        publish(hub, (entry := Catalogue(home).find(model_id)).config)
+        library.pull(entry, transfers.Progress())
+        return entry
+
+    return installing
+
+
+@pytest.mark.parametrize("task", ["image", "edit", "animate", "video", "music"])
+def test_the_one_pull_that_is_advised_is_enough(home, install, task):
+    with pytest.raises(Unavailable) as missing:
+        Catalogue(home).for_task(task, None, bool)
+    entry = install(re.search(r"models pull (\S+)`", str(missing.value))[1])
+    catalogue = Catalogue(home)
+    assert catalogue.for_task(task, None, bool) == entry
+    assert [model.id for model in catalogue.entries() if home.root / "models" in model.path.parents
+            and model.installed] == [entry.id]  # fmt: skip
+
+
+def test_parts_from_several_repositories_arrive_together_and_are_shared(home, hub, library, install):
+    hub.corrupts = {"split_files/vae/flux2-vae.safetensors"}
+    with pytest.raises(ApplianceError, match="damaged"):
+        install("flux2-klein")
+    assert stored(home) == []
+    hub.corrupts = set()
+    small = install("flux2-klein")
+    hub.requests.clear()
+    assert install("flux2-klein-q8").parts["vae"] == small.parts["vae"]
+    assert not [path for path, _ in hub.requests if "vae" in path]
+    assert {path.suffix for path in library.remove("flux2-klein")} == {".gguf"}
+    assert len(library.remove("flux2-klein-q8")) == 3
+
+
+def test_a_hosted_name_means_the_likest_model(home, install):
+    for name in ("sdxl-turbo", "flux-schnell", "flux2-klein", "z-image-turbo", "qwen-image-edit"):
+        install(name)
+    catalogue = Catalogue(home)
+    for task, name, expected in [
+        ("image", "flux1-schnell-fp8", "flux-schnell"),
+        ("image", "flux-1-dev", "flux-schnell"),
+        ("image", "flux2_dev_fp8", "flux2-klein"),
+        ("image", "z_image_turbo_bf16", "z-image-turbo"),
+        ("image", "sdxl", "sdxl-turbo"),
+        ("image", "gpt-image-1", "z-image-turbo"),
+        ("edit", "qwen_image_edit_2511_fp8", "qwen-image-edit"),
+        ("edit", "flux-1-kontext-dev", "flux2-klein"),
+    ]:
+        assert catalogue.for_task(task, name, bool).id == expected, name
+    assert catalogue.for_task("image", "sdxl", "z-image-turbo".__eq__).id == "z-image-turbo"
+
+
+def test_a_missing_back_end_is_named_before_the_download(home, hub, monkeypatch, capsys):
+    monkeypatch.setitem(sys.modules, "stable_diffusion_cpp", None)
+    assert "--diffusion" in Catalogue(home).advice("image")
+    with pytest.raises(ApplianceError, match="no repository"):
+        commands.pull("flux2-klein", home=home.root)
+    assert "run.py --diffusion" in capsys.readouterr().err
+
+
+def test_the_owners_models_keep_names_that_the_catalogue_has_too(home, tmp_path):
+    (tmp_path / "mine").touch()
+    home.catalogue.write_text(f"""
+        [models.z-image-turbo]
+        backend = "diffusion"
+        path = '{tmp_path / "mine"}'
+        aliases = ["flux2-klein"]
+        [models.qwen-image-edit]
+        backend = "openai"
+        url = "http://127.0.0.1:1"
+    """)
+    catalogue = Catalogue(home)
+    assert catalogue.installed("flux2-klein").files == [tmp_path / "mine"]
+    assert catalogue.installed("qwen-image-edit").config.options == {}
