@@ -29,6 +29,9 @@ class Caller:
         """Whose stored things it sees. The owner's outlive a replaced key."""
         return OWNER_NAME if self.is_owner else f"{self.key.id}:token" if self.by_token else self.key.id
 
+    def rate_limit(self, usual: int) -> int:
+        return usual if self.key.rate_limit is None else self.key.rate_limit
+
     def may_use(self, model_id: str) -> bool:
         return self.key.models is None or model_id in self.key.models
 

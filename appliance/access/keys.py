@@ -3,11 +3,13 @@
 import hashlib
 import hmac
 import ipaddress
+import itertools
 import json
+import re
 import secrets
 import sqlite3
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import msgspec
 
@@ -17,6 +19,11 @@ from appliance.store.home import Home, write_private
 
 OWNER_NAME = "owner"
 LONGEST_NAME = 64
+GUEST_RATE_LIMIT = 30
+GUEST_DAILY_TOKENS = 1_000_000
+GUEST_DAYS = 30
+# A device chooses its name, and must not pose as the owner or as another key's id.
+_RESERVED_NAME = re.compile(rf"{OWNER_NAME}|anonymous|environment|[0-9a-f]{{8}}", re.IGNORECASE)
 
 
 class Key(msgspec.Struct, kw_only=True, frozen=True):
@@ -25,6 +32,7 @@ class Key(msgspec.Struct, kw_only=True, frozen=True):
     id: str
     name: str
     owner: bool = False
+    guest: bool = False  # made by pairing: it may chat, and never makes the server run a tool
     created: float = 0
     expires: float | None = None
     revoked: float | None = None
@@ -32,6 +40,7 @@ class Key(msgspec.Struct, kw_only=True, frozen=True):
     rate_limit: int | None = None  # None follows the server's
     address: str | None = None
     tools: tuple[str, ...] = ()  # the owner's tool sources that it may use
+    built_in_tools: bool = True  # False keeps them out of requests that do not ask for them
     private_cache: bool = False
     daily_tokens: int | None = None
     daily_units: int | None = None
@@ -60,14 +69,37 @@ def canonical_address(address: str) -> str:
 
 def _key_from(row: sqlite3.Row) -> Key:
     lists = {name: json.loads(row[name] or "null") for name in ("models", "tools")}
-    return msgspec.convert(
-        dict(row) | lists | {name: bool(row[name]) for name in ("owner", "private_cache")}, Key
-    )
+    flags = {name: bool(row[name]) for name in ("owner", "guest", "built_in_tools", "private_cache")}
+    return msgspec.convert(dict(row) | lists | flags, Key)
+
+
+def stored_secret(database: Database, name: str) -> bytes:
+    """Random, and the same from its first use on."""
+    database.execute("INSERT OR IGNORE INTO secrets VALUES (?, ?)", name, secrets.token_bytes(32))
+    return bytes(database.execute("SELECT value FROM secrets WHERE name = ?", name)[0][0])
+
+
+def checked_address(address: str | None) -> str | None:
+    try:
+        return canonical_address(address) if address else None
+    except ValueError as error:
+        raise InvalidRequest(f"{address!r} is not an IP address.", param="address") from error
 
 
 def _check_limit(rate_limit: int | None) -> None:
     if rate_limit is not None and not 0 <= rate_limit < 2**31:
         raise InvalidRequest("A rate limit is requests per minute, or 0 for none.", param="rate_limit")
+
+
+def _numbered(name: str) -> Iterator[str]:
+    return itertools.chain([name], (f"{name}-{number}" for number in itertools.count(2)))
+
+
+def _require_no_guest(key: Key) -> None:
+    if key.guest:
+        raise InvalidRequest(
+            f"{key.name!r} is a guest's key, which runs no tools. Add a key for that device."
+        )
 
 
 class KeyStore:
@@ -83,32 +115,73 @@ class KeyStore:
         models: list[str] | None = None,
         rate_limit: int | None = None,
         address: str | None = None,
+        built_in_tools: bool = True,
+        derived: bool = False,
     ) -> str:
-        """Create a key and return it. This is the only time that it can be seen."""
+        """Create a key and return it. Unless it is `derived`, this is the only time that it can be seen."""
         if not name.strip() or len(name) > LONGEST_NAME or not name.isprintable():
             raise InvalidRequest(
                 f"A key's name needs 1 to {LONGEST_NAME} printable characters.", param="name"
             )
         _check_limit(rate_limit)
-        try:
-            address = address and canonical_address(address)
-        except ValueError as error:
-            raise InvalidRequest(f"{address!r} is not an IP address.", param="address") from error
+        address = checked_address(address)
         key_id = secrets.token_hex(4)
-        secret = f"ak-{key_id}-{secrets.token_hex(24)}"
+        secret = self._derive(key_id) if derived else f"ak-{key_id}-{secrets.token_hex(24)}"
         with self._database.transaction():
             if self._first("name = ? AND revoked IS NULL", name):
                 raise InvalidRequest(f"There is already a key named {name!r}.", param="name")
             if address and (other := self.bound_to(address)):
                 raise InvalidRequest(f"{address} is already bound to {other.name!r}.", param="address")
             self._database.execute(
-                "INSERT INTO keys"
-                " (id, name, secret_hash, owner, created, expires, models, rate_limit, address)"
-                " VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?)",
+                "INSERT INTO keys (id, name, secret_hash, owner, created, expires, models, rate_limit,"
+                " address, built_in_tools) VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)",
                 *(key_id, name, hash_secret(secret), owner, time.time(), expires),
-                *(json.dumps(models) if models else None, rate_limit, address),
+                *(json.dumps(models) if models else None, rate_limit, address, built_in_tools),
             )
         return secret
+
+    def add_guest(self, device: str, usual_rate_limit: int) -> tuple[str, str]:
+        """A key's name, which is as near to the device's as is free, and its secret."""
+        words = "".join(letter if letter.isprintable() else " " for letter in device).split()
+        wanted = " ".join(words).lstrip("- ")[: LONGEST_NAME // 2].rstrip()
+        if not wanted or _RESERVED_NAME.fullmatch(wanted):
+            wanted = "guest"
+        with self._database.transaction():
+            name = next(n for n in _numbered(wanted) if not self._first("name = ? AND revoked IS NULL", n))
+            secret = self.add(
+                name,
+                expires=time.time() + GUEST_DAYS * 86400,
+                rate_limit=min(usual_rate_limit or GUEST_RATE_LIMIT, GUEST_RATE_LIMIT),
+                built_in_tools=False,
+            )
+            self._database.execute(
+                "UPDATE keys SET guest = 1, private_cache = 1, daily_tokens = ? WHERE id = ?",
+                *(GUEST_DAILY_TOKENS, self.named(name).id),
+            )
+        return name, secret
+
+    def _derive(self, key_id: str) -> str:
+        digest = hmac.digest(stored_secret(self._database, "programs"), key_id.encode(), "sha256")
+        return f"ak-{key_id}-{digest[:24].hex()}"
+
+    def for_program(
+        self, program: str, rate_limit: int | None, address: str | None = None
+    ) -> tuple[Key, str]:
+        """A program's key and its secret: the same each time, so that no earlier set-up stops working.
+
+        One that the owner added, or that is bound to another address, is left alone.
+        """
+        address = checked_address(address)
+        names = _numbered(program)
+        with self._database.transaction():
+            while key := self._first("name = ? AND revoked IS NULL", name := next(names)):
+                secret = self._derive(key.id)
+                if self.by_secret(secret) and address in (None, key.address):
+                    return key, secret
+            secret = self.add(
+                name, rate_limit=rate_limit, address=address, built_in_tools=False, derived=True
+            )
+            return self.named(name), secret
 
     def _first(self, condition: str, *values: object) -> Key | None:
         rows = self._database.execute(f"SELECT * FROM keys WHERE {condition}", *values)
@@ -149,6 +222,13 @@ class KeyStore:
             "UPDATE keys SET private_cache = ? WHERE id = ?", private, self.named(name_or_id).id
         )
 
+    def set_built_in_tools(self, name_or_id: str, enabled: bool) -> None:
+        if enabled:
+            _require_no_guest(self.named(name_or_id))
+        self._database.execute(
+            "UPDATE keys SET built_in_tools = ? WHERE id = ?", enabled, self.named(name_or_id).id
+        )
+
     def set_limit(self, name_or_id: str, rate_limit: int | None) -> None:
         _check_limit(rate_limit)
         self._database.execute(
@@ -164,7 +244,8 @@ class KeyStore:
     def change_tools(self, name_or_id: str, grant: Iterable[str] = (), deny: Iterable[str] = ()) -> list[str]:
         with self._database.transaction():
             key = self.named(name_or_id)
-            tools = sorted({*key.tools, *grant} - set(deny))
+            if tools := sorted({*key.tools, *grant} - set(deny)):
+                _require_no_guest(key)
             self._database.execute("UPDATE keys SET tools = ? WHERE id = ?", json.dumps(tools), key.id)
         return tools
 

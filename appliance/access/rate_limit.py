@@ -1,5 +1,6 @@
 """At most N requests in any 60 seconds, counted in diskcache so that a restart forgets nothing."""
 
+import math
 import sqlite3
 import threading
 import time
@@ -9,6 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
+from appliance.errors import RateLimited
 from appliance.store.disk_cache import open_cache
 
 WINDOW_SECONDS = 60
@@ -21,6 +23,12 @@ class Allowance:
     remaining: int
     next_in: float  # seconds until another request is allowed
     reset_in: float  # seconds until the whole limit is available again
+
+    def require_granted(self) -> None:
+        if not self.granted:
+            wait = max(1, math.ceil(self.next_in))
+            limit = f"This key may make {self.limit} requests in {WINDOW_SECONDS} seconds."
+            raise RateLimited(f"{limit} Try again in {wait} s.", retry_after=wait)
 
 
 def _latest(times: bytes) -> float:

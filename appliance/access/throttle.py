@@ -1,4 +1,4 @@
-"""Slows down an address that keeps sending bad keys."""
+"""Slows down an address that keeps sending bad keys or codes."""
 
 import math
 import threading
@@ -13,24 +13,29 @@ _MOST_ADDRESSES = 4096
 
 
 class Throttle:
-    def __init__(self) -> None:
+    def __init__(self, most: int = MOST_FAILURES, what: str = "bad keys") -> None:
+        self._most, self._what = most, what
         self._failures: dict[str, deque[float]] = {}
         self._trusted: set[str] = set()
         self._lock = threading.Lock()
 
     def _require_calm(self, address: str) -> None:
         failures = self._failures.get(address, deque())
-        if len(failures) < MOST_FAILURES:
+        if len(failures) < self._most:
             return
         if (wait := math.ceil(failures[0] + WINDOW_SECONDS - time.monotonic())) > 0:
             raise RateLimited(
-                f"Too many bad keys from this address. Try again in {wait} s.", retry_after=wait
+                f"Too many {self._what} from this address. Try again in {wait} s.", retry_after=wait
             )
+
+    def require_calm(self, address: str) -> None:
+        with self._lock:
+            self._require_calm(address)
 
     def failed(self, address: str) -> None:
         with self._lock:
             self._require_calm(address)
-            self._failures.setdefault(address, deque(maxlen=MOST_FAILURES)).append(time.monotonic())
+            self._failures.setdefault(address, deque(maxlen=self._most)).append(time.monotonic())
             if len(self._failures) > _MOST_ADDRESSES:
                 del self._failures[next(iter(self._failures))]
 

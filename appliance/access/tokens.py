@@ -1,8 +1,8 @@
 """Short-lived JWTs that stand in for a key, for a browser or a guest."""
 
-import secrets
 import time
 
+from appliance.access.keys import stored_secret
 from appliance.errors import InvalidRequest, Unauthenticated
 from appliance.store.database import Database
 
@@ -17,8 +17,7 @@ def looks_like_token(credential: str) -> bool:
 
 class TokenSigner:
     def __init__(self, database: Database) -> None:
-        database.execute("INSERT OR IGNORE INTO secrets VALUES ('jwt', ?)", secrets.token_bytes(32))
-        self._secret: bytes = database.execute("SELECT value FROM secrets WHERE name = 'jwt'")[0][0]
+        self._secret = stored_secret(database, "jwt")
 
     def sign(self, key_id: str, seconds: int) -> tuple[str, int]:
         """A token for this key, and when it expires."""

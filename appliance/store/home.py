@@ -30,6 +30,8 @@ class Home:
     tools = _Place("tools.toml")
     server_address = _Place("server.url")
     server_lock = _Place("server.lock")
+    shared_address = _Place("server.shared")
+    changed_settings = _Place("server.changes")
     crashed_loads = _Place("cache", "loading")
     prompt_cache = _Place("cache", "prompts")
     tuning = _Place("tuning.json")

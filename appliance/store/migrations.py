@@ -119,4 +119,6 @@ MIGRATIONS: list[list[str]] = [
         "CREATE INDEX replays_by_owner ON replays (owner, created, size)",
         "CREATE INDEX replays_by_age ON replays (created)",
     ],
+    ["ALTER TABLE keys ADD COLUMN built_in_tools INTEGER NOT NULL DEFAULT 1"],
+    ["ALTER TABLE keys ADD COLUMN guest INTEGER NOT NULL DEFAULT 0"],
 ]

@@ -1,11 +1,12 @@
 """The server's settings: defaults, then settings.toml, then the command line."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import msgspec
+import tomlkit
 from msgspec import Meta
 
-from appliance.store.home import Home
+from appliance.store.home import Home, write_private
 from appliance.store.toml_file import PathText, Table, TomlFile
 
 
@@ -23,6 +24,8 @@ class Settings(Table, kw_only=True):
     asset_days: Annotated[float, Meta(gt=0, le=36500)] = 7
     public_url: Annotated[str, Meta(pattern=r"^https?://[^\s()<>]+\Z")] | None = None
     record_replays: bool = True
+    wyoming_port: Annotated[int, Meta(ge=1, le=65535)] | None = None
+    mdns: bool = True
     tls_cert: PathText | None = None
     tls_key: PathText | None = None
     idle_unload_minutes: Annotated[float, Meta(ge=0)] = 30
@@ -31,8 +34,16 @@ class Settings(Table, kw_only=True):
     disk_cache_mb: Annotated[int, Meta(ge=0)] | None = None
     gpu_reserve_mb: Annotated[int, Meta(ge=0)] = 1024
     ram_limit_mb: Annotated[int, Meta(ge=1)] | None = None
+    cpu_kernels: Literal["auto", "off", "avx2", "avx-vnni", "avx512"] = "auto"
 
 
 def load_settings(home: Home, **overrides: Any) -> Settings:
     stored = TomlFile(home.settings).convert(Settings)
     return msgspec.structs.replace(stored, **{k: v for k, v in overrides.items() if v is not None})
+
+
+def save_settings(home: Home, **values: object) -> None:
+    """In settings.toml, whose comments stay."""
+    document = tomlkit.parse(TomlFile(home.settings).text)
+    document.update(values)
+    write_private(home.settings, tomlkit.dumps(document))

@@ -1,5 +1,6 @@
 """Reads the TOML files that owners edit, and says where a mistake is: file, line and key."""
 
+import copy
 import difflib
 import re
 import tomllib
@@ -87,6 +88,14 @@ class TomlFile:
                 return statement_start
             statement_start = count + 1
         return 1
+
+
+def overlay(base: dict[str, Any], top: dict[str, Any]) -> dict[str, Any]:
+    merged = copy.copy(base)  # a TOML document keeps its comments
+    for key, value in top.items():
+        both_tables = isinstance(value, dict) and isinstance(base.get(key), dict)
+        merged[key] = overlay(base[key], value) if both_tables else value
+    return merged
 
 
 def _holds(value: Any, keys: KeyPath) -> bool:

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import threading
 from collections.abc import Callable, Iterator
+from typing import Any
 
 if sys.platform == "win32":
     from multiprocessing.connection import PipeConnection as _PipeEnd
@@ -16,6 +17,12 @@ else:
     from multiprocessing.connection import Connection as _PipeEnd
 
 PipeEnd = _PipeEnd
+
+# For Popen: out of reach of the terminal's Ctrl-C.
+if sys.platform == "win32":
+    OWN_PROCESS_GROUP: dict[str, Any] = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
+else:
+    OWN_PROCESS_GROUP: dict[str, Any] = {"process_group": 0}
 
 
 def exit_with_parent() -> None:

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import pytest
 
+from appliance.access.keys import KeyStore
 from appliance.engine.tuning import Tunings
 from appliance.errors import ApplianceError
 from appliance.store.database import Database
@@ -41,7 +42,10 @@ def without_additions(now, then):
     return now
 
 
-@pytest.mark.parametrize("version", range(1, len(MIGRATIONS) + 1))
+@pytest.mark.parametrize(
+    "version",
+    [1, *(pytest.param(later, marks=pytest.mark.thorough) for later in range(2, len(MIGRATIONS) + 1))],
+)
 def test_a_released_home_opens_whole(home, version):
     released = restore(version, home)
     with Server(home.root) as server:
@@ -57,6 +61,36 @@ def test_a_released_home_opens_whole(home, version):
         server.http.post(f"{WORKFLOWS}/{released['waiting']}/resume").raise_for_status()
         assert ended(server, released["waiting"])["status"] == "completed"
     assert [tuned.batch_size for tuned in Tunings(home.tuning)._read().values()] == [256]
+
+
+def test_migrating_the_first_format_keeps_every_value_and_leaves_built_in_tools_on(home):
+    def tables():
+        with closing(sqlite3.connect(home.database)) as connection:
+            connection.row_factory = sqlite3.Row
+            names = [
+                row[0] for row in connection.execute("SELECT name FROM sqlite_master WHERE type = 'table'")
+            ]
+            return {name: [*map(dict, connection.execute(f"SELECT * FROM {name}"))] for name in names}
+
+    restore(1, home)
+    before = tables()
+    Database(home.database).close()
+    assert without_additions(tables(), before) == before
+    assert [key["built_in_tools"] for key in tables()["keys"]] == [1, 1, 1]
+
+
+def test_a_stored_programs_key_is_shown_again(home):
+    released = restore(2, home)
+    with closing(Database(home.database)) as database:
+        key, secret = KeyStore(database).for_program("codex", 0)
+    assert (secret, key.built_in_tools) == (released["program_key"], False)
+
+
+def test_a_stored_guest_stays_a_guest(home):
+    released = restore(3, home)
+    with closing(Database(home.database)) as database:
+        keys = KeyStore(database)
+        assert [key.name for key in keys.all() if key.guest] == [keys.by_secret(released["guest_key"]).name]
 
 
 def test_a_migration_is_all_or_nothing(home, monkeypatch):

@@ -30,7 +30,7 @@ def test_our_dlls_win_over_the_current_folders(tmp_path):
 import os, pathlib, win32api
 from appliance.engine.llama import FOLDER, projector
 from appliance.engine.llama import runtime
-runtime.start(), projector._mtmd()
+runtime.start(), projector.mtmd_bindings()
 for path in FOLDER.glob("*.dll"):
     try:
         print(pathlib.Path(win32api.GetModuleFileName(win32api.GetModuleHandle(path.name))).samefile(path))

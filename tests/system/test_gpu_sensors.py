@@ -1,0 +1,66 @@
+"""No test machine has a GPU: NVIDIA's own bindings call a stand-in for its library, and sysfs is a folder."""
+
+import ctypes
+import subprocess
+
+import pynvml
+import pytest
+
+from appliance.system import gpu_sensors
+from appliance.system.gpu_sensors import GpuSensors, memory_bandwidth, read_sensors
+
+# An older driver, whose second card tells only its name. 3 is NVML_ERROR_NOT_SUPPORTED.
+NVML = """
+#include <string.h>
+#define GIVE(value) { *out = value; return card == 1 ? 0 : 3; }
+extern "C" {
+int nvmlInitWithFlags(unsigned) { return 0; }
+int nvmlDeviceGetCount_v2(unsigned* out) { *out = 2; return 0; }
+int nvmlDeviceGetHandleByIndex_v2(unsigned at, long* out) { *out = at + 1; return 0; }
+int nvmlDeviceGetName(long card, char* out, unsigned) { strcpy(out, card == 1 ? "RTX" : "Old"); return 0; }
+int nvmlDeviceGetUtilizationRates(long card, unsigned* out) GIVE(87)
+int nvmlDeviceGetTemperature(long card, unsigned, unsigned* out) GIVE(71)
+int nvmlDeviceGetPowerUsage(long card, unsigned* out) GIVE(182500)
+int nvmlDeviceGetMaxClockInfo(long card, unsigned, unsigned* out) GIVE(10500)
+int nvmlDeviceGetMemoryBusWidth(long card, unsigned* out) GIVE(192)
+}
+"""
+
+
+@pytest.fixture(autouse=True)
+def no_cards(tmp_path, monkeypatch):
+    monkeypatch.setattr(gpu_sensors, "_DRM", tmp_path)
+    monkeypatch.setattr(pynvml, "nvmlLib", None)
+    monkeypatch.setattr(pynvml, "_nvmlGetFunctionPointer_cache", {})
+    monkeypatch.setattr(pynvml, "CDLL", lambda _name: ctypes.CDLL(str(tmp_path / "nvml.so")))
+    gpu_sensors._nvidia_cards.cache_clear()
+    yield
+    gpu_sensors._nvidia_cards.cache_clear()
+
+
+@pytest.mark.wine
+def test_without_a_driver_there_are_no_readings():
+    assert (read_sensors(), memory_bandwidth("RTX")) == ([], None)
+
+
+@pytest.mark.posix
+def test_nvidia(tmp_path):
+    command = ["c++", "-shared", "-fPIC", "-xc++", "-", "-o", tmp_path / "nvml.so"]
+    subprocess.run(command, input=NVML, text=True, check=True)
+    assert read_sensors() == [GpuSensors("RTX", 87, 71, 182.5), GpuSensors("Old", None, None, None)]
+    assert [memory_bandwidth(name) for name in ("RTX", "Old", "Radeon")] == [504e9, None, None]
+
+
+def test_amd(tmp_path):
+    files = {
+        "card0/device/gpu_busy_percent": "42\n",
+        "card0/device/hwmon/hwmon3/temp1_input": "65000\n",
+        "card0/device/hwmon/hwmon3/power1_average": "",
+        "card0/device/hwmon/hwmon3/power1_input": "210000000\n",
+        "card1/device/gpu_busy_percent": "0\n",
+        "card2/device/vendor": "0x8086\n",
+    }
+    for name, text in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert read_sensors() == [GpuSensors("AMD card0", 42, 65, 210), GpuSensors("AMD card1", 0, None, None)]
