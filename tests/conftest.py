@@ -4,8 +4,9 @@ import hypothesis
 import pytest
 import tomlkit
 
+from appliance.server.listener import claim
 from appliance.store.home import Home
-from tests.support import files, minilm, projectors, random_models
+from tests.support import files, minilm, projectors, random_models, voices
 from tests.support.media_server import open_media_server
 from tests.support.scripted import ScriptedServer
 from tests.support.server import Server, make_home
@@ -63,6 +64,29 @@ def senses(tmp_path_factory):
     (home / "settings.toml").write_text("max_upload_mb = 30")
     with Server(home, "--rate-limit", 0, "--ctx", 1024) as running:
         yield running
+
+
+@pytest.fixture(scope="session")
+def talking(tmp_path_factory):
+    """The scripted model, with a trained voice, a trained Whisper, and Wyoming."""
+    settings = f"mdns = false\nwyoming_port = {claim('127.0.0.1', 0)[1]}"
+    with ScriptedServer(
+        voices.make_home(tmp_path_factory.mktemp("talking"), settings), random_models.hybrid()
+    ) as running:
+        yield running
+
+
+@pytest.fixture
+def said(talking, monkeypatch):
+    """The sentences that reach the voice."""
+    sentences, say = [], talking.services.speaker.say
+
+    async def watched(voice, sentence, *speed):
+        sentences.append(sentence)
+        return await say(voice, sentence, *speed)
+
+    monkeypatch.setattr(talking.services.speaker, "say", watched)
+    return sentences
 
 
 @pytest.fixture(scope="session")

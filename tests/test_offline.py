@@ -13,6 +13,7 @@ linux_only = pytest.mark.skipif(sys.platform != "linux", reason="network namespa
 # A use of each feature and of each client's SDK. ONNX Runtime's come first, as it waits before it reports.
 FEATURES = (
     "api/test_media_input.py::test_transcriptions",
+    "api/test_speech.py::test_the_sdk_gets_speech_by_openais_names",
     "api/test_media_routes.py::test_predictions",
     "api/test_media_routes.py::test_the_sdks_image_calls",
     "api/test_media_routes.py::test_a_video_gets_a_soundtrack_with_streamed_progress",
@@ -24,6 +25,8 @@ FEATURES = (
     "api/test_completions.py::test_logprobs",
     "api/test_responses.py::test_a_tool_round_trip_with_reasoning",
     "api/test_ollama.py::test_generate_on_the_real_model",
+    "api/test_ollama.py::test_pull",
+    "api/test_agents.py::test_anthropics_hosted_tools_are_left_out_and_the_model_is_told",
     "api/test_access.py::test_tokens",
     "tools/test_loop.py::test_a_full_round_on_the_real_model_through_a_real_mcp_server",
     "tools/test_loop.py::test_arguments_reach_a_request_as_data",
@@ -64,7 +67,12 @@ def test_telemetry_is_off_before_any_library_is_imported():
 @pytest.mark.thorough
 @pytest.mark.timeout(1200)
 def test_no_feature_looks_up_a_name_or_connects_to_another_machine(tmp_path):
-    for fetch in (files.whisper, files.minilm_original, lambda: files.template_path("Qwen3.5-4B")):
+    for fetch in (
+        files.whisper,
+        files.piper,
+        files.minilm_original,
+        lambda: files.template_path("Qwen3.5-4B"),
+    ):
         fetch()  # while there is a network
     options = ["-q", "-m", "", "-p", "no:cacheprovider", "--basetemp", tmp_path / "runs"]
     command = [sys.executable, "-m", "pytest", *options, *(f"tests/{name}" for name in FEATURES)]

@@ -29,18 +29,22 @@ class Target:
 
     def chat(self, system: str, user: str, **fields: Any) -> Timing:
         messages = [{"role": "system", "content": system}, {"role": "user", "content": user}]
-        body = {"messages": messages, "stream": True, "stream_options": {"include_usage": True}}
+        return self._time("chat/completions", b'"content":"', PLAIN_CHAT | {"messages": messages} | fields)
+
+    def complete(self, prompt: str, **fields: Any) -> Timing:
+        return self._time("completions", b'"text":"', {"prompt": prompt} | fields)
+
+    def _time(self, route: str, text_marker: bytes, fields: dict[str, Any]) -> Timing:
+        body = {"stream": True, "stream_options": {"include_usage": True}} | SAMPLING | fields
         headers = {"Authorization": f"Bearer {self.key}", "Content-Type": "application/json"}
-        connection = http.client.HTTPConnection(urlsplit(self.url).netloc, timeout=600)
+        connection = http.client.HTTPConnection(urlsplit(self.url).netloc, timeout=3600)
         try:
             started = time.perf_counter()
-            connection.request(
-                "POST", "/v1/chat/completions", json.dumps(body | SAMPLING | PLAIN_CHAT | fields), headers
-            )
+            connection.request("POST", f"/v1/{route}", json.dumps(body), headers)
             response = connection.getresponse()
             first_token, last = None, b""
             for line in response:
-                if first_token is None and b'"content":"' in line:
+                if first_token is None and text_marker in line:
                     first_token = time.perf_counter() - started
                 if b'"completion_tokens"' in line or b'{"error"' in line:
                     last = line

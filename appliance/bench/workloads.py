@@ -27,7 +27,7 @@ _COMMAND = {
     "required": ["room", "device", "state", "level", "confirm"],
     "additionalProperties": False,
 }
-_CODE = '''def summarise(readings, limit):
+CODE = '''def summarise(readings, limit):
     """Return the average and the peak of the readings under the limit."""
     total = 0
     count = 0
@@ -85,7 +85,7 @@ def _story(target: Target, seed: int, index: int, length: int) -> Timing:
     )
 
 
-def _together(count: int, request: Callable[[int], Timing]) -> tuple[float, list[Timing]]:
+def together(count: int, request: Callable[[int], Timing]) -> tuple[float, list[Timing]]:
     started = time.perf_counter()
     with ThreadPoolExecutor(count) as threads:
         timings = list(threads.map(request, range(count)))
@@ -102,7 +102,7 @@ def cold_prefill(server: ServerProcess, seed: int) -> Result:
 
 
 def eight_streams(server: ServerProcess, seed: int) -> Result:
-    seconds, timings = _together(8, lambda index: _story(server.target, seed, index, 96))
+    seconds, timings = together(8, lambda index: _story(server.target, seed, index, 96))
     return _result(sum(timing.completion_tokens for timing in timings) / seconds, *timings)
 
 
@@ -111,7 +111,7 @@ def shared_prompt(server: ServerProcess, seed: int) -> Result:
         question = f"Is the {_ROOMS[index]} lamp on?"
         return server.target.chat(_house(seed), question, max_tokens=16, ignore_eos=True, seed=seed)
 
-    seconds, timings = _together(4, ask)
+    seconds, timings = together(4, ask)
     return _result(seconds, *timings)
 
 
@@ -150,7 +150,7 @@ def rewrite_code(server: ServerProcess, seed: int) -> Result:
     # Greedy, as coding agents ask, and so that both servers write much the same text.
     options = {"max_tokens": 128, "ignore_eos": True, "temperature": 0}
     return decoding_speed(
-        server.target.chat(f"{seed}. You edit code.", f"```python\n{_CODE}```\n{request}", **options)
+        server.target.chat(f"{seed}. You edit code.", f"```python\n{CODE}```\n{request}", **options)
     )
 
 

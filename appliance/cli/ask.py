@@ -1,11 +1,15 @@
 """appliance ask"""
 
+import base64
 import json
 import os
 import re
 import stat
 import sys
-from typing import Any
+from pathlib import Path
+from typing import Annotated, Any
+
+from cyclopts import Parameter
 
 from appliance.cli.options import Flag, HomeOption
 from appliance.errors import ApplianceError
@@ -15,6 +19,7 @@ _TERMINAL_CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 def ask(
     *question: str,
+    file: Annotated[tuple[Path, ...], Parameter(negative=(), consume_multiple=False)] = (),
     model: str | None = None,
     system: str | None = None,
     max_tokens: int | None = None,
@@ -22,7 +27,7 @@ def ask(
     url: str | None = None,
     home: HomeOption = None,
 ) -> None:
-    """Answer one question. Piped input is put before it.
+    """Answer one question. Files and piped input are put before it.
 
     Uses the running server, or starts one for this question.
 
@@ -30,6 +35,8 @@ def ask(
     ----------
     question
         What to ask.
+    file
+        A document, picture, sound or video to ask about. May be repeated.
     model
         The model to ask instead of the default.
     system
@@ -46,14 +53,20 @@ def ask(
     from appliance.cli.connection import connect, find_server, raise_for_error
     from appliance.store.home import Home
 
-    text = "\n\n".join(
-        filter(None, [_piped_text(), os.fsencode(" ".join(question)).decode(errors="replace")])
-    )
-    if not text.strip():
+    files = [(_spelled(path.name), _read(path)) for path in file]
+    piped = _piped()
+    if (piped_text := _as_text(piped)) is None:
+        files.append(("piped input", piped))
+    if not ((text := _joined(piped_text, question)).strip() or files):
         raise ApplianceError('There is nothing to ask. Try: appliance ask "Why is the sky blue?"')
     messages = [{"role": "system", "content": system}] if system else []
+    parts = [
+        {"type": "file", "file": {"filename": name, "file_data": base64.b64encode(data).decode()}}
+        for name, data in files
+    ]
+    content = [*parts, {"type": "text", "text": text}] if parts else text
     body = {
-        "messages": [*messages, {"role": "user", "content": text}],
+        "messages": [*messages, {"role": "user", "content": content}],
         "model": model,
         "max_tokens": max_tokens,
         "chat_template_kwargs": {"enable_thinking": think},
@@ -65,27 +78,79 @@ def ask(
         connect(server) as client,
         client.stream("POST", "/v1/chat/completions", json=body) as response,
     ):
-        raise_for_error(response)
+        try:
+            raise_for_error(response)
+        except ApplianceError as error:
+            raise ApplianceError(
+                _with_names(str(error), len(messages), [name for name, _ in files])
+            ) from error
         for event in httpx2.EventSource(response):
             if event.data != "[DONE]":
                 _show(json.loads(event.data))
     print()
 
 
-def _piped_text() -> str:
+def given_text(words: tuple[str, ...]) -> str:
+    """Piped input, and then the words."""
+    return _joined(_decoded(_piped()), words)
+
+
+def _joined(piped: str | None, words: tuple[str, ...]) -> str:
+    return "\n\n".join(filter(None, [piped, _spelled(" ".join(words))]))
+
+
+def _spelled(argument: str) -> str:
+    return os.fsencode(argument).decode(errors="replace")
+
+
+def _piped() -> bytes:
+    # Not merely "no terminal": some launchers leave a socket there that never closes.
+    mode = os.fstat(0).st_mode if sys.stdin else 0
+    return sys.stdin.buffer.read() if stat.S_ISFIFO(mode) or stat.S_ISREG(mode) else b""
+
+
+def _decoded(data: bytes) -> str:
     from appliance.store.text_files import decode_text
     from appliance.system.streams import legacy_encoding
 
-    # Not merely "no terminal": some launchers leave a socket there that never closes.
-    mode = os.fstat(0).st_mode if sys.stdin else 0
-    if not (stat.S_ISFIFO(mode) or stat.S_ISREG(mode)):
-        return ""
-    return decode_text(sys.stdin.buffer.read(), "The piped input", legacy_encoding()).rstrip()
+    return decode_text(data, "The piped input", legacy_encoding()).rstrip()
+
+
+def _as_text(data: bytes) -> str | None:
+    """None for what only the server can read."""
+    from appliance.media.input import signatures
+
+    if signatures.is_pdf(data) or signatures.may_be_office_file(data) or signatures.picture_type(data):
+        return None
+    try:
+        text = _decoded(data)
+    except ApplianceError:
+        return None
+    return None if "\0" in text and signatures.may_be_recording(data) else text
+
+
+def _read(path: Path) -> bytes:
+    try:
+        data = path.read_bytes()
+    except OSError as error:
+        raise ApplianceError(f"Cannot read {path}: {error.strerror}.") from error
+    if not data:
+        raise ApplianceError(f"{path} is empty.")
+    return data
+
+
+def _with_names(problem: str, message: int, names: list[str]) -> str:
+    """The server knows a file only by its place in the request."""
+    for index, name in enumerate(names):
+        problem = problem.replace(f"messages[{message}].content[{index}]", name)
+    return problem
 
 
 def _show(chunk: dict[str, Any]) -> None:
     if "error" in chunk:
         raise ApplianceError(chunk["error"]["message"])
+    for warning in chunk.get("input_warnings", ()):
+        print(_TERMINAL_CONTROLS.sub("", f"[{warning['message']}]"), file=sys.stderr)
     choice = chunk["choices"][0]
     for field, stream in (("reasoning_content", sys.stderr), ("content", sys.stdout)):
         if text := choice["delta"].get(field):

@@ -2,11 +2,11 @@
 
 import sys
 
-from appliance.cli.options import HomeOption
+from appliance.cli.options import Flag, HomeOption
 from appliance.errors import ApplianceError
 
 
-def chat(*, url: str | None = None, home: HomeOption = None) -> None:
+def chat(*, url: str | None = None, find: Flag = False, home: HomeOption = None) -> None:
     """Open the terminal app: chat, monitor, models and keys.
 
     Attaches to the running server, or runs one until the app closes.
@@ -14,23 +14,28 @@ def chat(*, url: str | None = None, home: HomeOption = None) -> None:
     Parameters
     ----------
     url
-        Another machine's server. Its key is taken from APPLIANCE_API_KEY, or asked for.
+        Another machine's server, or a pairing link. Its key is taken from APPLIANCE_API_KEY, or asked for.
+    find
+        Look for a server that is shared on this network, and pair with it.
     """
     if not (sys.stdin.isatty() and sys.stdout.isatty()):
         raise ApplianceError(
             "The app needs a terminal. For scripts there are `appliance ask` and `appliance serve`."
         )
-    import getpass
-    import os
+    if url and find:
+        raise ApplianceError("Pass either --url or --find.")
+    from contextlib import nullcontext
 
-    from appliance.access.callers import ENVIRONMENT_KEY, environment_key
+    from appliance.cli import remote
     from appliance.cli.connection import find_server
     from appliance.store.home import Home
 
-    if url and not environment_key():
-        os.environ[ENVIRONMENT_KEY] = getpass.getpass(f"The API key for {url}: ")
     folder = Home.open(home)
-    with find_server(folder, url, start="shared") as server:
+    try:
+        other = remote.sign_in(folder, url or remote.discover(), discovered=find) if url or find else None
+    except EOFError:
+        raise ApplianceError("No answer was typed.") from None
+    with nullcontext(other) if other else find_server(folder, start="shared") as server:
         from tui.app import ApplianceApp
         from tui.client import Client
 

@@ -16,7 +16,7 @@ from appliance.store.bundle import own_command
 from appliance.store.home import Home
 from appliance.store.settings import load_settings
 from appliance.system.files import when_free
-from appliance.system.processes import hearing_ctrl_c
+from appliance.system.processes import OWN_PROCESS_GROUP, hearing_ctrl_c
 
 
 def running_url(home: Home) -> str | None:
@@ -50,7 +50,9 @@ def child_server(home: Home, model: str | None, shared: bool) -> Iterator[str]:
     options = ["--for-parent", "shared" if shared else "private", "--home", str(home.root)]
     command = [*own_command(), "serve", *options, *(["--model", model] if model else [])]
     pipe = subprocess.PIPE
-    with subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=pipe, encoding="utf-8") as server:
+    # Ctrl-C in an agent stops its reply, and must not stop the server.
+    apart = OWN_PROCESS_GROUP if shared else {}
+    with subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=pipe, encoding="utf-8", **apart) as server:
         assert server.stdout
         try:
             if not (url := server.stdout.readline().strip()):
@@ -73,6 +75,10 @@ class Server:
     verify: ssl.SSLContext | bool
 
 
+def base_url(typed: str) -> str:
+    return (typed if "://" in typed else f"http://{typed}").rstrip("/").removesuffix("/v1")
+
+
 @contextmanager
 def find_server(
     home: Home,
@@ -86,12 +92,11 @@ def find_server(
         if url:
             if not (key := environment_key()):  # this machine's own key must never go to another
                 raise ApplianceError("Put that server's key in APPLIANCE_API_KEY.")
-            url = url if "://" in url else f"http://{url}"
-            yield Server(url.rstrip("/").removesuffix("/v1"), key, verify=True)
+            yield Server(base_url(url), key, verify=True)
             return
         if not (url := running_url(home)):
             if start == "no":
-                raise ApplianceError(f"No server is running on {home.root}.")
+                raise ApplianceError(f"No server is running on {home.root}. `appliance serve` starts one.")
             url = stack.enter_context(child_server(home, model, shared=start == "shared"))
         yield Server(url, owner_key(home), _own_certificate(home) if url.startswith("https") else True)
 

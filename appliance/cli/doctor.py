@@ -1,10 +1,39 @@
 """appliance doctor"""
 
+from typing import TYPE_CHECKING
+
 from appliance.cli.options import HomeOption
+from appliance.errors import ApplianceError
+
+if TYPE_CHECKING:
+    from appliance.store.home import Home
+
+
+def _mcp_reports(home: "Home") -> list[str]:
+    """Starts or reaches each, as the server would."""
+    import asyncio
+    import logging
+
+    from appliance.tools.config import load_tool_config
+
+    try:
+        servers = load_tool_config(home).mcp
+    except ApplianceError as error:
+        return [str(error)]
+    if not servers:
+        return []
+    from appliance.tools.mcp_source import McpSource, log
+
+    async def reports() -> list[str]:
+        return await asyncio.gather(*(McpSource(*server).report() for server in servers.items()))
+
+    for logger in (log, logging.getLogger("mcp")):  # the report says it once
+        logger.setLevel(logging.CRITICAL)
+    return [f"{name}: {report}" for name, report in zip(servers, asyncio.run(reports()), strict=True)]
 
 
 def doctor(*, home: HomeOption = None) -> None:
-    """Report devices, back ends, CPU features, how each model fits, the LAN address and the firewall."""
+    """Report devices, back ends, CPU features, how models fit, MCP servers, the network and firewall."""
     import platform
     import re
     import sys
@@ -41,7 +70,8 @@ def doctor(*, home: HomeOption = None) -> None:
     section("Devices", devices)
     section("Back ends", [", ".join(backends.names()), *notes])
     features = re.findall(r"(\w+) = 1", runtime.system_info().partition("CPU :")[2])
-    section("CPU", [f"{default_threads()} threads", " ".join(features)])
+    kernels = runtime.use_kernels(settings.cpu_kernels)
+    section("CPU", [f"{default_threads()} threads", " ".join(features), f"Kernels: {kernels}"])
 
     machine = Machine(folder, settings)
     verdicts = [(entry, machine.verdict(entry)) for entry in Catalogue(folder).entries()]
@@ -49,13 +79,17 @@ def doctor(*, home: HomeOption = None) -> None:
         "Models",
         [
             f"{e.id}{'' if e.installed else ' (not downloaded)'}: {v.word}\n    {v.reason}"
+            + (f"\n    {e.warning}" if e.installed and e.warning not in v.reason else "")
             for e, v in verdicts
         ],
     )
 
+    if servers := _mcp_reports(folder):
+        section("MCP servers", servers)
+
     addresses = lan_addresses()
     reach = [f"Other machines use {url}/v1" for url in lan_urls(settings, addresses)]
-    closed = [f"LAN address: {', '.join(addresses) or 'none'}", "To serve it: appliance serve --host 0.0.0.0"]
+    closed = [f"LAN address: {', '.join(addresses) or 'none'}", "To serve it: appliance share"]
     running = running_url(folder)
     lines = [f"Server: {running or 'not running'}", *(reach or closed)]
     if sys.platform == "win32":
@@ -63,5 +97,6 @@ def doctor(*, home: HomeOption = None) -> None:
 
         port = urlsplit(running or "").port or settings.port
         for address in [settings.host] if settings.host in addresses else addresses:
-            lines += firewall.report(addresses[address], address, port)
+            for each in filter(None, [port, settings.wyoming_port]):
+                lines += firewall.report(addresses[address], address, each)
     section("Network", lines)

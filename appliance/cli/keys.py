@@ -58,6 +58,7 @@ def add(
     model: Annotated[list[str] | None, Parameter(negative="")] = None,
     rate_limit: int | None = None,
     address: str | None = None,
+    no_built_in_tools: Flag = False,
     home: HomeOption = None,
 ) -> None:
     """Create a key and print it. It cannot be shown again.
@@ -74,6 +75,8 @@ def add(
         Requests per minute, instead of the server's limit; 0 for none.
     address
         Treat requests from this IP address that carry no key as this key's.
+    no_built_in_tools
+        Keep the built-in tools out of its requests, unless one asks for them.
     """
     from appliance.models.catalogue import Catalogue
     from appliance.store.home import Home
@@ -81,7 +84,15 @@ def add(
     models = model and Catalogue(Home.open(home)).canonical_ids(model)
     until = _moment(expires) if expires else None
     with _store(home) as store:
-        print(store.add(name, expires=until, models=models, rate_limit=rate_limit, address=address))
+        secret = store.add(
+            name,
+            expires=until,
+            models=models,
+            rate_limit=rate_limit,
+            address=address,
+            built_in_tools=not no_built_in_tools,
+        )
+    print(secret)
 
 
 def _status(key: "Key") -> str:
@@ -108,7 +119,7 @@ def list_keys(*, json: Flag = False, home: HomeOption = None) -> None:
         return
     limits = {None: "default", 0: "none"}
     print_table(
-        ["Name", "Id", "Status", "Per minute", "Models", "Tools", "Address"],
+        ["Name", "Id", "Status", "Per minute", "Models", "Tools", "Address", "Built-in tools"],
         [
             [
                 k.name,
@@ -116,8 +127,9 @@ def list_keys(*, json: Flag = False, home: HomeOption = None) -> None:
                 _status(k),
                 limits.get(k.rate_limit, k.rate_limit),
                 ", ".join(k.models or ["all"]),
-                "all" if k.owner else ", ".join(k.tools),
+                "all" if k.owner else "none (guest)" if k.guest else ", ".join(k.tools),
                 k.address,
+                "on" if k.built_in_tools else "off",
             ]
             for k in keys
         ],
@@ -165,6 +177,22 @@ def deny(name: str, /, *tools: str, home: HomeOption = None) -> None:
         print(
             f"{name} may use: {', '.join(store.change_tools(name, deny=tools)) or 'nothing'}", file=sys.stderr
         )
+
+
+@app.command
+def built_in_tools(name: str, /, *, off: Flag = False, home: HomeOption = None) -> None:
+    """Let the server add its built-in tools to a key's requests.
+
+    Parameters
+    ----------
+    name
+        The key's name or id.
+    off
+        Keep them out, unless a request asks for them.
+    """
+    with _store(home) as store:
+        store.set_built_in_tools(name, not off)
+    print(f"The built-in tools are {'off' if off else 'on'} for {name}.", file=sys.stderr)
 
 
 @app.command

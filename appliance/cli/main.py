@@ -13,12 +13,16 @@ from appliance.cli import (
     bench,
     cache,
     chat,
+    connect,
     doctor,
     game_mode,
     keys,
+    launch,
     models,
     rpc_worker,
+    say,
     serve,
+    share,
     tune,
     usage,
 )
@@ -35,9 +39,13 @@ app = App(
 app.default(chat.chat)
 app.command(chat.chat)
 app.command(serve.serve)
+app.command(share.share)
 app.command(ask.ask)
+app.command(say.say)
 app.command(models.app)
 app.command(keys.app)
+app.command(connect.connect)
+app.command(launch.launch)
 app.command(usage.usage)
 app.command(game_mode.pause)
 app.command(game_mode.resume)

@@ -62,7 +62,7 @@ def list_models(*, json: Flag = False, home: HomeOption = None) -> None:
         print_json(rows)
     else:
         print_table([name.capitalize() for name in rows[0]], [list(row.values()) for row in rows])
-    _warn(catalogue.entries())
+    _warn(entry for entry in catalogue.entries() if entry.installed)
 
 
 def _warn(entries: Iterable["ModelEntry"]) -> None:
@@ -97,21 +97,26 @@ def pull(model: str, /, *, default: Flag = False, home: HomeOption = None) -> No
     Parameters
     ----------
     model
-        An id from the list, OWNER/REPO/FILE.gguf or OWNER/REPO:QUANTIZATION.
+        An id from the list, OWNER/REPO/FILE.gguf, OWNER/REPO:QUANTIZATION or the name of a Piper voice.
     default
         Make it the default model.
     """
     from appliance.models.catalogue import Catalogue
+    from appliance.models.library import PIPER_VOICE
 
     with _library(home) as (library, folder):
-        if "/" in model and not Catalogue(folder).knows(model):
+        if ("/" in model or PIPER_VOICE.fullmatch(model)) and not Catalogue(folder).knows(model):
             model = library.add(model)[0]
         entry = Catalogue(folder).find(model)
+        if entry.config.backend != "llama":  # a back end that is missing is known before the download
+            _warn([entry])
         _pull_with_progress(library, entry)
+        entry.require_usable()
         if default:
             library.make_default(entry)
     print(f"{entry.id} is installed" + (", and is the default." if default else "."))
-    _warn([entry])
+    if entry.config.backend == "llama":
+        _warn([entry])
 
 
 def _pull_with_progress(library: "Library", entry: "ModelEntry") -> None:

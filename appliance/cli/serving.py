@@ -16,10 +16,11 @@ from appliance.access.keys import KeyStore
 from appliance.errors import ApplianceError
 from appliance.models.catalogue import Catalogue
 from appliance.models.entry import ModelEntry
-from appliance.server.listener import bind, claim, tls_files
+from appliance.server.listener import claim, tls_files
 from appliance.server.supervisor import supervise
 from appliance.service.addresses import is_loopback, lan_addresses, lan_urls, local_url
 from appliance.service.launch import Launch
+from appliance.service.sockets import bind
 from appliance.store.database import Database
 from appliance.system.files import when_free
 from appliance.system.windows.powershell import quote
@@ -52,7 +53,8 @@ def _registered(launch: Launch) -> Iterator[None]:
     except filelock.Timeout:
         raise ApplianceError(f"Another appliance is using {home.root}. Stop it, or pass --home.") from None
     with lock:
-        when_free(home.game_mode.unlink, missing_ok=True)
+        for state in (home.game_mode, home.shared_address, home.changed_settings):  # of the last server
+            when_free(state.unlink, missing_ok=True)
         shutil.rmtree(home.crashed_loads, ignore_errors=True)
         when_free(home.server_address.write_text, local_url(launch.settings))
         try:
@@ -78,7 +80,9 @@ def run_for_parent(launch: Launch, shared: bool) -> None:
         claim(settings.host, settings.port)
     except ApplianceError:  # a chat should not fail because some other program has the port
         settings = msgspec.structs.replace(settings, port=0)
-    launch, listener, _ = _check(replace(launch, settings=settings, needs_model=not shared))
+    launch, listener, _ = _check(
+        replace(launch, settings=settings, needs_model=not shared, private=not shared)
+    )
     with _registered(launch) if shared else nullcontext():
         url = local_url(launch.settings)
         supervise(launch, listener, on_listening=lambda: print(url, flush=True), until_input_closes=True)
@@ -93,6 +97,7 @@ def _banner(launch: Launch, entry: ModelEntry, notes: list[str]) -> str:
         f"Appliance is ready at {url}/v1",
         *(f"  LAN:   {address}/v1" for address in lan),
         *(["         `appliance doctor` says whether the firewall allows it."] if lan and is_windows else []),
+        *([] if launch.no_auth else ["  Phone: `appliance share` shows a QR code to scan."]),
         f"  Model: {entry.id}{demo}",
         *(f"         {note}" for note in notes),
         f"  Key:   {key}",

@@ -27,6 +27,7 @@ def tune(
 
     from appliance.cli.connection import require_idle_machine
     from appliance.engine import tuner
+    from appliance.engine.llama.runtime import use_kernels
     from appliance.engine.loaded import prepare_files
     from appliance.engine.machine import Machine
     from appliance.models.catalogue import Catalogue
@@ -36,7 +37,9 @@ def tune(
 
     folder = Home.open(home)
     require_idle_machine(folder)
-    entry, machine = Catalogue(folder, model).installed(None), Machine(folder, load_settings(folder))
+    settings = load_settings(folder)
+    entry, machine = Catalogue(folder, model).installed(None), Machine(folder, settings)
+    use_kernels(settings.cpu_kernels)
     prepare_files(entry)
     print(
         f"Timing {entry.id} on a prompt of {prompt_tokens} tokens and a reply of {tuner.REPLY_TOKENS} ...",

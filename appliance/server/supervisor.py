@@ -20,6 +20,7 @@ from granian.server.mp import MPServer
 
 from appliance.errors import ApplianceError
 from appliance.server.listener import tls_files
+from appliance.server.loopback import serve_other_loopback
 from appliance.service.launch import Launch
 from appliance.system import processes, streams
 from appliance.system.processes import PipeEnd
@@ -61,6 +62,7 @@ class _Supervisor(MPServer):
     def _init_shared_socket(self) -> None:
         """Granian's own socket would let any other program share the port."""
         self.listener.listen(self.backlog)
+        serve_other_loopback(self.listener, self.backlog)
         holder: Any = None  # on Windows, the worker makes its own
         if sys.platform != "win32":
             rest = (False, self.backlog) if sys.platform == "linux" else (False,)

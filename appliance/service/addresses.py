@@ -1,6 +1,7 @@
 """Addresses at which the server is reached."""
 
 import ipaddress
+import re
 import socket
 from collections.abc import Iterable
 
@@ -9,15 +10,23 @@ import psutil
 from appliance.store.settings import Settings
 
 EVERYWHERE = {"0.0.0.0": "127.0.0.1", "::": "::1"}
+SERVICE_TYPE = "_appliance._tcp"  # in mDNS
+# Adapters that lead to virtual machines, containers or a VPN, where no phone is.
+_VIRTUAL = re.compile(
+    r"vEthernet \((WSL|Default)|VirtualBox|VMware|vboxnet|vmnet|virbr|docker|br-|lxc|tun|tap|wg|zt"
+    r"|ZeroTier|Tailscale|NordLynx|.*VPN",
+    re.IGNORECASE,
+)
+_VIRTUALBOX = "192.168.56."  # on Windows, its adapter is named like any other
 
 
-def _url(settings: Settings, host: str) -> str:
+def url_at(settings: Settings, host: str) -> str:
     scheme = "https" if settings.tls_cert else "http"
     return f"{scheme}://{f'[{host}]' if ':' in host else host}:{settings.port}"
 
 
 def local_url(settings: Settings) -> str:
-    return _url(settings, EVERYWHERE.get(settings.host, settings.host))
+    return url_at(settings, EVERYWHERE.get(settings.host, settings.host))
 
 
 def lan_addresses() -> dict[str, str]:
@@ -32,14 +41,19 @@ def lan_addresses() -> dict[str, str]:
     usable = [
         (str(address), name) for address, name in found if not (address.is_loopback or address.is_link_local)
     ]
-    return dict(sorted(usable, key=lambda pair: not pair[0].startswith("192.168.")))
+    return dict(sorted(usable, key=lambda pair: _remoteness(*pair)))
+
+
+def _remoteness(address: str, adapter: str) -> tuple[bool, bool]:
+    is_virtual = bool(_VIRTUAL.match(adapter)) or address.startswith(_VIRTUALBOX)
+    return is_virtual, not address.startswith("192.168.")
 
 
 def lan_urls(settings: Settings, addresses: Iterable[str]) -> list[str]:
     """Where other machines reach the server; nowhere if it listens on loopback."""
     if settings.host in EVERYWHERE:
-        return [_url(settings, address) for address in addresses]
-    return [] if is_loopback(settings.host) else [_url(settings, settings.host)]
+        return [url_at(settings, address) for address in addresses]
+    return [] if is_loopback(settings.host) else [url_at(settings, settings.host)]
 
 
 def is_loopback(host: str | None) -> bool:

@@ -1,4 +1,4 @@
-"""Downloads that the server runs for the terminal app. They go on when the app closes."""
+"""Downloads that the server runs for its clients. They go on when the client leaves."""
 
 import logging
 import threading
@@ -34,12 +34,13 @@ class Downloads:
 
         return Library(self._home, self._database)
 
-    def start(self, entry: ModelEntry) -> None:
+    def start(self, entry: ModelEntry) -> Download:
         from appliance.models.hub import Progress
 
         if entry.id not in self.by_model or not self.by_model[entry.id].running:
             self.by_model[entry.id] = download = Download(Progress())
             threading.Thread(target=self._run, args=(entry, download), name="download", daemon=True).start()
+        return self.by_model[entry.id]
 
     def _run(self, entry: ModelEntry, download: Download) -> None:
         try:

@@ -15,10 +15,9 @@ def _plain(name: str) -> str:
 
 
 class GameMode:
-    def __init__(self, marker: Path, programs: list[str]) -> None:
+    def __init__(self, marker: Path) -> None:
         """The marker file carries the state over a crash, so that a new worker does not take the GPU."""
         self._marker = marker
-        self._programs = {_plain(name) for name in programs}
         self._was_running = False
         self.reason = marker.read_text("utf-8") if marker.exists() else None
 
@@ -31,10 +30,11 @@ class GameMode:
         self.reason = None
         when_free(self._marker.unlink, missing_ok=True)
 
-    def watch_programs(self) -> tuple[str | None, bool]:
+    def watch_programs(self, programs: list[str]) -> tuple[str | None, bool]:
         """A reason to pause if a listed program has just started, and whether such a pause is over."""
+        listed = {_plain(name) for name in programs}
         names = (process.info["name"] or "" for process in psutil.process_iter(["name"]))
-        running = next((name for name in names if _plain(name) in self._programs), None)
+        running = next((name for name in names if _plain(name) in listed), None)
         started, self._was_running = running and not self._was_running, bool(running)
         return f"{running} is running" if started else None, not running and self.reason not in (
             None,

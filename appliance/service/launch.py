@@ -15,3 +15,4 @@ class Launch:
     no_auth: bool = False
     # Whether a default model that cannot load ends the server. The terminal app wants it up, to fix that.
     needs_model: bool = True
+    private: bool = False  # it serves one command, and opens no other port

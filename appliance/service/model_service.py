@@ -3,20 +3,23 @@
 import asyncio
 import contextlib
 import logging
+import math
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
 from contextlib import asynccontextmanager
-from typing import Literal, TypeVar
+from typing import Any, Literal, TypeVar
 
 from appliance.access.callers import Caller
 from appliance.chat.model import ChatModel
 from appliance.chat.vectors import VectorModel
 from appliance.engine import heap
 from appliance.engine.engine import Engine
+from appliance.engine.fit.placement import Placement
+from appliance.engine.llama.runtime import use_kernels
 from appliance.engine.loaded import LoadedModel, prepare_files
 from appliance.engine.machine import Machine
 from appliance.engine.model_fit import ModelFit
-from appliance.engine.pool import ModelPool
+from appliance.engine.pool import ModelPool, Resident
 from appliance.engine.prefixes.prefix_cache import PrefixCache
 from appliance.errors import ApplianceError, InvalidRequest, ModelNotFound, Unavailable
 from appliance.media.choice import ModelChoice
@@ -24,7 +27,7 @@ from appliance.models.catalogue import Catalogue
 from appliance.models.config import Task
 from appliance.models.entry import ModelEntry
 from appliance.service.crash_guard import guarding
-from appliance.service.game_mode import GameMode
+from appliance.service.game_mode import BY_OWNER, GameMode
 from appliance.service.launch import Launch
 
 log = logging.getLogger(__name__)
@@ -50,6 +53,7 @@ class ModelService:
         self.machine.cached_bytes = prefixes.held_bytes
 
         def load(fit: ModelFit) -> LoadedModel:
+            use_kernels(launch.settings.cpu_kernels)
             prepare_files(fit.entry)  # first, since it changes the model's fingerprint
             prefixes.resize(self.machine.ram_cache_bytes(self.pool.placements(), fit.placement()))
             with guarding(launch.home.crashed_loads, fit.entry):
@@ -58,7 +62,7 @@ class ModelService:
         self.pool: ModelPool[ChatModel | VectorModel] = ModelPool(
             _adapt, self.machine, launch.settings.max_queue, load, lambda: self._default
         )
-        self.game_mode = GameMode(launch.home.game_mode, launch.settings.pause_for)
+        self.game_mode = GameMode(launch.home.game_mode)
         self._edited, self._scanned = self._last_edit(), time.monotonic()
         self.latest, self._default = self._read_catalogue()
         self.other_gpu_users: list[Callable[[], Awaitable[None]]] = []
@@ -105,6 +109,9 @@ class ModelService:
             return await self.installed(stand_in)
         return entry
 
+    def in_game_mode(self) -> bool:
+        return bool(self.game_mode.reason)
+
     def require_gpu(self) -> None:
         if reason := self.game_mode.reason:
             raise Unavailable(
@@ -115,7 +122,8 @@ class ModelService:
     async def lease(self, entry: ModelEntry, key: str, kind: type[M]) -> AsyncIterator[M]:
         if entry.id != self.latest.game_mode_id:
             self.require_gpu()
-        async with self.pool.lease(entry, key, cpu_only=bool(self.game_mode.reason)) as model:
+        cpu_only = bool(self.game_mode.reason)
+        async with self.pool.lease(entry, key, cpu_only=cpu_only, vectors=kind is VectorModel) as model:
             if not isinstance(model, kind):
                 raise Unavailable(f"The file of {entry.id} has changed since it was loaded. Unload it.")
             yield model
@@ -143,12 +151,14 @@ class ModelService:
         return [m.placement.summary for r, m in self.pool.loaded() if r.entry.id == self.latest.default_id]
 
     def context_of(self, entry: ModelEntry) -> int | None:
-        if entry.config.backend != "llama":
-            return None
+        return self.placement_of(entry).context if entry.config.backend == "llama" else None
+
+    def placement_of(self, entry: ModelEntry) -> Placement:
+        """As it is loaded, or as it would be."""
         resident = self.pool.residents.get(entry.id)
         if resident and resident.loaded:
-            return resident.loaded.placement.context
-        return self.machine.alone(entry).placement().context
+            return resident.loaded.placement
+        return self.machine.alone(entry).placement()
 
     @property
     def status(self) -> Literal["ok", "loading", "paused", "error"]:
@@ -158,6 +168,12 @@ class ModelService:
             return "loading"
         healthy = self.latest.default_id not in self.pool.failures and self._default.installed
         return "ok" if healthy else "error"
+
+    def seconds_left(self, resident: Resident[Any]) -> float:
+        """Until it is unloaded for want of use."""
+        usual = 60 * self._settings.idle_unload_minutes or math.inf
+        idle = 0 if resident.requests else time.monotonic() - resident.last_used
+        return (usual if resident.kept_seconds is None else resident.kept_seconds) - idle
 
     async def clear_cache(self) -> None:
         for resident in list(self.pool.residents.values()):
@@ -188,8 +204,9 @@ class ModelService:
     async def _maintenance(self) -> None:
         while True:
             await asyncio.sleep(MAINTENANCE_SECONDS)
-            if self._settings.pause_for:
-                started, all_ended = await asyncio.to_thread(self.game_mode.watch_programs)
+            # The program that paused it may have been taken off the list since.
+            if (programs := self._settings.pause_for) or self.game_mode.reason not in (None, BY_OWNER):
+                started, all_ended = await asyncio.to_thread(self.game_mode.watch_programs, programs)
                 if started and not self.game_mode.reason:
                     self._spawn(self.pause(started))
                 elif all_ended:
@@ -197,8 +214,7 @@ class ModelService:
             if self.status == "error" and self._default.config.workers:
                 with contextlib.suppress(ApplianceError):  # they may be back
                     await self.load(None)
-            if minutes := self._settings.idle_unload_minutes:
-                await self.pool.unload_idle(60 * minutes)
+            await self.pool.unload(lambda resident: self.seconds_left(resident) < 0)
             if not self.pool.is_loading:  # models have gone, or other programs have come
                 size = self.machine.ram_cache_bytes(self.pool.placements())
                 await asyncio.to_thread(self._prefixes.resize, size)

@@ -9,7 +9,7 @@ from appliance.chat.generate import generate_all
 from appliance.service.admission import metered, model_lease
 from appliance.service.requests import ReplyRequest
 from appliance.service.services import Services
-from appliance.service.stages import attachments, recording, server_tools
+from appliance.service.stages import attachments, recording, server_tools, trimming
 
 
 async def reply(services: Services, request: ReplyRequest) -> AsyncGenerator[Event]:
@@ -20,11 +20,12 @@ async def reply(services: Services, request: ReplyRequest) -> AsyncGenerator[Eve
         recording.replay_record(services, request, entry.id) as record,
     ):
         state = tracked.request_state
+        request = await attachments.identify(services, request)
         async with model_lease(services, caller, entry) as lease:
             await attachments.check(services, request, entry)
             context = await server_tools.gather(services, request, lease, state)
             model = await lease.acquire()
-            conversation = await attachments.read(services, request, model)
+            conversation = await trimming.read(services, request, model)
             offer = context and await server_tools.offer(services, request, context, conversation, model)
 
             turns = await asyncio.to_thread(model.prepare_all, offer.shown if offer else conversation)
@@ -39,7 +40,10 @@ async def reply(services: Services, request: ReplyRequest) -> AsyncGenerator[Eve
                 )
 
             async with aclosing(events):
-                started = Started(entry.id, state.usage, turns[0].sampling)
+                started = Started(entry.id, state.usage, turns[0].sampling, state.jobs)
+                started.pieces, started.truncated = model.vocabulary.pieces, turns[0].truncated
+                started.dropped, started.context = conversation.dropped, model.engine.context_size
+                started.warnings = conversation.warnings
                 if record:
                     record.begin(started, offer.tools if offer else [])
                 yield started
@@ -50,12 +54,3 @@ async def reply(services: Services, request: ReplyRequest) -> AsyncGenerator[Eve
                     if record:
                         record.add(event)
                     yield event
-
-
-async def count_prompt(services: Services, request: ReplyRequest) -> int:
-    entry = await services.models.for_request(request.model, request.caller)
-    async with model_lease(services, request.caller, entry) as lease:
-        await attachments.check(services, request, entry)
-        model = await lease.acquire()
-        conversation = await attachments.read(services, request, model)
-        return len((await asyncio.to_thread(model.prompt, conversation)).tokens)

@@ -32,6 +32,7 @@ class ReplyRequest:
     tool_family: Family | None = None  # None offers none of the server's tools
     asks_for_tools: bool = True  # otherwise it gets built-in ones only where something makes media
     run_tools: bool = True
+    trims: bool = False  # drops the oldest turns, where another request would be refused as too long
     token_type: str = "auto"
     end_user: str = ""
     media: MediaState = field(default_factory=lambda: MediaState(""))

@@ -5,6 +5,7 @@ import logging
 
 from appliance.access.callers import Authenticator, environment_key
 from appliance.access.keys import KeyStore
+from appliance.access.pairing import Pairing
 from appliance.access.rate_limit import RateLimiter
 from appliance.access.tokens import TokenSigner
 from appliance.access.usage import UsageLedger
@@ -13,17 +14,21 @@ from appliance.errors import ApplianceError
 from appliance.media.assets import AssetStore
 from appliance.media.generation.job_runner import JobRunner
 from appliance.media.input.reader import Reader
-from appliance.media.input.remote import Fetcher
+from appliance.media.own_links import AssetFetcher
+from appliance.media.speech.speaker import Speaker
 from appliance.runs.replay.replay_store import ReplayStore
 from appliance.runs.run_store import RunStore
 from appliance.runs.runner import Runner
 from appliance.runs.templates import composing
 from appliance.runs.templates.template_store import TemplateStore
 from appliance.service.activity import Activity
+from appliance.service.announcer import Announcer
 from appliance.service.downloads import Downloads
 from appliance.service.launch import Launch
+from appliance.service.live_settings import LiveSettings
 from appliance.service.metrics import Metrics
 from appliance.service.model_service import Loader, ModelService
+from appliance.service.sharing import Sharing
 from appliance.store.conversations import ConversationStore
 from appliance.store.database import Database
 from appliance.store.responses import ResponseStore
@@ -39,6 +44,7 @@ class Services:
     def __init__(self, launch: Launch, loader: Loader = load) -> None:
         self.launch = launch
         self.settings = launch.settings
+        self.live_settings = LiveSettings(launch)
         self.database = Database(launch.home.database)
         self.keys = KeyStore(self.database)
         self.signer = TokenSigner(self.database)
@@ -50,20 +56,28 @@ class Services:
         self.models = ModelService(launch, loader)
         self.downloads = Downloads(launch.home, self.database)
         self.responses = ResponseStore(self.database)
-        self.fetcher = Fetcher(self.settings)
-        self.reader = Reader(self.settings, self.fetcher)
         self.assets = AssetStore(launch.home, self.database, self.settings)
-        self.jobs = JobRunner(self.assets, self.reader, self.models.making_room)
-        self.models.other_gpu_users.append(self.jobs.leave_gpu)
+        self.fetcher = AssetFetcher(self.settings, self.assets)
+        self.reader = Reader(self.settings, self.fetcher, self.models.in_game_mode)
+        self.speaker = Speaker(self.settings, self.models.in_game_mode)
+        self.jobs = JobRunner(self.assets, self.reader, self.models.making_room, self.settings.cpu_kernels)
+        self.models.other_gpu_users += [
+            self.jobs.leave_gpu,
+            self.reader.listener.rest,
+            self.speaker.process.rest,
+        ]
         self.runner = Runner(RunStore(self.database))
         self.templates = TemplateStore(self.database)
         self.replays = ReplayStore(self.database)
         self._maintenance: asyncio.Task[None] | None = None
         self.metrics = Metrics(self.models.pool)
         self.activity = Activity()
+        self.announcer = Announcer(self.settings)
+        self.sharing = Sharing(launch, Pairing(self.keys, self.settings), self.announcer)
 
     async def start(self) -> None:
         self.tools.start()
+        await self.sharing.resume()
         await asyncio.to_thread(self.assets.tidy)
         try:
             await self.models.start()
@@ -90,10 +104,13 @@ class Services:
 
     async def close(self) -> None:
         await self.stop_work()
+        await self.sharing.close()
+        await self.announcer.close()
         self.runner.close()
         await self.jobs.close()
         await self.tools.close()
         await self.reader.close()
+        await self.speaker.process.close()
         await self.models.close()
         self.activity.close()
         self.replays.close()

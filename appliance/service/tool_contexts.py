@@ -40,6 +40,7 @@ async def tool_context(
         request_state=state,
         choice=ModelChoice(await services.models.catalogue(), caller),
         reader=services.reader,
+        speaker=services.speaker,
         media=media_session(services, caller, media),
         spending=partial(services.usage.spending, caller.key, Account(state.key, "tools", token_type, "")),
     )

@@ -1,14 +1,14 @@
 """The one path from texts to their vectors or scores."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Annotated
 
 from msgspec import Meta
 
 from appliance.access.callers import Caller
-from appliance.chat.vectors import VectorModel, unit_length
+from appliance.chat.vectors import VectorModel, normalized
 from appliance.engine.job import Logits
 from appliance.errors import invalid
 from appliance.models.config import Task
@@ -19,6 +19,8 @@ MOST_TEXTS = 2048
 
 # A text, its token ids, or several of either.
 Texts = str | Annotated[list[str | int | list[int]], Meta(min_length=1)]
+# llama-server's clients may also mix ids and text in one.
+MixedTexts = str | Sequence[str | int | Sequence[str | int]]
 
 
 @dataclass(frozen=True)
@@ -26,16 +28,18 @@ class Vectors:
     model: str
     values: list[Logits]
     tokens: int
+    cut: int = 0  # how many texts lost their ends
 
 
-def each_text(given: Texts, place: str) -> list[str | list[int]]:
+def each_text(given: MixedTexts, place: str) -> list[str | Sequence[str | int]]:
     if isinstance(given, str):
         return [given]
-    ids = [item for item in given if isinstance(item, int)]
-    texts: list[str | list[int]] = [item for item in given if not isinstance(item, int)]
-    if (ids and texts) or len(texts) > MOST_TEXTS:
+    parts = [item for item in given if isinstance(item, str | int)]
+    texts = [item for item in given if not isinstance(item, int)]
+    has_ids = len(texts) < len(given)
+    if len(parts) < len(given) if has_ids else len(texts) > MOST_TEXTS:
         raise invalid(place, f"Expected a text, its token ids, or a list of up to {MOST_TEXTS} of those.")
-    return texts or [ids]
+    return [parts] if has_ids else texts
 
 
 async def run_vectors(
@@ -57,15 +61,28 @@ async def embed(
     services: Services,
     caller: Caller,
     name: str | None,
-    given: Texts,
+    given: MixedTexts,
     dimensions: int | None,
     *,
     cut: bool = False,
+    norm: int = 2,
 ) -> Vectors:
+    texts = each_text(given, "input")
+    were_cut: list[bool] = []
+    if name and services.models.latest.is_hosted(name) and not all(isinstance(text, str) for text in texts):
+        raise invalid(
+            "input",
+            f"These token ids are of {name}'s vocabulary, which is not that of the model here. Send text: "
+            "in LangChain's OpenAIEmbeddings, set check_embedding_ctx_length=False.",
+        )
+
     def tokenize(model: VectorModel) -> list[list[int]]:
         if dimensions and dimensions > model.engine.vector_size:
             raise invalid("dimensions", f"This model gives {model.engine.vector_size}.")
-        return [model.text(text, f"input[{i}]", cut=cut) for i, text in enumerate(each_text(given, "input"))]
+        fitted = [model.text(text, f"input[{i}]", cut=cut) for i, text in enumerate(texts)]
+        were_cut.extend(was_cut for _, was_cut in fitted)
+        return [tokens for tokens, _ in fitted]
 
     raw = await run_vectors(services, caller, name, "embedding", tokenize)
-    return Vectors(raw.model, [unit_length(vector[:dimensions]) for vector in raw.values], raw.tokens)
+    values = [normalized(vector[:dimensions], norm) for vector in raw.values]
+    return Vectors(raw.model, values, raw.tokens, sum(were_cut))

@@ -11,6 +11,7 @@ from appliance import errors
 from appliance.chat.conversation import ToolCall
 from appliance.chat.grammar.validation import first_violation
 from appliance.media.session import MOST_VIDEO_SECONDS
+from appliance.tools.pictures import mention
 from appliance.tools.tool import Arguments, ErrorType, ServerTool, ToolFailure
 from appliance.tools.tool_context import ToolContext
 
@@ -64,7 +65,9 @@ async def dispatch(tool: ServerTool, call: ToolCall, context: ToolContext) -> Re
     assets = [context.media.add(asset) for asset in outcome.assets]
     # The model gets indices. It would garble a link, so the server adds those to the reply itself.
     listed = [f"{asset['type']} {asset['index']}" for asset in assets]
-    text = outcome.message + (f" The user will see: {', '.join(listed)}." if listed else "")
+    text = outcome.message
+    if listed:
+        text += mention(listed) if outcome.is_for_model else f" The user will see: {', '.join(listed)}."
     success = {"status": "completed", "message": outcome.message, "output_assets": assets}
     return Result(call, True, text, {"ok": True} | _about(call) | success | outcome.details)
 

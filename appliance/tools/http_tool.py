@@ -2,11 +2,12 @@
 
 import json
 import re
-from functools import partial
+from dataclasses import replace
 from typing import Any
 from urllib.parse import quote, urlencode, urlsplit
 
 from appliance.chat.conversation import ToolSpec
+from appliance.chat.grammar.loosening import tool_document
 from appliance.tools.config import PLACEHOLDER, HttpConfig
 from appliance.tools.owned import owned_tool
 from appliance.tools.tool import ErrorType, Outcome, ServerTool, ToolFailure
@@ -16,7 +17,15 @@ LARGEST_RESPONSE = 1 << 20
 
 def http_tool(name: str, config: HttpConfig) -> ServerTool:
     spec = ToolSpec(name, config.description, config.parameters)
-    return owned_tool(name, spec, partial(_call, config), config, config.timeout, config.method == "DELETE")
+    tool_document(replace(spec, strict=True))  # the owner wrote this schema, and can mend it
+    return owned_tool(
+        name,
+        spec,
+        lambda arguments, _: _call(config, arguments),
+        config,
+        config.timeout,
+        config.method == "DELETE",
+    )
 
 
 def _as_text(value: Any) -> str:

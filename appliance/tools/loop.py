@@ -1,6 +1,7 @@
 """The one loop: the model calls, the server runs, the results go back."""
 
 import asyncio
+import itertools
 import json
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
@@ -20,8 +21,10 @@ from appliance.chat.events import (
 )
 from appliance.chat.generate import generate
 from appliance.chat.model import ChatModel, Turn
+from appliance.errors import InvalidRequest
 from appliance.media.progress import with_progress
 from appliance.tools.dispatch import Result, dispatch, failed
+from appliance.tools.pictures import pictures_of, showing
 from appliance.tools.repairs import Repairs
 from appliance.tools.tool import ServerTool, ToolFailure
 from appliance.tools.tool_context import ToolContext
@@ -123,21 +126,31 @@ class ToolLoop:
         room = (model.engine.context_size - len(last.prompt)) // (2 * sum(m.role == "tool" for m in fresh))
         may_call = sum(message.role == "assistant" for message in done) < self._max_rounds
 
-        def prepare() -> Turn:
-            shown = [
+        cut = await asyncio.to_thread(
+            lambda: [
                 replace(m, text=_shortened(model, m.text, room)) if m.role == "tool" else m for m in fresh
             ]
-            messages = [*conversation.messages, *shown]
-            return model.prepare(
-                replace(
-                    conversation,
-                    messages=messages,
-                    tool_choice="auto" if may_call else "none",
-                    forced_tool=None,
-                )
+        )
+        conversation = replace(
+            conversation, tool_choice="auto" if may_call else "none", forced_tool=None, shown_only=frozenset()
+        )
+        pictures = [await pictures_of(message, self._context.media) for message in fresh]
+        if any(pictures):
+            seeing = replace(
+                conversation,
+                messages=[*conversation.messages, *map(showing, cut, pictures)],
+                attachments=(*conversation.attachments, *itertools.chain(*pictures)),
             )
-
-        return await asyncio.to_thread(prepare)
+            try:
+                return await asyncio.to_thread(model.prepare, await self._context.read(seeing, model))
+            except InvalidRequest as error:  # such as a full context, which must not cost the answer
+                note = f"\n[Its pictures were left out. {error}]"
+                cut = [
+                    replace(m, text=m.text + note * bool(own)) for m, own in zip(cut, pictures, strict=True)
+                ]
+        return await asyncio.to_thread(
+            model.prepare, replace(conversation, messages=[*conversation.messages, *cut])
+        )
 
 
 def unanswered(done: list[Message]) -> list[ToolCall]:

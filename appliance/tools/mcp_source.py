@@ -9,17 +9,18 @@ import time
 from functools import partial
 from typing import Any
 
-import httpx2
 import mcp
 import mcp.types
-from mcp.client.streamable_http import streamable_http_client
 
 from appliance.chat.conversation import ToolSpec
 from appliance.errors import ApplianceError
-from appliance.store.bundle import search_path_for_others
+from appliance.media.assets import Asset
 from appliance.tools.config import Guard, McpConfig
+from appliance.tools.mcp_connection import Connection
 from appliance.tools.owned import owned_tool
+from appliance.tools.pictures import MOST_PICTURES
 from appliance.tools.tool import Outcome, ServerTool, ToolFailure
+from appliance.tools.tool_context import ToolContext
 
 log = logging.getLogger(__name__)
 
@@ -32,6 +33,7 @@ class McpSource:
 
     def __init__(self, name: str, config: McpConfig) -> None:
         self.name = name
+        self.problem = ""  # why it is unavailable
         self._config = config
         self._tools: list[ServerTool] = []
         self._client: mcp.Client | None = None
@@ -57,47 +59,42 @@ class McpSource:
             self._task.cancel()
             await asyncio.wait([self._task])
 
+    async def report(self) -> str:
+        """Connect once, and say how that went."""
+        self.connect()
+        await self._settled.wait()
+        await self.close()
+        return f"unavailable: {self.problem}" if self.problem else f"{len(self._tools)} tools"
+
     async def _hold_connection(self) -> None:
+        connection = Connection(self._config)
         try:
             async with (
                 contextlib.AsyncExitStack() as stack,
                 asyncio.timeout(max(self._config.timeout, 60)) as limit,
             ):
-                client = await stack.enter_async_context(mcp.Client(await self._transport(stack)))
+                client = await connection.open(stack)
                 self._tools = await self._list(client)
                 limit.reschedule(None)
-                self._client = client
+                self._client, self.problem = client, ""
                 self._settled.set()
                 await asyncio.Future()
         except Exception as error:
-            log.warning("The MCP server %s is unavailable: %r", self.name, error)
             self._retry_at = 0 if self._client else time.monotonic() + RETRY_SECONDS
+            self._client = None
+            self.problem = await asyncio.to_thread(connection.explain, error)
+            log.warning("The MCP server %s is unavailable: %s", self.name, self.problem)
         finally:
             self._client = None
             self._settled.set()
-
-    async def _transport(self, stack: contextlib.AsyncExitStack) -> Any:
-        config = self._config
-        if config.url:
-            client = httpx2.AsyncClient(headers=config.headers, timeout=None, trust_env=False)
-            return streamable_http_client(config.url, http_client=await stack.enter_async_context(client))
-        # No shell, and only the SDK's short list of variables is inherited: never our keys.
-        variables = {"PATH": search_path_for_others()} | config.env
-        program, *arguments = config.command
-        return mcp.StdioServerParameters(command=program, args=arguments, env=variables, cwd=config.cwd)
 
     async def _list(self, client: mcp.Client) -> list[ServerTool]:
         pages = [await client.list_tools()]
         while cursor := pages[-1].next_cursor:
             pages.append(await client.list_tools(cursor=cursor))
-        tools = []
-        for listed in sorted((tool for page in pages for tool in page.tools), key=lambda tool: tool.name):
-            if self._config.only is None or listed.name in self._config.only:
-                try:
-                    tools.append(await asyncio.to_thread(self._adopt, listed))
-                except ApplianceError as error:
-                    log.warning("Leaving out a tool of %s. %s", self.name, error)
-        return tools
+        listed = sorted((tool for page in pages for tool in page.tools), key=lambda tool: tool.name)
+        only = self._config.only
+        return [self._adopt(tool) for tool in listed if only is None or tool.name in only]
 
     def _adopt(self, listed: mcp.types.Tool) -> ServerTool:
         name = re.sub(r"[^A-Za-z0-9_-]", "_", f"{self.name}_{listed.name}")
@@ -110,7 +107,7 @@ class McpSource:
             destructive_unless_set=bool(listed.annotations and listed.annotations.destructive_hint),
         )
 
-    async def _call(self, name: str, arguments: dict[str, Any]) -> Outcome:
+    async def _call(self, name: str, arguments: dict[str, Any], context: ToolContext) -> Outcome:
         self.connect()
         await self._settled.wait()
         down = ToolFailure("UNKNOWN_ERROR", f"The MCP server {self.name} is not reachable.", retryable=True)
@@ -124,10 +121,29 @@ class McpSource:
             if client is self._client:
                 await self.close()  # the next call starts it again; this one may have had its effect
             raise down from error
-        text = "\n".join(map(_block_text, result.content))
         if result.is_error:
-            raise ToolFailure("UNKNOWN_ERROR", text)
-        return Outcome(text or json.dumps(result.structured_content))
+            raise ToolFailure("UNKNOWN_ERROR", "\n".join(map(_block_text, result.content)))
+        texts: list[str] = []
+        pictures: list[Asset] = []
+        for block in result.content:
+            if (data := _picture_in(block)) is None or len(pictures) == MOST_PICTURES:
+                texts.append(_block_text(block))
+                continue
+            try:
+                pictures.append(await context.media.take(data, "picture", "image"))
+            except ApplianceError as error:
+                texts.append(f"[{error}]")
+        if not (texts or pictures) or (not any(texts) and result.structured_content):
+            texts = [json.dumps(result.structured_content)]
+        return Outcome("\n".join(texts), assets=pictures, is_for_model=True)
+
+
+def _picture_in(block: mcp.types.ContentBlock) -> str | None:
+    """As a data URI, so that nothing that a server sends is taken for an address to fetch."""
+    holder = getattr(block, "resource", block)
+    data = getattr(holder, "data", None) or getattr(holder, "blob", None)
+    is_picture = data and (getattr(holder, "mime_type", None) or "").startswith("image/")
+    return f"data:;base64,{data}" if is_picture else None
 
 
 def _block_text(block: mcp.types.ContentBlock) -> str:

@@ -11,7 +11,6 @@ from dataclasses import dataclass
 from appliance.chat.conversation import Conversation, ToolSpec
 from appliance.chat.model import ChatModel
 from appliance.errors import InvalidRequest
-from appliance.models.config import MAKING_TASKS
 from appliance.tools.registry import Registry
 from appliance.tools.tool import Family, ServerTool
 from appliance.tools.tool_context import ToolContext
@@ -24,6 +23,7 @@ _STEM = 5
 class ToolPolicy:
     family: Family | None  # None offers none of the server's tools
     asked: bool  # whether the request itself says that it wants them
+    by_default: bool  # whether its key lets it have the built-in ones without asking
     execute: bool
     granted: Callable[[str], bool]
 
@@ -42,18 +42,15 @@ async def candidates(
     # Several choices would each run the tools, and repeat their effects.
     usable = not policy.execute or conversation.choices == 1
     offered: dict[str, ServerTool] = {}
-    # `required` beside the caller's tools means one of those.
-    is_open = conversation.tool_choice == "auto" and knows_tools
-    if policy.family and usable and (is_open or needs_one):
+    if policy.family and usable and conversation.tool_choice != "none" and (knows_tools or needs_one):
         owners = await registry.owners_tools(policy.granted) if policy.execute else []
         families = (None, policy.family, *(["creative-tools"] if policy.family == "creative-agent" else []))
-        runnable = await asyncio.to_thread(_runnable, registry.built_in, context) if policy.execute else None
-        wanted = policy.asked or needs_one or await asyncio.to_thread(_makes_media, context)
-        for tool in (*(registry.built_in if wanted else ()), *owners):
+        built_in, runnable = await asyncio.to_thread(_built_in, registry, policy, needs_one, context)
+        for tool in (*built_in, *owners):
             name = tool.spec.name
             breaks_schema = tool.answers == "always" and conversation.response_schema is not None
             suits = tool.family in families and not breaks_schema and (knows_tools or not forced)
-            suits = suits and (runnable is None or bool(tool.source) or name in runnable)
+            suits = suits and (bool(tool.source) or name in runnable)
             if name not in callers and (suits or name == forced):
                 offered.setdefault(name, tool)
     if needs_one and not (forced in offered if forced else offered):
@@ -63,34 +60,40 @@ async def candidates(
     return list(offered.values())
 
 
-def _makes_media(context: ToolContext) -> bool:
-    return not context.choice.abilities().isdisjoint(MAKING_TASKS)
-
-
-def _runnable(tools: list[ServerTool], context: ToolContext) -> set[str]:
-    """Those that have a model to run on, and media to work on or a way to get some."""
-    abilities = context.choice.abilities()
-    able = [tool for tool in tools if all(abilities.intersection(group) for group in tool.needs)]
-    has_media = not context.media.is_empty or any(tool.makes and not tool.needs_media for tool in able)
-    return {tool.spec.name for tool in able if has_media or not tool.needs_media}
+def _built_in(
+    registry: Registry, policy: ToolPolicy, needs_one: bool, context: ToolContext
+) -> tuple[list[ServerTool], set[str]]:
+    """The built-in tools, if the request is to have them, and the names of those that can run."""
+    asked = policy.asked or needs_one
+    if not (asked or (policy.by_default and context.choice.makes_media())):
+        return [], set()
+    able = [tool for tool in registry.built_in if policy.execute or not tool.only_here]
+    if policy.execute:  # they need a model to run on, and media to work on or a way to get some
+        abilities = context.choice.abilities()
+        able = [tool for tool in able if all(abilities.intersection(group) for group in tool.needs)]
+        # Unasked, they must not change when a picture is attached later.
+        if asked and context.media.is_empty and not any(tool.makes and not tool.needs_media for tool in able):
+            able = [tool for tool in able if not tool.needs_media]
+    return registry.built_in, {tool.spec.name for tool in able}
 
 
 def fitting(tools: list[ServerTool], conversation: Conversation, model: ChatModel) -> list[ServerTool]:
-    """As many as fit, the most relevant first to stay; their order is kept."""
+    """As many as fit, in their order. Tools open the prompt, so no later message may change the choice."""
 
     def size(spec: ToolSpec) -> int:
         return model.count_tokens(json.dumps(spec.as_json(), ensure_ascii=False))
 
-    called = {call.name for message in conversation.messages for call in message.calls}
-    kept = {tool.spec.name for tool in tools} & (called | {conversation.forced_tool})
-    room = model.engine.context_size // CONTEXT_SHARE
-    room -= sum(map(size, [*conversation.tools, *(tool.spec for tool in tools if tool.spec.name in kept)]))
-    must_keep_one = conversation.tool_choice == "required" and not conversation.tools
-    for spec in _by_relevance([tool.spec for tool in tools if tool.spec.name not in kept], conversation):
-        if (cost := size(spec)) <= room or (must_keep_one and not kept):
+    room = model.engine.context_size // CONTEXT_SHARE - sum(map(size, conversation.tools))
+    ranked = _by_relevance([tool.spec for tool in tools], conversation)
+    kept = set()
+    for spec in ranked:
+        if (cost := size(spec)) <= room:
             kept.add(spec.name)
             room -= cost
-    return [tool for tool in tools if tool.spec.name in kept]
+    if conversation.tool_choice == "required" and not (conversation.tools or conversation.forced_tool):
+        kept = kept or {ranked[0].name}
+    kept |= {call.name for message in conversation.messages for call in message.calls}
+    return [tool for tool in tools if tool.spec.name in kept or tool.spec.name == conversation.forced_tool]
 
 
 def _stems(text: str) -> set[str]:
@@ -99,9 +102,9 @@ def _stems(text: str) -> set[str]:
 
 
 def _by_relevance(specs: list[ToolSpec], conversation: Conversation) -> list[ToolSpec]:
-    """By the words shared with the user's last messages: rare words, names and recent messages count most."""
-    texts = [message.text for message in reversed(conversation.messages) if message.role == "user"][:3]
-    asked = [_stems(text[-20_000:]) for text in texts]
+    """By the words shared with the user's first message: rare words and names count most."""
+    first = next((message.text for message in conversation.messages if message.role == "user"), "")
+    asked = _stems(first[-20_000:])
     words = {
         spec.name: _stems(f"{spec.name} {spec.description} {json.dumps(spec.parameters)}") for spec in specs
     }
@@ -110,9 +113,8 @@ def _by_relevance(specs: list[ToolSpec], conversation: Conversation) -> list[Too
     def score(spec: ToolSpec) -> float:
         name = _stems(spec.name)
         return math.fsum(  # exact, so the order of a set cannot tip a tie
-            math.log((len(specs) + 1) / spread[word]) * (3 if word in name else 1) / 2**age
-            for age, stems in enumerate(asked)
-            for word in stems & words[spec.name]
+            math.log((len(specs) + 1) / spread[word]) * (3 if word in name else 1)
+            for word in asked & words[spec.name]
         )
 
     return sorted(specs, key=score, reverse=True)

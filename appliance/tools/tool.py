@@ -40,6 +40,7 @@ class Outcome:
     message: str  # what the model reads
     details: dict[str, Any] = field(default_factory=dict)  # for the client
     assets: Sequence[Asset] = ()
+    is_for_model: bool = False  # its pictures are what the model asked to see
 
 
 Run = Callable[[Arguments, ToolContext], Awaitable[Outcome]]
@@ -52,9 +53,7 @@ class ServerTool:
     # A built-in tool has a family. The owner's has a source: its table in tools.toml, which keys are granted.
     family: Family | None = None
     source: str | None = None
-    full_schema: Schema | None = (
-        None  # where `spec` leaves out what a grammar cannot enforce, or need not offer
-    )
+    full_schema: Schema | None = None  # where `spec` leaves out what a model need not be offered
     timeout: float | None = None
     destructive: bool = False
     intent: tuple[str, ...] = ()
@@ -67,6 +66,7 @@ class ServerTool:
     # It can run if some model does a task of each group. "vision" is a chat model that sees.
     needs: tuple[tuple[Task | Literal["vision"], ...], ...] = ()
     needs_media: bool = False
+    only_here: bool = False  # a client that runs the family itself has no such tool
 
     @property
     def schema(self) -> Schema:

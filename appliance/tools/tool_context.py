@@ -14,6 +14,7 @@ from appliance.media.choice import ModelChoice
 from appliance.media.input.reader import Reader
 from appliance.media.process_pool import Progress
 from appliance.media.session import MediaSession
+from appliance.media.speech.speaker import Speaker
 from appliance.models.entry import ModelEntry
 from appliance.models.tiers import Preset
 
@@ -24,6 +25,7 @@ class ToolContext:
     request_state: RequestState
     choice: ModelChoice
     reader: Reader
+    speaker: Speaker
     media: MediaSession
     spending: Callable[[int], AbstractContextManager[None]]  # capacity units, against the key's budget
     asked: str = ""  # the user's latest message

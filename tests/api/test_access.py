@@ -32,10 +32,16 @@ def each_route():
 def test_every_route_needs_a_key_and_every_admin_route_the_owners(server):
     with httpx2.Client(base_url=server.url) as client:
         statuses = {route: client.request(*route).status_code for route in each_route()}
-        # An asset's unguessable name is its key.
-        assert {(path, code) for (_, path), code in statuses.items() if code != 401} == {
-            ("/health", 200),
-            ("/assets/1", 404),
+        # The unguessable name of an asset or an upload is its key.
+        assert {(*route, code) for route, code in statuses.items() if code != 401} == {
+            ("GET", "/health", 200),
+            ("POST", "/pair", 400),
+            ("GET", "/assets/1", 404),
+            ("HEAD", "/assets/1", 404),
+            ("PUT", "/uploads/1", 404),
+            ("GET", "/", 200),
+            ("GET", "/page/1", 404),
+            *(("HEAD", path, 200) for path in ("/", "/api/hello", "/api/tags", "/api/version")),
         }
         admin = [route for route in statuses if route[1].startswith("/admin")]
         assert len(admin) > 20

@@ -49,7 +49,7 @@ def test_a_suffix_uses_a_code_models_own_tokens():
         {"prompt": [49152]},
         {"prompt": [-1]},
         {"prompt": ""},
-        {"prompt": [1, "a"]},
+        {"prompt": [1, ["a"]]},
         {"suffix": "a"},
         {"best_of": 2},
         {"prompt": "a " * 3000},

@@ -92,14 +92,14 @@ def test_a_model_that_cannot_see_names_one_that_can(senses, server):
     ("parts", "status", "cause"),
     [
         ([image(samples.png()[:300])], 400, "damaged"),
-        ([image(bytes(range(256)) * 41_000)], 413, "over 10 MB"),
-        ([image(samples.png())] * 21, 400, "20 images"),
+        ([image(bytes(range(256)) * 99)], 400, "not a JPEG"),
+        ([image(samples.png(size=(8, 8)))] * 1025, 400, "1024 images"),
         ([image(samples.png(seed, (1024, 1024))) for seed in range(5)], 400, "context holds"),
         ([{"type": "image_url", "image_url": "data:;base64,@@"}], 400, "base64"),
         ([{"type": "image_url", "image_url": "https://pictures.invalid/a.png"}], 400, "remote_media"),
         ([{"type": "image_url", "image_url": "file:///a.png"}], 400, "http or https"),
         ([{"type": "input_audio", "input_audio": {"data": "AAAA", "format": "wav"}}], 400, "not a sound"),
-        ([{"type": "video_url", "video_url": uri(samples.sound(samples.tone()))}], 400, "no video"),
+        ([{"type": "video_url", "video_url": uri(b"words")}], 400, "not a sound or video"),
         ([{"type": "file", "file": {"file_id": "file-1"}}], 400, "no file ids"),
         ([{"type": "audio_url", "audio_url": uri(bytes(24 << 20))}], 413, "max_upload_mb"),
     ],
@@ -178,3 +178,10 @@ def test_a_projector_beside_a_model_is_found(home):
     assert Catalogue(home).find("mine").senses == []
     (folder / "mmproj-b.gguf").hardlink_to(projectors.projector(64, "qwen"))
     assert Catalogue(home).find("mine").senses == ["image"]
+
+
+@pytest.mark.thorough
+def test_a_camera_may_send_as_many_frames_as_the_context_holds(senses):
+    frames = [image(samples.png(seed, (64, 64))) for seed in range(90)]
+    reply = senses.chat(model="seeing", messages=[{"role": "user", "content": frames}], max_tokens=1)
+    assert reply["usage"]["prompt_tokens"] > 90 * 4

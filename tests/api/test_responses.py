@@ -133,7 +133,10 @@ def test_images_and_files(senses):
     [
         ({"input": []}, "input"),
         ({"input": [{"type": "message"}]}, "input[0]"),
-        ({"input": [{"type": "web_search_call"}]}, "input[0].type"),
+        ({"input": [{"type": "compaction"}]}, "input[0].type"),
+        ({"input": [{"type": "function_call_output", "output": {}}]}, "input[0].output"),
+        ({"tools": [{"type": "web_search"}], "tool_choice": {"type": "web_search"}}, "tool_choice"),
+        ({"tools": [{"type": "web_search"}], "tool_choice": "required"}, "tool_choice"),
         ({"background": True}, "background"),
         ({"tools": [{"type": "function"}]}, "tools[0].name"),
         ({"text": {"format": {"type": "json_schema"}}}, "text.format.schema"),

@@ -94,8 +94,8 @@ def test_no_tools_are_injected_where_the_template_has_none(server):
 @pytest.mark.parametrize(
     ("inner", "cause"),
     [
-        ({"type": "array", "uniqueItems": True}, "uniqueItems"),
-        ({"type": "string", "pattern": "(?=a)b"}, "look-"),
+        ({"type": "array", "uniqueItems": True, "items": {"enum": [1]}, "minItems": 2}, "minItems"),
+        ({"type": "string", "pattern": "(b"}, "pattern"),
         ({"type": "strng"}, "strng"),
         ({"$ref": "#/$defs/Missing"}, "Missing"),
         ({"$ref": "https://schemas.invalid/a.json"}, "schemas.invalid"),
@@ -119,23 +119,16 @@ def test_a_schema_that_cannot_compile_is_placed(server, inner, cause):
     ("fields", "param"),
     [
         ({"tools": [function("a b")]}, "tools[0].function.name"),
-        ({"tools": [function("a"), function("a")]}, "tools[1].function.name"),
-        ({"tools": [function("a", {"type": "array"})]}, "tools[0].function.parameters"),
+        ({"tools": [function("a", {"type": "array"}, strict=True)]}, "tools[0].function.parameters"),
         ({"tools": [{"type": "web_search"}]}, "tools[0].type"),
         ({"tools": [function("a")], "tool_choice": named("b")}, "tool_choice"),
         ({"tool_choice": "required", "sogni_tools": False}, "tool_choice"),
         ({"tool_choice": named("compose_lyrics"), "n": 2}, "tool_choice"),
         ({"sogni_tools": "everything"}, "sogni_tools"),
         ({"response_format": {"type": "json_schema"}}, "response_format.json_schema.schema"),
-        (
-            {
-                "messages": [
-                    *ASK,
-                    {"role": "assistant", "tool_calls": [{"function": {"name": "a", "arguments": "{"}}]},
-                ]
-            },
-            "messages[1].tool_calls[0].function.arguments",
-        ),
+        ({"tool_choice": {"type": "function"}}, "tool_choice.function"),
+        ({"tool_choice": {"type": "allowed_tools"}}, "tool_choice.allowed_tools"),
+        ({"tool_choice": {"type": "allowed_tools", "allowed_tools": {"tools": [named("b")]}}}, "tool_choice"),
     ],
 )
 def test_a_bad_tool_field_is_named(server, fields, param):

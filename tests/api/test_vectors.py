@@ -1,3 +1,8 @@
+import http.client
+import json
+from contextlib import closing
+from urllib.parse import urlsplit
+
 import numpy as np
 import ollama
 import pytest
@@ -46,6 +51,7 @@ def test_floats_batches_token_ids_and_dimensions(senses):
     [
         ("embeddings", {"input": ["a", "a " * 511]}, "input[1] makes 513 tokens"),
         ("embeddings", {"input": [99_999]}, "token ids are 0 to"),
+        ("embeddings", {"input": [[15339, 1917]], "model": "text-embedding-3-small"}, "Send text"),
         ("rerank", {"query": "a " * 600, "documents": ["a"]}, "query makes"),
         ("embeddings", {"input": [[]]}, "empty"),
         ("embeddings", {"input": []}, "Invalid input"),
@@ -107,10 +113,47 @@ def test_a_reranker_that_lost_its_pooler_comes_with_a_warning(home):
         assert "probably noise" in place
 
 
-def test_ollama_embeds_and_cuts_only_when_asked(senses):
+def test_ollama_embeds_and_says_what_it_cuts(senses):
     client = ollama.Client(senses.url, headers={"authorization": f"Bearer {senses.key}"})
     assert np.shape(client.embed("minilm:latest", TEXTS[:2]).embeddings) == (2, 384)
-    assert client.embed("minilm", "a " * 600, truncate=True).prompt_eval_count == 512
+    assert client.embed("minilm", "a " * 600).prompt_eval_count == 512
     with pytest.raises(ollama.ResponseError, match="context holds 512"):
-        client.embed("minilm", "a " * 600)
+        client.embed("minilm", "a " * 600, truncate=False)
+    for sizes, cut in (([511, 1, 600], "2"), ([510], None)):
+        response = senses.http.post("/api/embed", json={"input": ["a " * size for size in sizes]})
+        assert response.headers.get("x-truncated-inputs") == cut
     assert client.show("minilm").capabilities == ["embedding"]
+    assert client.embed("minilm", []).embeddings == []
+
+
+def test_ollamas_older_route(senses):
+    def old(prompt):
+        return senses.http.post("/api/embeddings", json={"model": "minilm", "prompt": prompt})
+
+    new = senses.sdk.embeddings.create(model="minilm", input="cat").data[0].embedding
+    assert old("cat").json()["embedding"] == pytest.approx(new, abs=1e-5)
+    assert (old("").json(), old("a " * 600).headers["x-truncated-inputs"]) == ({"embedding": []}, "1")
+
+
+def test_a_documents_chunks_may_come_all_at_once_with_an_ordinary_key(senses):
+    headers = {"authorization": f"Bearer {senses.add_key('chunks', '--rate-limit', 60)}"}
+    body = json.dumps({"input": "cat"})
+    connections = [http.client.HTTPConnection(urlsplit(senses.url).netloc, timeout=60) for _ in range(150)]
+    senses.http.post("/admin/models/unload", json={"model": "minilm"})  # so that they wait together
+    for connection in connections:
+        connection.request("POST", "/v1/embeddings", body, headers)
+    for connection in connections:
+        with closing(connection):
+            response = connection.getresponse()
+            assert (response.status, response.getheader("x-ratelimit-limit-requests")) == (200, "6000")
+    assert senses.http.get("/v1/models", headers=headers).headers["x-ratelimit-remaining-requests"] == "59"
+
+
+def test_pickers_can_tell_the_kinds_of_model_apart(senses):
+    listed = senses.http.get("/v1/model/info").json()["data"]
+    modes = {each["model_name"]: each["model_info"]["mode"] for each in listed}
+    wanted = {"seeing": "chat", "minilm": "embedding", "ranker": "rerank", "whisper": "audio_transcription"}
+    assert wanted.items() <= modes.items()
+    tags = {tag["name"]: tag["capabilities"] for tag in senses.http.get("/api/tags").json()["models"]}
+    assert (tags["minilm:latest"], tags["ranker:latest"]) == (["embedding"], [])
+    assert ("completion" in tags["seeing:latest"], "whisper:latest" in tags) == (True, False)

@@ -11,6 +11,7 @@ import tomlkit
 
 from tests.media.input.test_decoding import claiming
 from tests.support import files, minilm, projectors, random_models, samples
+from tests.support.documents import zipped
 from tests.support.media_server import WORKFLOWS, step
 from tests.support.samples import uri
 from tests.support.server import HELLO, Server, make_home
@@ -82,9 +83,9 @@ PAST_THE_EDGE = {
     "stop length": (CHAT, lambda: asking(stop="a" * 257), "256"),
     "user": (CHAT, lambda: asking(user="a" * 513), "512"),
     "choices": (CHAT, lambda: asking(n=129), "128"),
-    "images": (CHAT, lambda: asking(*[part("image", b"a")] * 21), "20 images"),
+    "images": (CHAT, lambda: asking(*[part("image", b"a")] * 1025), "1024 images"),
     "attachments": (CHAT, lambda: asking(*[part("file", b"a")] * 65), "64 attachments"),
-    "image bytes": (CHAT, lambda: asking(part("image", bytes((10 << 20) + 1))), "10 MB"),
+    "markup": (CHAT, lambda: asking(part("file", zipped({"a.xml": bytes((32 << 20) + 1)}))), "32 MB"),
     "pixels": (CHAT, lambda: asking(part("image", claiming(10_001))), "100 million"),
     "heard": (CHAT, lambda: asking(part("audio", silence(1802))), "30 minutes"),
     "transcribed": (

@@ -12,8 +12,8 @@ from tests.support.hub import Hub
 from tests.support.image_endpoint import ImageEndpoint, plain_png
 from tests.support.server import Server
 
-# These never end by themselves, or would turn the others into refusals.
-LEFT_OUT = ("/admin/events", "/admin/pause")
+# These never end by themselves, would turn the others into refusals, or would open the port to the LAN.
+LEFT_OUT = ("/admin/events", "/admin/pause", "/admin/share")
 
 
 @pytest.mark.timeout(1800)

@@ -7,6 +7,7 @@ from sogni_client import SogniClient
 from sogni_client.errors import ApiError
 
 from tests.api.test_structured import named
+from tests.support import clips, samples
 from tests.support.media_server import step
 from tests.tools.conftest import call
 
@@ -238,3 +239,28 @@ async def test_a_forced_planner_answers_in_its_call_and_can_revise(media_server,
     assert [stage["id"] for stage in stages] == ["draw", "ink", "music"]
     assert stages[0]["args"]["aspectRatio"] == "16:9"
     assert (result["template_draft"]["version"], result["validation"]["status"]) == ("0.0.2", "valid")
+
+
+async def test_uploaded_files_reach_a_workflow_and_a_chat_run(media_server, sogni, tmp_path):
+    projects, rest = sogni.projects, sogni.projects.client.rest
+    slot = {"jobId": "mine", "imageId": "one", "type": "referenceImage", "contentType": "image/png"}
+    await rest.put_bytes(await projects.upload_url(slot), samples.png(1), content_type="image/png")
+    photo = await projects.download_url(slot)
+    slot = {"jobId": "mine", "type": "referenceVideo", "contentType": "video/mp4"}
+    clip = clips.make_clip(tmp_path / "clip.mp4").read_bytes()
+    await rest.put_bytes(await projects.media_upload_url(slot), clip, content_type="video/mp4")
+    video = await projects.media_download_url(slot)
+    assert not await projects.assets.try_bind_file(
+        clip, "video/mp4", {"projectId": "a", "type": "referenceVideo"}
+    )
+
+    references = [{"kind": "image", "url": photo}, {"kind": "video", "url": video}]
+    plan = {"steps": [step("edit_image", prompt="a hat"), step("video_to_video", prompt="ink")]}
+    done, _ = await finished(sogni, await sogni.workflows.start(input=plan, media_references=references))
+    assert [artifact["kind"] for artifact in done["artifacts"]] == ["image", "video"]
+
+    media_server.will_say(call("edit_image", prompt="a cap"), "Here.")
+    run = await sogni.chat.runs.create(messages=ASK, media_references=references, confirm_cost=True)
+    assert [event async for event in sogni.chat.runs.stream_events(run["runId"])]
+    assert len((await sogni.chat.runs.get(run["runId"]))["artifacts"]) == 1
+    assert media_server.endpoint.requests[-1].fields["prompt"] == "a cap"

@@ -4,8 +4,8 @@ from urllib.parse import urlsplit
 import pytest
 
 from appliance.errors import ApplianceError
-from appliance.server import listener
-from appliance.server.listener import bind
+from appliance.service import sockets
+from appliance.service.sockets import bind
 
 
 @pytest.mark.thorough
@@ -28,14 +28,14 @@ def test_windows_is_asked_for_exclusive_use():
 
 @pytest.mark.windows
 def test_where_windows_refuses_the_port(monkeypatch):
-    refused, bound = {socket.SO_EXCLUSIVEADDRUSE}, listener._bound
+    refused, bound = {socket.SO_EXCLUSIVEADDRUSE}, sockets._bound
 
     def refusing(family, address, option):
         if option in refused:
             raise OSError(0, "forbidden", None, 10013)
         return bound(family, address, option)
 
-    monkeypatch.setattr(listener, "_bound", refusing)
+    monkeypatch.setattr(sockets, "_bound", refusing)
     with bind("127.0.0.1", 0) as ours:
         assert not ours.getsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR)
     refused.add(None)

@@ -8,7 +8,7 @@ import pytest
 
 from appliance.chat.conversation import Message, ToolCall, ToolSpec
 from appliance.chat.formats.choose import choose_format, writing_calls
-from appliance.chat.grammar.schema import arguments_document
+from appliance.chat.grammar.loosening import tool_document
 from appliance.chat.history import HistoryAdapter
 from tests.support.speaker import Speaker
 from tests.support.tokens import real_template
@@ -79,7 +79,11 @@ PARAMETERS = {
     "$defs": {"Place": PLACE},
 }
 TOOLS = [ToolSpec("act", "Acts.", PARAMETERS), ToolSpec("act.now", "Takes nothing.", {})]
-DOCUMENTS = {tool.name: arguments_document(tool.parameters) for tool in TOOLS}
+DOCUMENTS = {tool.name: tool_document(tool) for tool in TOOLS}
+
+
+def arguments_document(parameters, strict=False):
+    return tool_document(ToolSpec("act", "", parameters, strict))
 
 
 def by_popularity(names):

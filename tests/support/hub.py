@@ -4,7 +4,7 @@ import hashlib
 import json
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
-from urllib.parse import unquote
+from urllib.parse import parse_qs, unquote
 
 COMMIT = "c0ffee" + "0" * 34
 
@@ -14,7 +14,9 @@ class _Handler(BaseHTTPRequestHandler):
         hub, path = self.server, unquote(self.path.partition("?")[0])
         hub.requests.append((path, self.headers.get("range")))
         repo, _, name = path.removeprefix("/").partition(f"/resolve/{COMMIT}/")
-        if path.startswith("/api/models/"):
+        if path == "/api/models":
+            self._search(parse_qs(self.path.partition("?")[2])["search"][0])
+        elif path.startswith("/api/models/"):
             self._describe(path.removeprefix("/api/models/"))
         elif name in hub.repos.get(repo, {}):
             self._start(302, 0, location=f"/storage/{repo}/{name}")
@@ -29,6 +31,12 @@ class _Handler(BaseHTTPRequestHandler):
         for name, value in (headers | {"content-length": length}).items():
             self.send_header(name.replace("_", "-"), str(value))
         self.end_headers()
+
+    def _search(self, words):
+        found = [repo for repo in self.server.repos if words.lower() in repo.lower()]
+        body = json.dumps([{"id": repo, "downloads": 1234} for repo in found]).encode()
+        self._start(200, len(body), content_type="application/json")
+        self.wfile.write(body)
 
     def _describe(self, repo):
         if repo not in self.server.repos:

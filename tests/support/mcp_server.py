@@ -2,12 +2,13 @@
 
 import os
 import sys
-from typing import Literal
+from typing import Annotated, Literal
 
 import anyio
 from mcp.server import MCPServer
 from mcp.server.mcpserver.exceptions import ToolError
 from mcp.types import ToolAnnotations
+from pydantic import Field
 
 server = MCPServer("house", log_level="ERROR")
 
@@ -19,8 +20,8 @@ def temperature(room: Literal["kitchen", "attic"]) -> str:
 
 
 @server.tool()
-def count(things: set[str]) -> str:
-    """Count different things."""
+def count(things: set[str], unit: Annotated[str, Field(json_schema_extra={"minLength": "one"})] = "") -> str:
+    """Count different things."""  # its schema is malformed on purpose
     return "x " * 50_000 if "many" in things else str(len(things))
 
 

@@ -1,6 +1,5 @@
 """MiniLM as a GGUF file, and its original weights run in NumPy to compare with."""
 
-import json
 import math
 
 import gguf
@@ -8,20 +7,14 @@ import numpy as np
 import tokenizers
 
 from tests.support import files
+from tests.support.tensors import read_tensors
 
 LAYERS, HEADS, WIDTH = 6, 12, 384
 
 
 def _weights():
-    data = (files.minilm_original() / "model.safetensors").read_bytes()
-    start = 8 + int.from_bytes(data[:8], "little")
-    return {
-        name: np.frombuffer(
-            data, np.float32, math.prod(about["shape"]), start + about["data_offsets"][0]
-        ).reshape(about["shape"])
-        for name, about in json.loads(data[8:start]).items()
-        if about.get("dtype") == "F32" and not name.startswith("pooler")
-    }
+    tensors = read_tensors(files.minilm_original() / "model.safetensors")
+    return {name: values for name, values in tensors.items() if not name.startswith("pooler")}
 
 
 def _write(path, ranks, pooler=True):

@@ -49,7 +49,10 @@ class ScriptedContext:
             # A grammar may already have begun the reply.
             start = max(len(job.prompt) for job in list(self.jobs) if held[: len(job.prompt)] == job.prompt)
             self._prompts.append(vocabulary.spell(held[:start]).decode())
-            reply = self._script.popleft() if self._script else ""
+            if self._script and callable(self._script[0]):
+                reply = self._script[0](self._prompts[-1])
+            else:
+                reply = self._script.popleft() if self._script else ""
             self._replies[sequence] = (start, reply)
         start, reply = self._replies[sequence]
         if isinstance(reply, str):  # by what has been spelled, since a grammar may split it differently
@@ -82,7 +85,10 @@ class ScriptedContext:
 
 
 class ScriptedServer(Clients):
-    """Each generation says the next entry of `script`, and leaves its prompt in `prompts`."""
+    """Each generation says the next entry of `script`, and leaves its prompt in `prompts`.
+
+    An entry that is a function stays, and makes each reply from its prompt.
+    """
 
     def __init__(self, home, model):
         self.script, self.prompts = deque(), []

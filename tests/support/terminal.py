@@ -34,9 +34,9 @@ class Terminal:
     def screen(self):
         return self._run("capture-pane", "-p")
 
-    def sees(self, text):
+    def sees(self, text, seconds=60):
         try:
-            wait_until(lambda: text in self.screen(), 60)
+            wait_until(lambda: text in self.screen(), seconds)
         except AssertionError:
             pytest.fail(f"No {text!r} on:\n{self.screen()}")
 

@@ -17,16 +17,18 @@ _RECIPE = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()[:8]
 
 
 class _Writer:
-    def __init__(self, path, architecture, layers, width=WIDTH):
+    def __init__(self, path, architecture, layers, width=WIDTH, words=None):
+        """`words` follow the bytes in the vocabulary, each with its score."""
         self.file, self.width = gguf.GGUFWriter(path, architecture), width
         self._architecture, self._seed = architecture, 0
-        words = [f"\u2581w{number}" for number in range(VOCABULARY - FIRST_WORD)]
+        words = words or {f"\u2581w{number}": 0.0 for number in range(VOCABULARY - FIRST_WORD)}
+        self.vocabulary = FIRST_WORD + len(words)
         self.file.add_tokenizer_model("llama")
         self.file.add_token_list(["<unk>", "<s>", "</s>", *(f"<0x{n:02X}>" for n in range(256)), *words])
         kind = gguf.TokenType
         kinds = [kind.UNKNOWN, kind.CONTROL, kind.CONTROL] + [kind.BYTE] * 256 + [kind.NORMAL] * len(words)
         self.file.add_token_types(kinds)
-        self.file.add_token_scores([0.0] * VOCABULARY)
+        self.file.add_token_scores([0.0] * FIRST_WORD + [*words.values()])
         self.file.add_layer_norm_rms_eps(1e-6)
         self.sizes(context_length=4096, embedding_length=width, block_count=layers, feed_forward_length=32)
         self.sizes("attention.", head_count=HEADS, head_count_kv=HEADS)
@@ -69,10 +71,18 @@ class _Writer:
         self.file.close()
 
 
-def _write_attention(path):
-    writer = _Writer(path, "llama", 2)
-    writer.random("token_embd", VOCABULARY, WIDTH, scale=4)
-    writer.random("output", VOCABULARY, WIDTH, scale=3)
+def _llama_words():
+    fields = gguf.GGUFReader(files.vocabulary_path("llama-spm")).fields
+    columns = (fields[f"tokenizer.ggml.{name}"].contents()[FIRST_WORD:] for name in ("tokens", "scores"))
+    return dict(zip(*columns, strict=True))
+
+
+def _write_attention(path, words=None):
+    writer = _Writer(path, "llama", 2, words=words)
+    writer.random("token_embd", writer.vocabulary, WIDTH, scale=4)
+    # Given words, it keeps to them, and so never ends a reply by chance.
+    is_likely = np.arange(writer.vocabulary)[:, None] >= (FIRST_WORD if words else 0)
+    writer.random("output", writer.vocabulary, WIDTH, scale=3 * is_likely)
     writer.norms("", "output_norm")
     for block in ("blk.0.", "blk.1."):
         writer.norms(block, "attn_norm", "ffn_norm")
@@ -162,6 +172,7 @@ def _write_hybrid(path, layers, scale):
 
 _WRITERS = {
     "attention": _write_attention,
+    "llama-2": lambda path: _write_attention(path, _llama_words()),  # with its vocabulary of 32,000
     "window": _write_gemma,
     "window-head": lambda path: _write_gemma(path, is_head=True),
     "recurrent": lambda path: _write_hybrid(path, [0, 1, 2], 1.0),

@@ -4,6 +4,7 @@ A case is a chain: `tester.test(reply).tools(…).expect(…).run()`.
 """
 
 import codecs
+import itertools
 import json
 import re
 from collections import ChainMap
@@ -64,7 +65,9 @@ def _tree(source):
     for found in _TOKEN.finditer(source):
         items, word = stack[-1].items, found["word"]
         if found["raw"] is not None or found["string"] is not None:
-            text = found["raw"] or codecs.escape_decode((found["string"] or "").encode())[0].decode()
+            text = found["raw"] or codecs.escape_decode((found["string"] or "").encode())[0].decode(
+                errors="replace"
+            )
             earlier = items.pop().value if items and isinstance(items[-1], _Text) else ""
             items.append(_Text(earlier + text))
         elif word in _BRACKETS:
@@ -164,3 +167,11 @@ def _cases(items, names):
 def read_cases(source):
     """Each is a dict from the steps of its chain to their arguments, with the path of its `template`."""
     return list(_cases(_tree(source), ChainMap({"true": True, "false": False})))
+
+
+def read_grammar_cases(source):
+    """From test-grammar-integration.cpp: each grammar, with texts that it allows and that it does not."""
+    bodies = [item.items for item in _tree(source) if isinstance(item, _Group) and item.bracket == "{"]
+    calls = (b.items for body in bodies for a, b in itertools.pairwise(body) if a == "test_grammar")
+    cases = (_evaluate([_Group("{", arguments)], {}) for arguments in calls)
+    return [case[1:] for case in cases if not isinstance(case, Unreadable)]

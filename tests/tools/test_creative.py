@@ -9,7 +9,7 @@ from PIL import Image
 
 import appliance
 from tests.api.test_structured import named
-from tests.support import clips, samples
+from tests.support import clips, photos, samples
 from tests.support.media_server import GREEN, ended, fetched, reference, start, step
 from tests.support.samples import uri
 from tests.support.server import wait_until
@@ -86,7 +86,7 @@ def test_with_no_back_end_a_tool_says_what_it_needs_and_then_asks(qwen):
     reply = turn(qwen, same, same, tool_choice=named("generate_music"))
     (result,) = reply["sogni_tool_results"]
     assert result["error_type"] == "MODEL_UNAVAILABLE"
-    assert "models.toml" in result["message"]
+    assert "models pull yue2" in result["message"]
     assert reply["choices"][0]["message"]["content"].endswith("once that is done?")
 
 
@@ -270,3 +270,29 @@ def test_analysis_runs_on_a_model_that_sees(senses, uploads):
     workflow = ended(senses, start(senses, steps, media_references=uploads))
     assert [s["generation"]["selectedModel"] for s in workflow["steps"]] == ["seeing"] * 2
     assert all(artifact["metadata"]["text"] for artifact in workflow["artifacts"])
+
+
+def test_a_key_keeps_the_built_in_tools_out_of_requests_that_do_not_ask(media_server):
+    def has_them(key, **body):
+        media_server.will_say("Hi.")
+        assert media_server.post(key, max_tokens=1, **body).status_code == 200
+        return "generate_image" in media_server.prompts[0]
+
+    key = media_server.services.keys.add("no built-in tools", built_in_tools=False)
+    assert (has_them(None), has_them(key)) == (True, False)
+    for asking in (
+        {"sogni_tools": True},
+        {"sogni_tool_execution": True},
+        {"tool_choice": named("generate_image")},
+    ):
+        assert has_them(key, **asking)
+
+
+def test_a_gif_takes_captions_and_letters_without_a_font_are_reported(media_server):
+    gif = [{"kind": "video", "data_uri": uri(photos.animation([RED, BLUE]))}]
+    cues = [{"startSeconds": 0, "endSeconds": 1, "text": "Hi \U000e1234"}]
+    title = {"kind": "text", "position": "center", "text": "Hi \U000e1235"}
+    steps = [step("add_subtitles", cues=cues), step("overlay_video", overlays=[title])]
+    workflow = ended(media_server, start(media_server, steps, media_references=gif))
+    assert workflow["status"] == "completed", workflow["error"]
+    assert "U+E1234" in str(workflow) and "U+E1235" in str(workflow)

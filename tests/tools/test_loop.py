@@ -122,7 +122,11 @@ def test_a_hanging_tool_times_out_while_the_stream_is_kept_alive(house, monkeypa
     monkeypatch.setattr(delivery, "KEEP_ALIVE_SECONDS", 0.5)
     house.will_say(call("house_misbehave", how="hang"), "Sorry.")
     text = house.post(stream=True).text
-    assert text.index(": keep-alive") < text.index("PROVIDER_TIMEOUT") < text.index("Sorry")
+    assert (
+        text.index('"delta":{},"logprobs":null,"finish_reason":null}]}')
+        < text.index("PROVIDER_TIMEOUT")
+        < text.index("Sorry")
+    )
 
 
 def test_a_failing_tool_is_a_typed_result(house):
@@ -217,11 +221,20 @@ def test_which_tools_are_offered(house):
     house.services.keys.change_tools("new", grant=["shed", "lights"])
     assert names(key) == ["lights", "shed_temperature"]
     assert names(key, sogni_tools=True) == [*COMPOSITION, "lights", "shed_temperature"]
-    assert names(key, sogni_tools=True, tools=[function("own")], tool_choice="required", max_tokens=9) == [
-        "own"
-    ]
     manual = names(key, sogni_tool_execution=False)  # the caller runs them, so none needs a model here
     assert ("generate_image" in manual, "lights" in manual) == (True, False)
+
+
+@pytest.mark.parametrize("choice", ["required", named("own")])
+def test_required_means_one_of_the_callers_tools_and_leaves_the_prompt_alone(house, choice):
+    body = {"tools": [function("own")], "sogni_tools": True, "parallel_tool_calls": False}
+    house.will_say("Hi.", call("enhance_prompt", prompt="A cat"))
+    house.chat(**body)
+    reply = house.chat(**body, tool_choice=choice)
+    assert [made["function"]["name"] for made in reply["choices"][0]["message"]["tool_calls"]] == ["own"]
+    assert "sogni_tool_results" not in reply
+    assert house.prompts[0] == house.prompts[1]
+    assert "enhance_prompt" in offered(house)
 
 
 def test_tokens_and_manual_mode_get_the_raw_call(house):
@@ -258,3 +271,18 @@ def test_the_router_keeps_the_relevant_forced_and_called_tools(house):
     assert "compose_script" in names(
         "Lights.", *HELLO, made, {"role": "tool", "tool_call_id": "1", "content": "."}
     )
+
+
+def test_the_choice_of_tools_holds_for_a_conversation_and_so_does_the_cache(house):
+    bulky = function("bulky", description="word " * 3750)
+    messages, choices, read = [], [], 0
+    for question in ("Switch off the kitchen lights.", "and the hall?", "Write lyrics for a song."):
+        house.will_say("Done.")
+        messages.append({"role": "user", "content": question})
+        usage = house.chat(messages=messages, tools=[bulky], sogni_tools=True)["usage"]
+        assert usage["prompt_tokens_details"]["cached_tokens"] >= read - 10  # the template's empty thought
+        messages.append({"role": "assistant", "content": "Done."})
+        choices.append(offered(house))
+        read = usage["prompt_tokens"]
+    assert choices[0] == choices[1] == choices[2]
+    assert "compose_lyrics" not in choices[0]

@@ -4,7 +4,7 @@ import asyncio
 import time
 from typing import Annotated
 
-from litestar import delete, get, patch, post
+from litestar import delete, get, patch, post, put
 from litestar.params import FromPath
 from msgspec import Meta, Struct
 
@@ -25,6 +25,11 @@ class NewKey(KeyLimit, kw_only=True):
     expires_in_days: Annotated[float, Meta(gt=0, le=36500)] | None = None
     models: list[str] | None = None
     address: str | None = None
+    built_in_tools: bool = True
+
+
+class Switch(Struct):
+    enabled: bool
 
 
 class CreatedKey(Struct):
@@ -48,6 +53,7 @@ async def create_key(request: ApiRequest) -> CreatedKey:
         models=body.models and services.models.latest.canonical_ids(body.models),
         rate_limit=body.rate_limit,
         address=body.address,
+        built_in_tools=body.built_in_tools,
     )
     return CreatedKey(secret)
 
@@ -57,6 +63,13 @@ async def limit_key(request: ApiRequest, key_id: FromPath[str]) -> None:
     """Set a key's requests per minute: 0 for no limit, null for the server's."""
     body = await read_body(request, KeyLimit)
     await asyncio.to_thread(request.services.keys.set_limit, key_id, body.rate_limit)
+
+
+@put(f"{_ONE}/built-in-tools", status_code=204, opt={OWNER: True, "body": Switch})
+async def switch_built_in_tools(request: ApiRequest, key_id: FromPath[str]) -> None:
+    """Turned off, the built-in tools stay out of the key's requests that do not ask for them."""
+    body = await read_body(request, Switch)
+    await asyncio.to_thread(request.services.keys.set_built_in_tools, key_id, body.enabled)
 
 
 @delete(_ONE, opt={OWNER: True})

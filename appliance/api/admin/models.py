@@ -7,7 +7,9 @@ from msgspec import Struct
 
 from appliance.api.http.body import read_body
 from appliance.api.http.routes import OWNER, ApiRequest, action
+from appliance.models.config import Task
 from appliance.models.entry import ModelEntry
+from appliance.service.model_advice import estimated_speed
 from appliance.service.services import Services
 
 
@@ -30,6 +32,8 @@ class ModelRow(Struct, kw_only=True):
     fit: str
     fit_reason: str
     error: str | None
+    tasks: list[Task]
+    tokens_per_second: float | None  # an estimate, for a chat model that is yet to be downloaded
 
 
 _ACTION = {OWNER: True, "body": ModelName}
@@ -49,6 +53,10 @@ def _row(services: Services, entry: ModelEntry) -> ModelRow:
         fit=verdict.word,
         fit_reason=resident.loaded.placement.summary if resident and resident.loaded else verdict.reason,
         error=models.pool.failures.get(entry.id),
+        tasks=(tasks := entry.tasks),
+        tokens_per_second=None
+        if entry.installed or "chat" not in tasks
+        else estimated_speed(models.machine, entry, verdict),
     )
 
 

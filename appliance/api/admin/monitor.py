@@ -17,6 +17,7 @@ from appliance.engine.llama.devices import gpus
 from appliance.service.addresses import lan_addresses, lan_urls, local_url
 from appliance.service.game_mode import BY_OWNER
 from appliance.service.services import Services
+from appliance.system.gpu_sensors import GpuSensors, read_sensors
 
 EVENT_SECONDS = 2.0
 
@@ -58,6 +59,7 @@ class Status(Struct, kw_only=True):
     url: str
     lan_urls: list[str]  # empty while it listens on loopback
     lan_addresses: list[str]
+    shared_url: str | None = None
     tokens: Usage  # since the start
     first_token_seconds: list[float]
     requests: list[LiveRequest]
@@ -66,6 +68,7 @@ class Status(Struct, kw_only=True):
     cpu_percent: float
     ram: Gauge
     gpus: list[Gauge]
+    gpu_sensors: list[GpuSensors]
     downloads: list[DownloadState]
     errors: list[tuple[float, str]]
 
@@ -81,6 +84,7 @@ def _hardware() -> tuple[Gauge, list[Gauge], list[str]]:
 
 async def _status(services: Services) -> Status:
     ram, cards, addresses = await asyncio.to_thread(_hardware)
+    sensors = await asyncio.to_thread(read_sensors)
     activity, models, settings, now = services.activity, services.models, services.settings, time.monotonic()
     return Status(
         time=time.time(),
@@ -90,6 +94,7 @@ async def _status(services: Services) -> Status:
         url=local_url(settings),
         lan_urls=lan_urls(settings, addresses),
         lan_addresses=addresses,
+        shared_url=services.sharing.url,
         tokens=activity.totals(),
         first_token_seconds=list(activity.first_tokens),
         requests=[
@@ -107,6 +112,7 @@ async def _status(services: Services) -> Status:
         cpu_percent=psutil.cpu_percent(),  # since this thread last asked
         ram=ram,
         gpus=cards,
+        gpu_sensors=sensors,
         downloads=[
             DownloadState(model, d.progress.done, d.progress.total, d.running, d.error)
             for model, d in services.downloads.by_model.items()

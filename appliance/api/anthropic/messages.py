@@ -1,19 +1,22 @@
-"""POST /v1/messages and /v1/messages/count_tokens"""
+"""POST /v1/messages and /v1/messages/count_tokens, and HEAD /api/hello"""
 
 import secrets
 from typing import Any
 
 import msgspec
+from litestar import head
 from litestar.response.base import ASGIResponse
 
 from appliance.api.anthropic.request import MessageRequest
+from appliance.api.http.agents import usual_profile
 from appliance.api.http.blocks import Block, Blocks, Change
 from appliance.api.http.body import read_body
 from appliance.api.http.delivery import Outcome, Reply, Writer, sse
 from appliance.api.http.errors import Problem
-from appliance.api.http.routes import ApiRequest, action
+from appliance.api.http.routes import PUBLIC, ApiRequest, action
 from appliance.chat.events import Event, Started
-from appliance.service.replies import count_prompt, reply
+from appliance.service.prompts import count_prompt
+from appliance.service.replies import reply
 from appliance.service.requests import ReplyRequest
 
 Json = dict[str, Any]
@@ -41,15 +44,19 @@ def _content(block: Block) -> Json:
     return {"type": "text", "text": block.text}
 
 
+def _delta(block: Block, text: str) -> bytes:
+    kind, name = _DELTAS[block.kind]
+    return _event("content_block_delta", index=block.index, delta={"type": kind, name: text})
+
+
 def _changed(change: Change) -> bytes:
     step, block = change
     if step == "open":
         return _event("content_block_start", index=block.index, content_block=_content(block))
-    kind, name = _DELTAS[block.kind]
     if step == "add":
-        return _event("content_block_delta", index=block.index, delta={"type": kind, name: block.pieces[-1]})
+        return _delta(block, block.pieces[-1])
     signature = {"type": "signature_delta", "signature": _SIGNATURE}
-    signed = _event("content_block_delta", index=block.index, delta=signature) if name == "thinking" else b""
+    signed = _event("content_block_delta", index=block.index, delta=signature) * (block.kind == "reasoning")
     return signed + _event("content_block_stop", index=block.index)
 
 
@@ -82,11 +89,21 @@ class _MessageWriter(Writer[Event]):
             "usage": self._usage(),
         } | self._ending()
 
+    def _opening(self) -> bytes:
+        begun, self._begun = self._begun, True
+        return b"" if begun else _event("message_start", message=self._message())
+
+    def keep_alive(self) -> bytes:
+        """Not `ping`, which the SDKs drop, and in spite of which Claude Code hangs up."""
+        if block := self._blocks.open:
+            return _delta(block, "")
+        # No tokens, since some clients add up the usage of these events. The last one has it all.
+        nothing = {"stop_reason": None, "stop_sequence": None}
+        return self._opening() + _event("message_delta", delta=nothing, usage={"output_tokens": 0})
+
     def frames(self, event: Event) -> bytes:
-        opening = b""
         # Held until the first output, when the size of the prompt and of its cached part are known.
-        if not (self._begun or isinstance(event, Started)):
-            self._begun, opening = True, _event("message_start", message=self._message())
+        opening = b"" if isinstance(event, Started) else self._opening()
         return opening + b"".join(map(_changed, self._blocks.take(event)))
 
     def last_frames(self, problem: Problem | None) -> bytes:
@@ -107,7 +124,7 @@ async def _reply_request(request: ApiRequest) -> tuple[ReplyRequest, bool]:
     wanted = ReplyRequest(
         caller=request.user,
         model=None if means_default else body.model,
-        conversation=body.conversation(),
+        conversation=body.conversation(usual_profile(request)),
         end_user=body.metadata.user_id,
     )
     return wanted, body.stream
@@ -129,3 +146,8 @@ async def count_tokens(request: ApiRequest) -> ASGIResponse:
         return {"input_tokens": await count_prompt(request.services, wanted)}
 
     return Outcome(work)
+
+
+@head("/api/hello", opt={PUBLIC: True})
+async def hello() -> None:
+    """Claude Code opens its connection with this, and sends no key."""

@@ -3,8 +3,10 @@
 from collections.abc import Iterator
 from typing import Annotated, Any, Literal
 
-from msgspec import Meta, Struct, field
+from msgspec import Meta, Struct, field, json
 
+from appliance.api.anthropic.tools import InputTool, left_out_note
+from appliance.api.http.template_kwargs import with_template_kwargs
 from appliance.api.http.translation import (
     MOST_MESSAGES,
     MOST_TOOLS,
@@ -14,18 +16,25 @@ from appliance.api.http.translation import (
     StopStrings,
     ThinkingBudget,
     checked_tools,
+    continued,
     earlier_call,
     effort_variables,
+    ends_in_a_begun_reply,
     first_budget,
     stop_strings,
+    tool_reference,
     unsupported,
 )
-from appliance.chat.conversation import Conversation, Message, Schema, ToolSpec
+from appliance.chat.conversation import Conversation, Message, Schema
 from appliance.errors import invalid
-from appliance.models.tiers import Preset
+from appliance.models.tiers import Preset, TaskProfile
 
 # A coding agent starts its system prompt with this line, which changes every time and defeats the cache.
 _BILLING_LINE = "x-anthropic-billing-header:"
+_BLOCK_TYPES = (
+    *("text", "image", "document", "search_result", "thinking", "redacted_thinking"),
+    *("tool_use", "tool_result", "tool_reference"),
+)
 
 
 class BlockSource(Struct):
@@ -36,17 +45,7 @@ class BlockSource(Struct):
 
 
 class InputBlock(Struct):
-    type: Literal[
-        "text",
-        "image",
-        "document",
-        "search_result",
-        "thinking",
-        "redacted_thinking",
-        "tool_use",
-        "tool_result",
-        "tool_reference",
-    ]
+    type: str
     text: str = ""
     source: BlockSource | str | None = None
     title: str = ""
@@ -55,22 +54,19 @@ class InputBlock(Struct):
     name: str = ""
     input: dict[str, Any] = field(default_factory=dict)
     tool_use_id: str = ""
-    content: "str | list[InputBlock]" = ""
+    content: "str | list[InputBlock] | InputBlock" = ""
     is_error: bool = False
     tool_name: str = ""
+    # In the results of Anthropic's own tools.
+    url: str = ""
+    stdout: str = ""
+    stderr: str = ""
+    error_code: str = ""
 
 
 class InputMessage(Struct):
     role: Literal["user", "assistant", "system"]
     content: str | list[InputBlock]
-
-
-class InputTool(Struct):
-    name: str
-    type: Literal["custom"] = "custom"  # the others run on Anthropic's servers, or need its own training
-    description: str = ""
-    input_schema: Schema = field(default_factory=dict)
-    strict: bool = False
 
 
 class InputToolChoice(Struct):
@@ -113,40 +109,37 @@ class MessageRequest(Struct, kw_only=True):
     output_config: OutputConfig = field(default_factory=OutputConfig)
     output_format: OutputFormat | None = None
     metadata: RequestMetadata = field(default_factory=RequestMetadata)
+    chat_template_kwargs: dict[str, Any] = field(default_factory=dict)  # llama-server's
     # Known, but refused unless they ask for nothing.
     mcp_servers: list[Any] | None = None
     container: Any = None
 
-    def conversation(self) -> Conversation:
+    def conversation(self, profile: TaskProfile) -> Conversation:
         unsupported(self, "mcp_servers", "container")
         attachments = Attachments()
         system = _text(self.system, attachments, "system")
         if system.startswith(_BILLING_LINE):
             system = system.partition("\n")[2].lstrip()
+        choice, answer = self.tool_choice, self.output_config.format or self.output_format
+        tools = [spec for tool in self.tools if (spec := tool.spec())]
+        if left_out := [tool.name or tool.type for tool in self.tools if not tool.spec()]:
+            if (choice.type == "tool" and choice.name in left_out) or (choice.type == "any" and not tools):
+                problem = f"Only Anthropic can run {choice.name or left_out[0]:.128}; this server cannot."
+                raise invalid("tool_choice", problem)
+            system = f"{system}\n\n{left_out_note(left_out)}".lstrip()
         messages = [Message("system", system)] if system else []
         for index, message in enumerate(self.messages):
             messages += _messages(message, attachments, f"messages[{index}].content")
-        choice, answer = self.tool_choice, self.output_config.format or self.output_format
-        thinking, prefill = self.thinking.type != "disabled", ""
-        if len(messages) > 1 and messages[-1].role == "assistant" and not messages[-1].calls:
-            prefill = messages.pop().text
-        if prefill and (thinking or answer or choice.type in ("any", "tool")):
-            raise invalid(
-                "messages", "A reply cannot be begun for the model when it thinks, or follows a schema."
-            )
-        return Conversation(
+        conversation = Conversation(
             messages=messages,
             attachments=tuple(attachments),
-            prefill=prefill,
-            tools=checked_tools(
-                (ToolSpec(t.name, t.description, t.input_schema, t.strict) for t in self.tools),
-                schema="input_schema",
-            ),
+            tools=checked_tools(tools, schema="input_schema"),
             tool_choice="none" if choice.type == "none" else "auto" if choice.type == "auto" else "required",
             forced_tool=choice.name if choice.type == "tool" else None,
             parallel_calls=not choice.disable_parallel_tool_use,
             response_schema=answer.schema if answer else None,
-            thinking=thinking,
+            thinking=self.thinking.type != "disabled",
+            profile=profile,
             thinking_budget=first_budget(self.thinking.budget_tokens),
             template_variables=effort_variables(self.output_config.effort),
             sampling=Preset(
@@ -154,6 +147,12 @@ class MessageRequest(Struct, kw_only=True):
             ),
             stop=stop_strings(self.stop_sequences),
         )
+        conversation = with_template_kwargs(conversation, self.chat_template_kwargs)
+        if not ends_in_a_begun_reply(conversation):
+            return conversation
+        if conversation.thinking:
+            raise invalid("messages", "A reply cannot be begun for the model when it thinks.")
+        return continued(conversation)
 
 
 def _messages(message: InputMessage, attachments: Attachments, place: str) -> Iterator[Message]:
@@ -169,23 +168,39 @@ def _messages(message: InputMessage, attachments: Attachments, place: str) -> It
         elif block.type == "tool_use":
             if message.role != "assistant":
                 raise invalid(f"{place}[{index}]", "Only the assistant calls tools.")
-            calls.append(earlier_call(block.id, block.name, block.input, f"{place}[{index}].input"))
+            calls.append(earlier_call(block.id, block.name, block.input))
     text = _text(message.content, attachments, place)
     if text or calls or not any(block.type == "tool_result" for block in blocks):
         yield Message(message.role, text, "".join(block.thinking for block in blocks), calls=tuple(calls))
 
 
-def _text(content: str | list[InputBlock], attachments: Attachments, place: str) -> str:
+def _text(content: str | list[InputBlock] | InputBlock, attachments: Attachments, place: str) -> str:
     if isinstance(content, str):
         return content
+    if isinstance(content, InputBlock):
+        return _block_text(content, attachments, place)
     texts = (_block_text(block, attachments, f"{place}[{index}]") for index, block in enumerate(content))
     return "\n".join(filter(None, texts))
 
 
+def _hosted_text(block: InputBlock, attachments: Attachments, place: str) -> str:
+    """What Anthropic's own tools did, in a conversation that began there."""
+    if block.type.endswith("_tool_use"):
+        return f"[Called {block.name} with {json.encode(block.input).decode()}]"
+    if not block.type.endswith(("_result", "_error", "_output")):
+        raise invalid(f"{place}.type", f"There is no block of the type {block.type!r:.40}.")
+    inside = _text(block.content, attachments, f"{place}.content")
+    return "\n".join(
+        filter(None, [block.title, block.url, block.stdout, block.stderr, block.error_code, inside])
+    )
+
+
 def _block_text(block: InputBlock, attachments: Attachments, place: str) -> str:
     source = block.source
+    if block.type not in _BLOCK_TYPES:
+        return _hosted_text(block, attachments, place)
     if block.type == "tool_reference":  # what a client's tool search found; the request lists the tool itself
-        return f"[The tool {block.tool_name} is available]"
+        return tool_reference(block.tool_name)
     if block.type == "search_result":
         return f"[{block.title}, from {source}]\n{_text(block.content, attachments, f'{place}.content')}"
     if block.type not in ("image", "document"):

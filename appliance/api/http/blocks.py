@@ -54,6 +54,10 @@ class Blocks:
                     yield "open", self.all[0]
                 yield from self._close()
 
+    @property
+    def open(self) -> Block | None:
+        return self.all[-1] if self.all and not self.all[-1].closed else None
+
     def take_all(self, events: list[Event]) -> None:
         for event in events:
             list(self.take(event))
@@ -61,7 +65,7 @@ class Blocks:
     def _add(
         self, kind: Kind, text: str, call: ToolCall | None = None, odds: list[TokenOdds] | None = None
     ) -> Iterator[Change]:
-        if not self.all or self.all[-1].closed or self.all[-1].kind != kind:
+        if not self.open or self.open.kind != kind:
             yield from self._close()
             self.all.append(Block(kind, len(self.all), call))
             yield "open", self.all[-1]
@@ -70,6 +74,6 @@ class Blocks:
         yield "add", self.all[-1]
 
     def _close(self) -> Iterator[Change]:
-        if self.all and not self.all[-1].closed:
-            self.all[-1].closed = True
-            yield "close", self.all[-1]
+        if block := self.open:
+            block.closed = True
+            yield "close", block

@@ -12,6 +12,7 @@ import msgspec.inspect as shapes
 import multipart
 from litestar.exceptions import InternalServerException
 
+from appliance.api.http.compression import inflated
 from appliance.api.http.routes import UPLOADS, ApiRequest
 from appliance.errors import InvalidRequest, TooLarge
 
@@ -43,9 +44,12 @@ async def read_bytes(request: ApiRequest) -> bytes:
     limit = getattr(settings, setting) << 20
     parts, size = [], 0
     refusal: Exception | None = None
+    encoding = request.headers.get("content-encoding", "").lower()
+    # Some clients put their charset there.
+    body = request.stream() if encoding in ("", "identity", "utf-8") else inflated(request.stream(), encoding)
     try:
         async with asyncio.timeout(SILENCE_SECONDS) as deadline:
-            async for part in request.stream():
+            async for part in body:
                 deadline.reschedule(asyncio.get_running_loop().time() + SILENCE_SECONDS)
                 size += len(part)
                 if size > limit:
@@ -93,7 +97,8 @@ def _decode_form(body: bytes, boundary: str, shape: type[T]) -> T:
             if not (field := fields.get(part.name.removesuffix("[]"))):
                 continue
             many = isinstance(field.type, shapes.ListType)
-            is_file = isinstance(getattr(field.type, "item_type", field.type), shapes.BytesType)
+            kinds = getattr(field.type, "types", [getattr(field.type, "item_type", field.type)])
+            is_file = any(isinstance(kind, shapes.BytesType) for kind in kinds)
             value = part.raw if is_file else part.raw.decode()
             values[field.encode_name] = [*values.get(field.encode_name, ()), value] if many else value
     except (ValueError, LookupError) as error:
@@ -139,8 +144,12 @@ def _parse(body: bytes) -> Any:
     except (msgspec.DecodeError, UnicodeDecodeError):
         if not _SURROGATE.search(body):
             raise
-    # JavaScript clients cut a tool's output in the middle of an emoji.
-    return msgspec.json.decode(_LONE_SURROGATE.sub(lambda found: found[1] or rb"\ufffd", body))
+    return msgspec.json.decode(whole_characters(body))
+
+
+def whole_characters(document: bytes) -> bytes:
+    """JSON with U+FFFD for each lone surrogate: JavaScript clients cut text in the middle of an emoji."""
+    return _LONE_SURROGATE.sub(lambda found: found[1] or rb"\ufffd", document)
 
 
 def _levels(data: Any) -> list[list[Any]]:
@@ -174,10 +183,12 @@ def _spellings(shape: shapes.StructType) -> dict[str, shapes.Field]:
 
 
 def _snake_case(value: Any, shape: shapes.Type) -> Any:
-    """Accept camelCase for our own fields, and null for an omitted one. Schemas and the like stay as sent."""
-    if not isinstance(value, dict | list):
+    """Accept camelCase for our fields, null for an omitted one, and 5.0 for 5. Schemas stay as sent."""
+    if not isinstance(value, dict | list | float):
         return value
     for option in shape.types if isinstance(shape, shapes.UnionType) else (shape,):
+        if isinstance(option, shapes.IntType) and isinstance(value, float) and value.is_integer():
+            return int(value) if abs(value) <= 2**53 else value
         if isinstance(option, shapes.Metadata):
             return _snake_case(value, option.type)
         if isinstance(option, shapes.ListType) and isinstance(value, list):

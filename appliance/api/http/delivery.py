@@ -1,6 +1,7 @@
 """Sends a reply, streamed or whole, and stops the work the moment that the client leaves."""
 
 import asyncio
+import json
 import time
 from abc import ABC, abstractmethod
 from collections.abc import AsyncGenerator, Awaitable, Callable, Coroutine
@@ -12,10 +13,13 @@ from litestar.response.base import ASGIResponse
 from litestar.types import Receive, Scope, Send
 
 from appliance.api.http.errors import Problem, problem_for
+from appliance.chat.events import Started
 from appliance.errors import Cancelled
 
 KEEP_ALIVE_SECONDS = 10.0
 STALL_SECONDS = 120.0
+WARNINGS_HEADER = "x-input-warnings"
+_MOST_HEADER_BYTES = 3000  # proxies refuse much more
 _STREAM_HEADERS = [(b"cache-control", b"no-cache"), (b"x-accel-buffering", b"no")]
 
 E = TypeVar("E")
@@ -26,8 +30,17 @@ class Writer(ABC, Generic[E]):
 
     media_type = b"text/event-stream; charset=utf-8"
 
+    def headers(self) -> dict[str, str]:
+        """Asked for after the first event."""
+        return {}
+
     def keep_alive(self) -> bytes:
+        """SDKs drop a comment before their users' timers see it, so each dialect has an empty event too."""
         return b": keep-alive\n\n"
+
+    def quiet_seconds(self) -> float | None:
+        """If `keep_alive` is wanted sooner than usual."""
+        return None
 
     @abstractmethod
     def frames(self, event: E) -> bytes: ...
@@ -75,13 +88,13 @@ class Outcome(ASGIResponse):
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         async def deliver() -> None:
             result = await self._work()
-            await (result if isinstance(result, ASGIResponse) else _as_json(result))(scope, receive, send)
+            await (result if isinstance(result, ASGIResponse) else as_json(result))(scope, receive, send)
 
         await until_disconnect(receive, deliver())
 
 
-def _as_json(value: Any) -> ASGIResponse:
-    return ASGIResponse(body=msgspec.json.encode(value), media_type="application/json")
+def as_json(value: Any, headers: dict[str, str] | None = None) -> ASGIResponse:
+    return ASGIResponse(body=msgspec.json.encode(value), media_type="application/json", headers=headers)
 
 
 class Reply(ASGIResponse, Generic[E]):
@@ -102,12 +115,22 @@ class Reply(ASGIResponse, Generic[E]):
             if self._stream:
                 await self._send_stream(await anext(events), send)
                 return
-            whole = self._writer.whole([event async for event in events])
+            received = [event async for event in events]
+            whole = self._writer.whole(received)
         await self._writer.conclude()
-        await _as_json(whole)(scope, receive, send)
+        await as_json(whole, self._headers(next(iter(received), None)))(scope, receive, send)
+
+    def _headers(self, first: E | None) -> dict[str, str]:
+        if not (isinstance(first, Started) and first.warnings):
+            return self._writer.headers()
+        kept = [{"param": each.param, "message": each.message[:200]} for each in first.warnings[-32:]]
+        while len(value := json.dumps(kept).replace("\x7f", " ")) > _MOST_HEADER_BYTES:
+            del kept[0]  # the caller has had the earlier messages' before
+        return self._writer.headers() | {WARNINGS_HEADER: value}
 
     async def _send_stream(self, first: E, send: Send) -> None:
         headers = [(b"content-type", self._writer.media_type), *_STREAM_HEADERS]
+        headers += [(name.encode(), value.encode()) for name, value in self._headers(first).items()]
         await send({"type": "http.response.start", "status": 200, "headers": headers})
         self._last_sent = time.monotonic()
         await self._send(send, self._writer.frames(first))
@@ -137,6 +160,8 @@ class Reply(ASGIResponse, Generic[E]):
 
     async def _keep_alive(self, send: Send) -> None:
         while True:
-            await asyncio.sleep(self._last_sent + KEEP_ALIVE_SECONDS - time.monotonic())
-            if time.monotonic() - self._last_sent >= KEEP_ALIVE_SECONDS:
+            seconds = self._writer.quiet_seconds() or KEEP_ALIVE_SECONDS
+            await asyncio.sleep(self._last_sent + seconds - time.monotonic())
+            if time.monotonic() - self._last_sent >= seconds:
+                self._last_sent = time.monotonic()  # even if there is nothing to send, as in plain sound
                 await self._send(send, self._writer.keep_alive())

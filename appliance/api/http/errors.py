@@ -13,6 +13,10 @@ from appliance import errors
 log = logging.getLogger(__name__)
 
 _INVALID = "invalid_request_error"
+_SOGNI_PATHS = (
+    *("/v1/creative-agent/", "/v1/chat/runs", "/v1/replay/", "/v1/account/"),
+    *("/v1/image/", "/v1/media/", "/v1/assets/", "/uploads/"),
+)
 _KINDS: dict[type[Exception], tuple[int, str, str]] = {
     errors.InvalidRequest: (400, _INVALID, _INVALID),
     errors.ContextExceeded: (400, _INVALID, "context_length_exceeded"),
@@ -26,6 +30,7 @@ _KINDS: dict[type[Exception], tuple[int, str, str]] = {
     errors.TooLarge: (413, _INVALID, "request_too_large"),
     errors.RateLimited: (429, "rate_limit_error", "rate_limit_exceeded"),
     errors.Unavailable: (503, "server_error", "server_error"),
+    errors.InvalidOutput: (502, "server_error", "invalid_output"),
     errors.ApplianceError: (502, "server_error", "server_error"),
 }
 _ANTHROPIC_TYPES = {
@@ -65,7 +70,7 @@ class Problem:
         return body | {name: value for name, value in optional.items() if value is not None}
 
     def body_for(self, path: str) -> dict[str, Any]:
-        if path.startswith(("/v1/creative-agent/", "/v1/chat/runs", "/v1/replay/", "/v1/account/")):
+        if path.startswith(_SOGNI_PATHS):
             return self.sogni_body()
         if path.startswith("/v1/messages"):
             return self.anthropic_body()

@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import re
 from contextlib import nullcontext
 from urllib.parse import urlsplit
 
@@ -9,24 +10,30 @@ from litestar.datastructures import Headers, MutableScopeHeaders
 from litestar.types import ASGIApp, Message, Receive, Scope, Send
 
 from appliance.access.callers import Caller
-from appliance.access.rate_limit import WINDOW_SECONDS, Allowance
-from appliance.api.http.routes import MONITORING, OWNER, PUBLIC, STORAGE
-from appliance.errors import Forbidden, RateLimited
+from appliance.access.rate_limit import Allowance
+from appliance.api.http.routes import MONITORING, OWNER, PUBLIC, STORAGE, VECTORS
+from appliance.errors import Forbidden
 from appliance.service.addresses import is_loopback
 from appliance.service.services import Services
 from appliance.system.awake import staying_awake
 
 STORAGE_LIMIT = 600
+VECTORS_FACTOR = 100
 _JSON_TYPES = ("application/json", "application/x-ndjson")
 _UNCOUNTED = {PUBLIC, MONITORING, OWNER, STORAGE}
+# Named one by one, so that a new route is closed to guests until someone decides otherwise.
+_FOR_GUESTS = re.compile(r"/app/|/v1/audio/|/v1/models(/|\Z)|/v1/chat/completions(/|\Z)")
 
 
 def gate(app: ASGIApp) -> ASGIApp:
     async def guarded(scope: Scope, receive: Receive, send: Send) -> None:
         services: Services = scope["litestar_app"].state.services
+        address, port = scope.get("client") or ("0.0.0.0", 0)
+        if peer := services.sharing.relayed_from(address, int(port)):
+            scope["client"] = (peer, port)
         with services.activity.serving():
             if not scope["route_handler"].opt.get(PUBLIC) and scope.get("method") != "OPTIONS":
-                await asyncio.to_thread(_admit, services, scope)  # both stores may wait for the disk
+                await asyncio.to_thread(_admit, services, scope, bool(peer))  # both stores may be slow
             try:
                 # Work is posted. Monitors and clients that poll must not keep the PC awake for ever.
                 with staying_awake() if scope.get("method") == "POST" else nullcontext():
@@ -37,26 +44,31 @@ def gate(app: ASGIApp) -> ASGIApp:
     return guarded
 
 
-def _admit(services: Services, scope: Scope) -> None:
+def _admit(services: Services, scope: Scope, is_relayed: bool) -> None:
     headers = Headers.from_scope(scope)
     address = (scope.get("client") or ("0.0.0.0", 0))[0]
     scope["user"] = caller = services.authenticator.identify(_credential(headers), address)
+    if is_relayed and caller.key.owner:
+        raise Forbidden(
+            "The owner's key is not accepted through sharing. Pair this device, or add a key for it."
+        )
     if caller.by_address:
         _refuse_web_pages(services, headers)
-    limit = services.settings.rate_limit if caller.key.rate_limit is None else caller.key.rate_limit
+    limit = caller.rate_limit(services.settings.rate_limit)
     options = scope["route_handler"].opt
     if options.get(OWNER) and not caller.is_owner:
         raise Forbidden("This needs the owner's key.")
+    if caller.key.guest and not _FOR_GUESTS.match(scope["path"]):
+        raise Forbidden("A guest's key is for chat and speech. Ask the owner for a key of your own.")
     if not limit or (caller.is_owner and options.keys() & {MONITORING, OWNER, STORAGE}):
         return
-    window, limit = (
-        (f"{caller.key.id}:storage", STORAGE_LIMIT) if options.get(STORAGE) else (caller.key.id, limit)
-    )
+    window = caller.key.id
+    if options.get(STORAGE):
+        window, limit = f"{window}:storage", STORAGE_LIMIT
+    elif options.get(VECTORS):
+        window, limit = f"{window}:vectors", limit * VECTORS_FACTOR
     scope["state"]["allowance"] = allowance = services.limiter.spend(window, limit)
-    if not allowance.granted:
-        wait = max(1, math.ceil(allowance.next_in))
-        message = f"This key may make {limit} requests in {WINDOW_SECONDS} seconds. Try again in {wait} s."
-        raise RateLimited(message, retry_after=wait)
+    allowance.require_granted()
 
 
 def _credential(headers: Headers) -> str | None:

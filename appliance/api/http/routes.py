@@ -2,7 +2,7 @@
 
 A route says how it differs in its `opt`: PUBLIC needs no key, OWNER needs the owner's, MONITORING is free for
 the owner, and STORAGE has a limit of its own, since the terminal app saves as it streams and clients poll
-their runs. UPLOADS takes large bodies.
+their runs. So has VECTORS, since clients send a request for each chunk. UPLOADS takes large bodies.
 """
 
 import re
@@ -21,6 +21,7 @@ MONITORING = "monitoring"
 OWNER = "owner"
 STORAGE = "storage"
 UPLOADS = "uploads"
+VECTORS = "vectors"
 
 
 class ApiRequest(Request[Caller, Any, Any]):

@@ -8,8 +8,8 @@ from typing import Annotated, Any, Literal
 import msgspec
 from msgspec import Meta
 
-from appliance.api.http.body import decode_body
-from appliance.chat.conversation import Attachment, Medium, ToolCall, ToolSpec
+from appliance.api.http.body import decode_body, whole_characters
+from appliance.chat.conversation import Attachment, Conversation, Medium, ToolCall, ToolSpec
 from appliance.chat.formats.base import NAME_CHARACTER
 from appliance.errors import ApplianceError, InvalidRequest, invalid
 
@@ -45,6 +45,10 @@ def effort_variables(effort: str | None) -> dict[str, Any]:
     return {"reasoning_effort": {"minimal": "low", "xhigh": "high", "max": "high"}.get(effort or "", effort)}
 
 
+def tool_reference(name: str | None) -> str:
+    return f"[The tool {name} is available]"
+
+
 def first_budget(*budgets: int | None) -> int | None:
     return next((budget for budget in budgets if budget is not None and budget >= 0), None)
 
@@ -52,30 +56,54 @@ def first_budget(*budgets: int | None) -> int | None:
 def checked_tools(
     tools: Iterable[ToolSpec], inside: str = "", schema: str = "parameters"
 ) -> tuple[ToolSpec, ...]:
-    """`inside` and `schema` say where the dialect keeps a tool's name and schema."""
+    """The last of each name. `inside` and `schema` say where the dialect keeps a tool's name and schema."""
     specs: dict[str, ToolSpec] = {}
     for index, tool in enumerate(tools):
         place = f"tools[{index}]{inside}"
-        if not re.fullmatch(NAME_CHARACTER + "{1,128}", tool.name) or tool.name in specs:
-            problem = "Expected a unique name of up to 128 letters, digits and the characters _ . : -"
+        if not re.fullmatch(NAME_CHARACTER + "{1,128}", tool.name):
+            problem = "Expected a name of up to 128 letters, digits and the characters _ . / : -"
             raise invalid(f"{place}.name", problem)
         # Go writes what is absent as null or "".
-        tool = replace(tool, parameters={k: v for k, v in tool.parameters.items() if v not in (None, "")})
-        if tool.parameters.get("type", "object") != "object":
+        parameters = {k: v for k, v in tool.parameters.items() if v not in (None, "")}
+        kinds = parameters.get("type", "object")
+        may_be_object = any(
+            kind in ("object", "OBJECT") for kind in (kinds if isinstance(kinds, list) else [kinds])
+        )
+        if tool.strict and not may_be_object:
             raise invalid(f"{place}.{schema}", f"The arguments of {tool.name} must have the type object.")
-        specs[tool.name] = tool
+        # Every dialect sends arguments as an object, so that is what the model is shown.
+        specs[tool.name] = replace(
+            tool, parameters=parameters | ({} if kinds == "object" else {"type": "object"})
+        )
     return tuple(specs.values())
 
 
-def earlier_call(call_id: str, name: str, arguments: str | dict[str, Any], place: str) -> ToolCall:
+def earlier_call(call_id: str, name: str, arguments: str | dict[str, Any]) -> ToolCall:
+    """Clients keep a call that was cut off or garbled, so that must not end their conversation."""
     text = (
         arguments.strip() or "{}" if isinstance(arguments, str) else msgspec.json.encode(arguments).decode()
     )
     try:
         decode_body(text.encode(), dict[str, Any])
-    except ApplianceError as error:
-        raise invalid(place, "Expected a JSON object.") from error
-    return ToolCall(call_id, name, text.removeprefix("\ufeff"))
+    except ApplianceError:  # templates take only an object
+        text = msgspec.json.encode({"unreadable_arguments": text}).decode()
+    return ToolCall(call_id, name, whole_characters(text.removeprefix("\ufeff").encode()).decode())
+
+
+def ends_in_a_begun_reply(conversation: Conversation) -> bool:
+    *earlier, last = conversation.messages
+    return bool(earlier and last.role == "assistant" and last.text and not last.calls)
+
+
+def continued(conversation: Conversation) -> Conversation:
+    """The model goes on from the end of the last message. Its answer has begun, so it thinks no more."""
+    is_bound = conversation.response_schema is not None or conversation.grammar
+    if is_bound or conversation.tool_choice == "required":
+        raise invalid(
+            "messages", "A reply cannot be begun for the model when it follows a schema or grammar."
+        )
+    *earlier, last = conversation.messages
+    return replace(conversation, messages=earlier, prefill=last.text, thinking=False)
 
 
 class Attachments(list[Attachment]):

@@ -1,6 +1,7 @@
 """POST /v1/images/generations and /v1/images/edits"""
 
 import asyncio
+import contextlib
 import functools
 import time
 from typing import Annotated, Literal
@@ -10,13 +11,15 @@ from msgspec import Meta, Struct, field
 
 from appliance.api.http.body import read_body, read_form
 from appliance.api.http.routes import ApiRequest, action
-from appliance.api.http.translation import unsupported
 from appliance.api.media.jobs import job
-from appliance.errors import invalid
+from appliance.errors import InvalidRequest, Unavailable, invalid
 from appliance.media.generation.job_runner import MediaRequest
 from appliance.media.generation.sizes import LONGEST_SIDE, parse_shape
 from appliance.media.input.sources import blamed_on
+from appliance.models.config import Task
+from appliance.models.entry import ModelEntry
 from appliance.runs.run_store import Json
+from appliance.tools.creative.images import REDRAWN, redrawing
 from appliance.tools.tool import UNITS
 from appliance.tools.tool_context import ToolContext
 
@@ -47,7 +50,7 @@ class ImageLink(Struct):
 class EditRequest(ImageRequest, kw_only=True):
     image: Annotated[list[bytes], Meta(max_length=16)] = field(default_factory=list)
     images: Annotated[list[ImageLink], Meta(max_length=16)] = field(default_factory=list)
-    mask: bytes = b""
+    mask: bytes | ImageLink = b""
 
 
 def size_of(text: str) -> tuple[float | None, float | None]:
@@ -60,10 +63,25 @@ def size_of(text: str) -> tuple[float | None, float | None]:
     return width, height
 
 
-async def _answer(request: ApiRequest, body: ImageRequest, sources: list[str | bytes]) -> ASGIResponse:
+async def _model_for(request: ApiRequest, name: str | None, images: int) -> tuple[ModelEntry, Task]:
+    """With no model that follows instructions, one that redraws a picture does what it can."""
+    models = request.services.models
+    task: Task = "edit" if images else "image"
+    try:
+        return await models.for_request(name, request.user, task), task
+    except (Unavailable, InvalidRequest):
+        if images == 1:
+            with contextlib.suppress(Unavailable, InvalidRequest):
+                return await models.for_request(name, request.user, "image"), "image"
+        raise
+
+
+async def _answer(
+    request: ApiRequest, body: ImageRequest, sources: list[str | bytes], mask: str | bytes = b""
+) -> ASGIResponse:
     width, height = size_of(body.size)
-    task: Literal["edit", "image"] = "edit" if sources else "image"
-    entry = await request.services.models.for_request(body.model, request.user, task)
+    entry, task = await _model_for(request, body.model, len(sources))
+    redraws = task == "image" and bool(sources)
 
     async def work(context: ToolContext) -> Json:
         from appliance.media.input.pictures import convert_picture
@@ -78,7 +96,9 @@ async def _answer(request: ApiRequest, body: ImageRequest, sources: list[str | b
             images=[
                 await media.take(source, f"image[{index}]", "image") for index, source in enumerate(sources)
             ],
+            mask=await media.take(mask, "mask", "image") if mask else None,
             fields={
+                "strength": redrawing(0.6, masked=bool(mask)) if redraws else None,
                 "steps": body.steps,
                 "guidance": body.guidance_scale,
                 "negative_prompt": body.negative_prompt,
@@ -86,9 +106,8 @@ async def _answer(request: ApiRequest, body: ImageRequest, sources: list[str | b
             },
         )
         requests = wanted.variations(body.n)
-        for asset, one in zip(
-            await media.jobs.make(media.owner, entry, requests, context.progress), requests, strict=True
-        ):
+        assets, warnings = await media.jobs.make(media.owner, entry, requests, context.progress)
+        for asset, one in zip(assets, requests, strict=True):
             if body.output_format and asset.about["mime_type"] != f"image/{body.output_format}":
                 asset = await media.jobs.edit(
                     media.owner, functools.partial(convert_picture, asset.path), body.output_format
@@ -106,6 +125,7 @@ async def _answer(request: ApiRequest, body: ImageRequest, sources: list[str | b
         facts = {
             "size": f"{about['width']}x{about['height']}",
             "output_format": about["mime_type"].removeprefix("image/"),
+            "warnings": [REDRAWN] * redraws + warnings,
         }
         return {"created": now, "created_at": now, "model": entry.id, "data": data} | facts
 
@@ -123,7 +143,7 @@ async def generate_images(request: ApiRequest) -> ASGIResponse:
 async def edit_images(request: ApiRequest) -> ASGIResponse:
     """Change pictures by instructions."""
     body = await read_form(request, EditRequest)
-    unsupported(body, "mask")
     if not (body.image or body.images):
         raise invalid("image", "This field is required.")
-    return await _answer(request, body, [*body.image, *(link.image_url for link in body.images)])
+    mask = body.mask.image_url if isinstance(body.mask, ImageLink) else body.mask
+    return await _answer(request, body, [*body.image, *(link.image_url for link in body.images)], mask)

@@ -70,7 +70,7 @@ async def generate_video(request: ApiRequest) -> ASGIResponse:
                 "negative_prompt": body.negative_prompt,
             },
         ).variations(1)
-        (made,) = await media.jobs.make(media.owner, entry, wanted, context.progress)
+        (made,), warnings = await media.jobs.make(media.owner, entry, wanted, context.progress)
         item: Json = {"seed": wanted[0].seed}
         if video:
             item["audio_url"] = media.state.url(made)
@@ -80,6 +80,7 @@ async def generate_video(request: ApiRequest) -> ASGIResponse:
         return {
             "created": int(time.time()),
             "model": entry.id,
+            "warnings": warnings,
             "data": [item | {"url": media.state.url(made)}],
         }
 

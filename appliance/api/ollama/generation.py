@@ -1,10 +1,11 @@
-"""POST /api/chat, /api/generate and /api/embed"""
+"""POST /api/chat and /api/generate"""
 
+import itertools
 import time
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from datetime import UTC, datetime
-from typing import Annotated, Any
+from typing import Any
 
 import msgspec
 from litestar.response.base import ASGIResponse
@@ -13,21 +14,16 @@ from appliance.api.http.body import read_body
 from appliance.api.http.delivery import Outcome, Reply, Writer
 from appliance.api.http.errors import Problem
 from appliance.api.http.routes import UPLOADS, ApiRequest, action
+from appliance.api.ollama.keep_alive import seconds_kept
 from appliance.api.ollama.request import OllamaChat, OllamaGenerate
 from appliance.api.openai.chat_reply import wire_logprobs
 from appliance.chat.events import Called, Event, Finished, Reasoning, Started, Text, Usage
 from appliance.service.replies import reply
 from appliance.service.requests import ReplyRequest
-from appliance.service.vectors import Texts, embed
 
 Json = dict[str, Any]
 
-
-class OllamaEmbed(msgspec.Struct, kw_only=True):
-    input: Texts
-    model: str | None = None
-    truncate: bool = False
-    dimensions: Annotated[int, msgspec.Meta(ge=1)] | None = None
+DROPPED_HEADER = "x-dropped-messages"
 
 
 class _LineWriter(Writer[Event]):
@@ -36,10 +32,14 @@ class _LineWriter(Writer[Event]):
     def __init__(self, body: OllamaChat | OllamaGenerate) -> None:
         self._body = body
         self._started, self._reason = Started(body.model or "", Usage()), "stop"
+        self._calls = itertools.count()
         self._arrived = self._loaded = self._first = time.monotonic_ns()
 
+    def headers(self) -> dict[str, str]:
+        return {DROPPED_HEADER: str(self._started.dropped)} if self._started.dropped else {}
+
     def keep_alive(self) -> bytes:
-        return b" "  # its clients read every line as JSON, which may start with spaces
+        return self.frames(Text(""))
 
     def line(self, events: list[Event], reason: str | None = None) -> Json:
         texts = [event for event in events if isinstance(event, Text)]
@@ -50,7 +50,11 @@ class _LineWriter(Writer[Event]):
             "tool_calls": [
                 {
                     "id": call.id,
-                    "function": {"name": call.name, "arguments": msgspec.Raw(call.arguments.encode())},
+                    "function": {
+                        "index": next(self._calls),
+                        "name": call.name,
+                        "arguments": msgspec.Raw(call.arguments.encode()),
+                    },
                 }
                 for call in calls
             ],
@@ -101,30 +105,38 @@ class _LineWriter(Writer[Event]):
 
 
 def _answer(request: ApiRequest, body: OllamaChat | OllamaGenerate) -> ASGIResponse:
-    services, writer = request.services, _LineWriter(body)
+    services, writer, kept = request.services, _LineWriter(body), seconds_kept(body.keep_alive)
 
     async def load() -> Json:
-        entry = await services.models.for_request(body.model, request.user)
-        if body.keep_alive not in (0, "0", "0s", "0m"):
+        entry = await services.models.installed(body.model)
+        if "chat" in entry.tasks:  # game mode may have a stand-in for it
+            entry = await services.models.for_request(body.model, request.user)
+        request.user.require_model(entry.id)
+        if kept == 0:
+            await services.models.pool.unload(
+                lambda resident: resident.entry.id == entry.id and not resident.requests
+            )
+        else:
             await services.models.load(entry.id)
-            return writer.line([], "load")
-        await services.models.pool.unload(
-            lambda resident: resident.entry.id == entry.id and not resident.requests
-        )
-        return writer.line([], "unload")
+        services.models.pool.keep(entry.id, kept)
+        return writer.line([], "unload" if kept == 0 else "load")
 
     async def timed(wanted: ReplyRequest) -> AsyncGenerator[Event]:
-        async with aclosing(reply(services, wanted)) as events:
-            async for event in events:
-                yield writer.observe(event)
+        model = ""
+        try:
+            async with aclosing(reply(services, wanted)) as events:
+                async for event in events:
+                    model = event.model if isinstance(event, Started) else model
+                    yield writer.observe(event)
+        finally:
+            services.models.pool.keep(model, kept)
 
     if not (conversation := body.conversation()):
         return Outcome(load)
-    return Reply(
-        timed(ReplyRequest(caller=request.user, model=body.model, conversation=conversation)),
-        writer,
-        stream=body.stream,
+    wanted = ReplyRequest(
+        caller=request.user, model=body.model, conversation=conversation, trims=body.truncate
     )
+    return Reply(timed(wanted), writer, stream=body.stream)
 
 
 _LINES = {UPLOADS: True, "reply": Json, "streams": "application/x-ndjson"}
@@ -140,22 +152,3 @@ async def ollama_chat(request: ApiRequest) -> ASGIResponse:
 async def ollama_generate(request: ApiRequest) -> ASGIResponse:
     """Answer one prompt. With none, load the model."""
     return _answer(request, await read_body(request, OllamaGenerate))
-
-
-@action("/api/embed", body=OllamaEmbed, reply=Json)
-async def ollama_embed(request: ApiRequest) -> ASGIResponse:
-    """A vector of unit length for each text."""
-    body, arrived = await read_body(request, OllamaEmbed), time.monotonic_ns()
-
-    async def work() -> Json:
-        vectors = await embed(
-            request.services, request.user, body.model, body.input, body.dimensions, cut=body.truncate
-        )
-        return {
-            "model": body.model or vectors.model,
-            "embeddings": [vector.tolist() for vector in vectors.values],
-            "total_duration": time.monotonic_ns() - arrived,
-            "prompt_eval_count": vectors.tokens,
-        }
-
-    return Outcome(work)

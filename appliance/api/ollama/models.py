@@ -1,26 +1,27 @@
 """GET /api/tags, /api/ps and /api/version, and POST /api/show"""
 
 import asyncio
+import contextlib
 import hashlib
-import time
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
-from litestar import get
+from litestar import get, head
 from msgspec import Struct
 
 from appliance.api.http.body import read_body
-from appliance.api.http.routes import ApiRequest, action
+from appliance.api.http.routes import PUBLIC, ApiRequest, action
 from appliance.api.openai.models import ModelCard, model_card, visible_cards
-from appliance.chat.model import template_source
-from appliance.errors import ModelNotFound
+from appliance.chat.model import can_think, template_source
+from appliance.errors import ApplianceError, ModelNotFound
+from appliance.models.catalogue import DEFAULT_ALIAS
 from appliance.models.entry import ModelEntry
 
 Json = dict[str, Any]
 
 # Clients switch features on by Ollama's version, so this is the one whose API is served, not ours.
 API_VERSION = "0.12.11"
-_NEVER = timedelta(days=36500)
+_NEVER_SECONDS = 100 * 365 * 86400
 
 
 class ShowRequest(Struct):
@@ -40,6 +41,21 @@ def _details(entry: ModelEntry, card: ModelCard) -> Json:
     }
 
 
+def _capabilities(entry: ModelEntry, card: ModelCard) -> list[str]:
+    chats, template = "chat" in entry.tasks, ""
+    with contextlib.suppress(ApplianceError):  # /api/show says what is wrong with it
+        template = template_source(entry) if chats else ""
+    abilities = {
+        "completion": chats,
+        "tools": chats,
+        "thinking": can_think(template),
+        "vision": "image" in card.input_modalities,
+        "insert": chats and entry.header().fills_in,
+        "embedding": "embedding" in entry.tasks,
+    }
+    return [name for name, has in abilities.items() if has]
+
+
 def _tag(entry: ModelEntry, card: ModelCard) -> Json:
     name = entry.id if ":" in entry.id else f"{entry.id}:latest"
     return {
@@ -49,18 +65,23 @@ def _tag(entry: ModelEntry, card: ModelCard) -> Json:
         "size": entry.size,
         "digest": hashlib.sha256(entry.fingerprint.encode(errors="replace")).hexdigest(),
         "details": _details(entry, card),
+        "capabilities": _capabilities(entry, card),
     }
 
 
 async def _tags(request: ApiRequest) -> dict[str, Json]:
     cards = await visible_cards(request)
-    return {entry.id: _tag(entry, card) for entry, card in cards if entry.config.backend == "llama"}
+    served = ((entry, card) for entry, card in cards if entry.config.backend == "llama")
+    return await asyncio.to_thread(lambda: {entry.id: _tag(entry, card) for entry, card in served})
 
 
 @get("/api/tags")
 async def ollama_tags(request: ApiRequest) -> Json:
-    """The installed language models that this key may use."""
-    return {"models": [*(await _tags(request)).values()]}
+    """The installed language models that this key may use, and last the default one again, as `default`."""
+    tags, name = await _tags(request), f"{DEFAULT_ALIAS}:latest"
+    if default := tags.get(request.services.models.latest.default_id):
+        tags.setdefault(DEFAULT_ALIAS, default | {"name": name, "model": name})
+    return {"models": [*tags.values()]}
 
 
 @get("/api/ps")
@@ -68,8 +89,7 @@ async def ollama_running(request: ApiRequest) -> Json:
     """Those that are loaded."""
     services, tags, running = request.services, await _tags(request), []
     for resident, loaded in services.models.pool.loaded():
-        idle = timedelta(seconds=0 if resident.requests else time.monotonic() - resident.last_used)
-        kept = timedelta(minutes=min(services.settings.idle_unload_minutes, 1e7)) or _NEVER
+        left = timedelta(seconds=min(services.models.seconds_left(resident), _NEVER_SECONDS))
         if tag := tags.get(resident.entry.id):
             placement = loaded.placement
             sizes = {
@@ -77,36 +97,25 @@ async def ollama_running(request: ApiRequest) -> Json:
                 "size_vram": sum(placement.device_bytes.values()),
             }
             running.append(
-                tag
-                | sizes
-                | {"expires_at": datetime.now(UTC) - idle + kept, "context_length": placement.context}
+                tag | sizes | {"expires_at": datetime.now(UTC) + left, "context_length": placement.context}
             )
     return {"models": running}
 
 
 def _shown(entry: ModelEntry, card: ModelCard) -> Json:
-    header, chats = entry.header(), "chat" in entry.tasks
-    template = template_source(entry) if chats else ""
-    abilities = {
-        "completion": chats,
-        "tools": chats,
-        "thinking": "think" in template or "<|channel|>" in template,
-        "vision": "image" in card.input_modalities,
-        "insert": "tokenizer.ggml.fim_pre_token_id" in header.metadata,
-        "embedding": "embedding" in entry.tasks,
-    }
+    header = entry.header()
     facts = {
         k: v for k, v in header.metadata.items() if isinstance(v, str | int | float) and "template" not in k
     }
     return {
         "modified_at": datetime.fromtimestamp(card.created, UTC),
-        "template": template,
+        "template": template_source(entry) if "chat" in entry.tasks else "",
         "system": entry.config.system_prompt,
         "parameters": f"num_ctx {card.context_length}",
         "details": _details(entry, card),
         # Clients size their prompts by this, so it is the context as served.
         "model_info": facts | {f"{header.architecture}.context_length": card.context_length},
-        "capabilities": [name for name, has in abilities.items() if has],
+        "capabilities": _capabilities(entry, card),
     }
 
 
@@ -125,3 +134,8 @@ async def ollama_show(request: ApiRequest) -> Json:
 async def ollama_version() -> Json:
     """The version of Ollama whose API this follows."""
     return {"version": API_VERSION}
+
+
+@head(["/", "/api/tags", "/api/version"], opt={PUBLIC: True})
+async def ollama_heartbeat() -> None:
+    """Says only that a server is here."""

@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct, field
 
+from appliance.api.http.samplers import SharedSamplers
 from appliance.api.http.translation import (
     MOST_MESSAGES,
     MOST_TOOLS,
@@ -12,17 +13,28 @@ from appliance.api.http.translation import (
     Effort,
     StopStrings,
     TopLogprobs,
+    continued,
     effort_variables,
+    ends_in_a_begun_reply,
     stop_strings,
     unsupported,
 )
+from appliance.api.ollama.keep_alive import KeepAlive
 from appliance.api.openai.tool_types import WireCall, WireTool, tool_specs
-from appliance.chat.conversation import Conversation, Message, RawPrompt, Schema, ToolCall
+from appliance.chat.conversation import Conversation, Message, RawPrompt, Role, Schema, ToolCall
 from appliance.errors import invalid
 from appliance.models.tiers import Preset
 
+_ROLES: dict[str, Role] = {
+    "system": "system",
+    "developer": "system",
+    "user": "user",
+    "assistant": "assistant",
+    "tool": "tool",
+}
 
-class OllamaOptions(Struct):
+
+class OllamaOptions(SharedSamplers, kw_only=True):
     num_predict: int | None = None
     temperature: float | None = None
     top_p: float | None = None
@@ -33,7 +45,6 @@ class OllamaOptions(Struct):
     presence_penalty: float | None = None
     seed: int = -1
     stop: StopStrings | None = None
-    mirostat: Literal[0] = 0
 
 
 class OllamaRequest(Struct, kw_only=True):
@@ -42,7 +53,8 @@ class OllamaRequest(Struct, kw_only=True):
     format: Literal["", "json"] | Schema = ""
     options: OllamaOptions = field(default_factory=OllamaOptions)
     think: bool | Effort = False
-    keep_alive: float | str | None = None
+    keep_alive: KeepAlive = None
+    truncate: bool = True
     logprobs: bool = False
     top_logprobs: TopLogprobs = 0
 
@@ -65,6 +77,7 @@ class OllamaRequest(Struct, kw_only=True):
                 frequency_penalty=options.frequency_penalty,
                 presence_penalty=options.presence_penalty,
             ),
+            chain=options.chain(),
             stop=stop_strings(options.stop),
             seed=None if options.seed == -1 else options.seed,
             top_logprobs=self.top_logprobs if self.logprobs else None,
@@ -77,7 +90,7 @@ def _with_images(text: str, images: list[str], attachments: Attachments, place: 
 
 
 class OllamaMessage(Struct):
-    role: Literal["system", "user", "assistant", "tool"]
+    role: str
     content: str = ""
     thinking: str = ""
     images: list[str] = field(default_factory=list)
@@ -96,25 +109,26 @@ class OllamaChat(OllamaRequest, kw_only=True):
         unanswered: list[ToolCall] = []
         for index, message in enumerate(self.messages):
             place, call_id = f"messages[{index}].", message.tool_call_id
-            if message.tool_calls and message.role != "assistant":
+            if not (role := _ROLES.get(message.role.lower())):
+                raise invalid(f"{place}role", f"Expected one of {', '.join(_ROLES)}.")
+            if message.tool_calls and role != "assistant":
                 raise invalid(f"{place}tool_calls", "Only the assistant calls tools.")
             # Most clients send no ids: a result belongs to the first call of its name that has none.
-            calls = [call.as_call(f"{place}tool_calls[{i}]") for i, call in enumerate(message.tool_calls)]
+            calls = [call.as_call() for call in message.tool_calls]
             calls = [replace(call, id=call.id or f"call_{index}_{i}") for i, call in enumerate(calls)]
-            if message.role != "tool":
+            if role != "tool":
                 unanswered = list(calls)
             elif asked := next((call for call in unanswered if message.tool_name in (None, call.name)), None):
                 unanswered.remove(asked)
                 call_id = call_id or asked.id
             text = _with_images(message.content, message.images, attachments, place)
-            messages.append(
-                Message(message.role, text, message.thinking, message.tool_name, call_id, tuple(calls))
-            )
-        return (
-            replace(self._conversation(messages, attachments), tools=tool_specs(self.tools))
-            if messages
-            else None
-        )
+            messages.append(Message(role, text, message.thinking, message.tool_name, call_id, tuple(calls)))
+        if not messages:
+            return None
+        conversation = replace(self._conversation(messages, attachments), tools=tool_specs(self.tools))
+        # A schema is for a whole answer, so with one the model begins another.
+        is_continued = ends_in_a_begun_reply(conversation) and not self.format
+        return continued(conversation) if is_continued else conversation
 
 
 class OllamaGenerate(OllamaRequest, kw_only=True):

@@ -1,5 +1,6 @@
-"""POST /v1/audio/transcriptions"""
+"""POST /v1/audio/transcriptions and /v1/audio/translations"""
 
+import math
 from dataclasses import asdict
 from typing import Annotated, Any, Literal
 
@@ -11,7 +12,7 @@ from appliance.api.http.delivery import Outcome, sse
 from appliance.api.http.routes import ApiRequest, action
 from appliance.media.input.sources import blamed_on
 from appliance.media.input.transcript import Dictation, Transcript
-from appliance.service.admission import metered
+from appliance.service.speech import transcribe
 
 
 class TranscriptionRequest(Struct, kw_only=True):
@@ -25,8 +26,9 @@ class TranscriptionRequest(Struct, kw_only=True):
     stream: bool = False
 
 
-def _written(transcript: Transcript, body: TranscriptionRequest) -> Any:
+def _written(transcript: Transcript, body: TranscriptionRequest, task: str) -> Any:
     form, text = body.response_format, transcript.text
+    whole = {"text": text, "usage": {"type": "duration", "seconds": math.ceil(transcript.duration)}}
     if body.stream:
         events = [
             {"type": "transcript.text.delta", "delta": segment["text"]} for segment in transcript.segments
@@ -34,9 +36,23 @@ def _written(transcript: Transcript, body: TranscriptionRequest) -> Any:
         frames = b"".join(map(sse, [*events, {"type": "transcript.text.done", "text": text}]))
         return ASGIResponse(body=frames, media_type="text/event-stream")
     if form in ("json", "verbose_json"):
-        return {"text": text} | ({} if form == "json" else {"task": "transcribe"} | asdict(transcript))
+        return whole | ({} if form == "json" else {"task": task} | asdict(transcript))
     content = text + "\n" if form == "text" else transcript.subtitles(vtt=form == "vtt")
     return ASGIResponse(body=content, media_type="text/plain")
+
+
+async def _hear(request: ApiRequest, *, translate: bool) -> ASGIResponse:
+    services, body = request.services, await read_form(request, TranscriptionRequest)
+    entry = await services.models.for_request(body.model, request.user, "transcription")
+    words = "word" in body.timestamp_granularities
+    asked = Dictation(body.language, body.prompt or None, body.temperature, words, translate)
+
+    async def work() -> Any:
+        with blamed_on("file"):
+            transcript = await transcribe(services, request.user, entry, body.file, asked)
+        return _written(transcript, body, "translate" if translate else "transcribe")
+
+    return Outcome(work)
 
 
 @action(
@@ -44,15 +60,10 @@ def _written(transcript: Transcript, body: TranscriptionRequest) -> Any:
 )
 async def create_transcription(request: ApiRequest) -> ASGIResponse:
     """What is said in a sound or video file."""
-    services, body = request.services, await read_form(request, TranscriptionRequest)
-    entry = await services.models.for_request(body.model, request.user, "transcription")
-    words = "word" in body.timestamp_granularities
-    asked = Dictation(
-        body.language.lower().partition("-")[0] or None, body.prompt or None, body.temperature, words
-    )
+    return await _hear(request, translate=False)
 
-    async def work() -> Any:
-        with metered(services, request.user, entry.id, tokens=False), blamed_on("file"):
-            return _written(await services.reader.transcribe(entry, body.file, asked), body)
 
-    return Outcome(work)
+@action("/v1/audio/translations", uploads=True, form=TranscriptionRequest, reply=dict[str, Any], streams=True)
+async def create_translation(request: ApiRequest) -> ASGIResponse:
+    """What is said in a sound or video file, in English."""
+    return await _hear(request, translate=True)

@@ -4,14 +4,19 @@ from typing import get_args
 
 from litestar.response.base import ASGIResponse
 
+from appliance.api.http.agents import usual_profile
 from appliance.api.http.body import read_body
 from appliance.api.http.delivery import Reply
 from appliance.api.http.routes import ApiRequest, action
+from appliance.api.openai.chat_audio import SpokenChatWriter
 from appliance.api.openai.chat_reply import ChatCompletion, ChatWriter
 from appliance.api.openai.chat_request import ChatRequest, TokenType
+from appliance.api.openai.speech import voice_name
 from appliance.errors import InvalidRequest
+from appliance.media.input.sources import blamed_on
 from appliance.service.replies import reply
 from appliance.service.requests import ReplyRequest
+from appliance.service.speech import read_aloud, voice_for
 
 
 @action("/v1/chat/completions", uploads=True, body=ChatRequest, reply=ChatCompletion, streams=True)
@@ -22,11 +27,12 @@ async def create_chat_completion(request: ApiRequest) -> ASGIResponse:
     if token_type not in get_args(TokenType):
         choices = ", ".join(get_args(TokenType))
         raise InvalidRequest(f"The X-Token-Type header must be one of {choices}.", param="token_type")
+    conversation = body.conversation(usual_profile(request))
     wanted = ReplyRequest(
         caller=request.user,
         model=body.model,
-        conversation=body.conversation(),
-        tool_family=body.tool_family,
+        conversation=conversation,
+        tool_family=None if conversation.grammar else body.tool_family,
         asks_for_tools=body.asks_for_tools,
         run_tools=body.sogni_tool_execution is not False,
         token_type=token_type,
@@ -34,5 +40,14 @@ async def create_chat_completion(request: ApiRequest) -> ASGIResponse:
         media=request.media_state(),
         references=body.media_references or body.api_media_references,
     )
-    writer = ChatWriter(body.n, body.logprobs, body.stream_options.include_usage)
+    include_usage = body.stream_options.include_usage
+    writer = ChatWriter(body.n, body.logprobs, include_usage, body.figures(), legacy=bool(body.functions))
+    if audio := body.speech():
+        with blamed_on("audio"):
+            name = voice_name(audio.voice)
+            voice = await voice_for(request.services, request.user, None, name, audio.language)
+        events = read_aloud(
+            request.services, request.user, voice, audio.form, reply(request.services, wanted)
+        )
+        return Reply(events, SpokenChatWriter(writer, audio.form), stream=body.stream)
     return Reply(reply(request.services, wanted), writer, stream=body.stream)

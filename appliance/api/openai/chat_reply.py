@@ -9,7 +9,9 @@ from msgspec.structs import asdict
 
 from appliance.api.http.delivery import Writer, sse
 from appliance.api.http.errors import Problem
-from appliance.api.openai.tool_types import WireCall
+from appliance.api.http.timings import StreamFigures, Timings, timings
+from appliance.api.openai.tool_types import CalledFunction, WireCall
+from appliance.chat.conversation import InputWarning
 from appliance.chat.events import (
     Called,
     Dispatching,
@@ -43,11 +45,20 @@ class Logprobs(Struct):
     refusal: None = None
 
 
+class ReplyAudio(Struct):
+    id: str
+    data: bytes
+    transcript: str
+    expires_at: int
+
+
 class ReplyMessage(Struct):
     role: str = "assistant"
     content: str | None = ""
     reasoning_content: str | UnsetType = UNSET
     tool_calls: list[WireCall] | UnsetType = UNSET
+    function_call: CalledFunction | UnsetType = UNSET
+    audio: ReplyAudio | UnsetType = UNSET
 
 
 class Choice(Struct):
@@ -72,8 +83,10 @@ class ChatCompletion(Struct, kw_only=True):
     model: str
     choices: list[Choice]
     usage: TokenUsage
+    timings: Timings
     sogni_tool_results: list[dict[str, Any]] | UnsetType = UNSET
     creative_workflows: list[dict[str, Any]] | UnsetType = UNSET
+    input_warnings: list[InputWarning] | UnsetType = UNSET
 
 
 def _spelled(piece: bytes, logprob: float) -> tuple[str, float, list[int]]:
@@ -101,8 +114,20 @@ def _streamed_choice(index: int, delta: dict[str, Any], **fields: Any) -> dict[s
 
 
 class ChatWriter(Writer[Event]):
-    def __init__(self, choices: int, logprobs: bool, include_usage: bool) -> None:
+    def __init__(
+        self,
+        choices: int,
+        logprobs: bool,
+        include_usage: bool,
+        figures: StreamFigures,
+        *,
+        legacy: bool = False,
+    ) -> None:
+        """`legacy` answers a request that had `functions`."""
+        self._legacy = legacy
+        self._figures = figures
         self._choices = range(choices)
+        self._unfinished = set(self._choices)
         self._calls = [0] * choices
         self._logprobs = logprobs
         self._include_usage = include_usage
@@ -110,16 +135,28 @@ class ChatWriter(Writer[Event]):
         self._created = int(time.time())
         self._started = Started("", Usage())
 
+    def keep_alive(self) -> bytes:
+        """Qwen Code counts only chunks, and hangs up after four minutes without one."""
+        return self.delta(min(self._unfinished), {}) if self._unfinished else super().keep_alive()
+
+    def quiet_seconds(self) -> float | None:
+        return self._figures.quiet_seconds
+
+    def _reason(self, reason: str) -> str:
+        return "function_call" if self._legacy and reason == "tool_calls" else reason
+
     def frames(self, event: Event) -> bytes:
         match event:
             case Text(text, odds, choice):
-                return self._delta(choice, {"content": text}, logprobs=wire_logprobs(odds) if odds else None)
+                return self.delta(choice, {"content": text}, logprobs=wire_logprobs(odds) if odds else None)
             case Reasoning(text, choice):
-                return self._delta(choice, {"reasoning_content": text})
+                return self.delta(choice, {"reasoning_content": text})
+            case Called(call, choice) if self._legacy:
+                return self.delta(choice, {"function_call": WireCall.of(call).function})
             case Called(call, choice):
                 index = self._calls[choice]
                 self._calls[choice] += 1
-                return self._delta(choice, {"tool_calls": [{"index": index} | asdict(WireCall.of(call))]})
+                return self.delta(choice, {"tool_calls": [{"index": index} | asdict(WireCall.of(call))]})
             case ToolRan(result, choice):
                 return self._chunk([_streamed_choice(choice, {})], sogni_tool_results=[result])
             case ToolProgress(call, done, choice):
@@ -130,21 +167,25 @@ class ChatWriter(Writer[Event]):
             case Dispatching():
                 return b""
             case Finished(reason, choice):
-                return self._delta(choice, {}, finish_reason=reason)
+                self._unfinished.discard(choice)
+                return self.delta(choice, {}, finish_reason=self._reason(reason))
             case Started():
                 self._started = event
-                return b"".join(self._delta(choice, {"role": "assistant"}) for choice in self._choices)
+                roles = (_streamed_choice(choice, {"role": "assistant"}) for choice in self._choices)
+                warnings = {"input_warnings": event.warnings} if event.warnings else {}
+                return b"".join(self._chunk([role], **warnings) for role in roles)
 
     def last_frames(self, problem: Problem | None) -> bytes:
         last = b""
         if problem:
             last = sse(problem.body())
         elif self._include_usage:
-            last = self._chunk([], usage=wire_usage(self._started.usage))
+            last = self._chunk([], usage=wire_usage(self._started.usage), timings=timings(self._started.jobs))
         return last + b"data: [DONE]\n\n"
 
-    def _delta(self, choice: int, delta: dict[str, Any], **fields: Any) -> bytes:
-        return self._chunk([_streamed_choice(choice, delta, **fields)])
+    def delta(self, choice: int, delta: dict[str, Any], **fields: Any) -> bytes:
+        figures = self._figures.fields(self._started.jobs, choice, last="finish_reason" in fields)
+        return self._chunk([_streamed_choice(choice, delta, **fields)], **figures)
 
     def _chunk(self, choices: list[dict[str, Any]], **fields: Any) -> bytes:
         chunk = {
@@ -169,8 +210,10 @@ class ChatWriter(Writer[Event]):
             model=self._started.model,
             choices=[self._choice(index, own) for index, own in enumerate(by_choice)],
             usage=wire_usage(self._started.usage),
+            timings=timings(self._started.jobs),
             sogni_tool_results=[event.result for event in events if isinstance(event, ToolRan)] or UNSET,
             creative_workflows=[event.workflow for event in events if isinstance(event, Recorded)] or UNSET,
+            input_warnings=[*self._started.warnings] or UNSET,
         )
 
     def _choice(self, index: int, events: list[Event]) -> Choice:
@@ -182,7 +225,10 @@ class ChatWriter(Writer[Event]):
             reasoning_content="".join(event.text for event in events if isinstance(event, Reasoning))
             or UNSET,
         )
+        if self._legacy and calls:
+            message.function_call, message.tool_calls = calls[0].function, UNSET
         logprobs = (
             wire_logprobs([odds for text in texts for odds in text.odds or ()]) if self._logprobs else None
         )
-        return Choice(index, message, logprobs, next(e.reason for e in events if isinstance(e, Finished)))
+        reason = next(event.reason for event in events if isinstance(event, Finished))
+        return Choice(index, message, logprobs, self._reason(reason))

@@ -4,10 +4,29 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct, field
 
-from appliance.api.http.translation import MOST_MESSAGES, MOST_TOOLS, Attachments, TopLogprobs, unsupported
+from appliance.api.http.translation import (
+    MOST_MESSAGES,
+    MOST_TOOLS,
+    Attachments,
+    TopLogprobs,
+    continued,
+    earlier_call,
+    ends_in_a_begun_reply,
+    unsupported,
+)
+from appliance.api.openai.chat_audio import AudioOptions, EarlierAudio
 from appliance.api.openai.content import Content, content_text
 from appliance.api.openai.thinking_fields import ThinkingFields
-from appliance.api.openai.tool_types import NamedChoice, ResponseFormat, WireCall, WireTool, tool_specs
+from appliance.api.openai.tool_types import (
+    CalledFunction,
+    FunctionName,
+    NamedChoice,
+    ResponseFormat,
+    WireCall,
+    WireFunction,
+    WireTool,
+    tool_specs,
+)
 from appliance.chat.conversation import Conversation, Message
 from appliance.errors import InvalidRequest, invalid
 from appliance.models.tiers import TaskProfile
@@ -18,13 +37,15 @@ TokenType = Literal["auto", "spark", "sogni"]
 
 
 class ChatMessage(Struct):
-    role: Literal["developer", "system", "user", "assistant", "tool"]
+    role: Literal["developer", "system", "user", "assistant", "tool", "function"]
     content: Content = None
     name: str | None = None
     reasoning_content: str | None = None
     reasoning: Any = None  # the name that vLLM, Ollama and OpenRouter give it
     tool_call_id: str | None = None
     tool_calls: list[WireCall] = field(default_factory=list)
+    function_call: CalledFunction | None = None
+    audio: EarlierAudio | None = None
 
 
 class ChatRequest(ThinkingFields, kw_only=True):
@@ -43,33 +64,62 @@ class ChatRequest(ThinkingFields, kw_only=True):
     sogni_tool_execution: bool | None = None
     media_references: References = field(default_factory=list)
     api_media_references: References = field(default_factory=list)
-    # Known, but refused unless they ask for nothing.
-    functions: list[Any] | None = None
-    modalities: list[Literal["text"]] | None = None
-    audio: dict[str, Any] | None = None
+    continue_final_message: bool | Literal["content"] = False
+    add_generation_prompt: bool = True
+    modalities: list[Literal["text", "audio"]] | None = None
+    audio: AudioOptions | None = None
+    # What came before tools.
+    functions: Annotated[list[WireFunction], Meta(max_length=MOST_TOOLS)] = field(default_factory=list)
+    function_call: Literal["none", "auto"] | FunctionName = "auto"
+    # Known, but refused unless it asks for nothing.
     web_search_options: dict[str, Any] | None = None
 
-    def conversation(self) -> Conversation:
-        unsupported(self, "functions", "audio", "web_search_options")
+    def conversation(self, profile: TaskProfile = "general") -> Conversation:
+        unsupported(self, "web_search_options")
         if self.top_logprobs and not self.logprobs:
             raise InvalidRequest("top_logprobs needs logprobs to be true.", param="top_logprobs")
         has_developer = any(message.role == "developer" for message in self.messages)
-        choice = self.tool_choice
+        tools, choice = self.tools, self.tool_choice
+        if self.functions:
+            if tools:
+                raise invalid("functions", "Send either this or tools.")
+            tools, wanted = [WireTool(function) for function in self.functions], self.function_call
+            choice = wanted if isinstance(wanted, str) else NamedChoice(wanted)
         attachments = Attachments()
         conversation = Conversation(
-            messages=[
-                _message(message, attachments, f"messages[{i}]") for i, message in enumerate(self.messages)
-            ],
+            messages=[_message(message, attachments, index) for index, message in enumerate(self.messages)],
             attachments=tuple(attachments),
-            tools=tool_specs(self.tools),
-            tool_choice=choice if isinstance(choice, str) else "required",
-            forced_tool=None if isinstance(choice, str) else choice.function.name,
-            parallel_calls=self.parallel_tool_calls,
+            tools=tool_specs(tools),
+            tool_choice=choice if isinstance(choice, str) else "auto",
+            parallel_calls=self.parallel_tool_calls and not self.functions,
             response_schema=self.response_format.schema(),
-            profile=self.task_profile or ("coding" if has_developer else "general"),
+            profile=self.task_profile or ("coding" if has_developer else profile),
             top_logprobs=(self.top_logprobs or 0) if self.logprobs else None,
         )
-        return self.with_thinking(self.with_sampling(conversation))
+        conversation = conversation if isinstance(choice, str) else choice.applied(conversation)
+        return self._continued(self.with_thinking(self.with_sampling(conversation)))
+
+    def _continued(self, conversation: Conversation) -> Conversation:
+        last = conversation.messages[-1]
+        if not self.continue_final_message:
+            if not self.add_generation_prompt:
+                raise invalid("add_generation_prompt", "It may be false only with continue_final_message.")
+        elif ends_in_a_begun_reply(conversation):
+            return continued(conversation)
+        elif last != Message("assistant", "", name=last.name):
+            problem = "Only an assistant's text can be continued, after another message."
+            raise invalid("continue_final_message", problem)
+        return conversation
+
+    def speech(self) -> AudioOptions | None:
+        """How the reply is to be read aloud, if it is."""
+        if "audio" not in (self.modalities or ()):
+            if self.audio and self.audio != AudioOptions():
+                raise invalid("audio", 'It needs "audio" in modalities.')
+            return None
+        if self.n > 1:
+            raise invalid("n", "Only one choice can be read aloud.")
+        return self.audio or AudioOptions()
 
     @property
     def asks_for_tools(self) -> bool:
@@ -83,12 +133,19 @@ class ChatRequest(ThinkingFields, kw_only=True):
         return None if self.sogni_tools == "none" else self.sogni_tools
 
 
-def _message(message: ChatMessage, attachments: Attachments, place: str) -> Message:
-    if message.content is None and message.role not in ("assistant", "tool"):
+def _message(message: ChatMessage, attachments: Attachments, index: int) -> Message:
+    place = f"messages[{index}]"
+    if message.content is None and message.role not in ("assistant", "tool", "function"):
         raise invalid(f"{place}.content", "This field is required.")
     text = content_text(message.content, attachments, f"{place}.content")
+    if message.audio and not text:
+        text = message.audio.text(place)
+    if message.role == "function":  # it has no id, and answers the message before it
+        return Message("tool", text, name=message.name, tool_call_id=f"call_{index - 1}")
     role = "system" if message.role == "developer" else message.role
-    calls = tuple(call.as_call(f"{place}.tool_calls[{i}]") for i, call in enumerate(message.tool_calls))
+    calls = tuple(call.as_call() for call in message.tool_calls)
+    if (old := message.function_call) and not calls:
+        calls = (earlier_call(f"call_{index}", old.name, old.arguments),)
     if calls and role != "assistant":
         raise invalid(f"{place}.tool_calls", "Only the assistant calls tools.")
     reasoning = message.reasoning_content or (message.reasoning if isinstance(message.reasoning, str) else "")

@@ -2,6 +2,7 @@
 
 import secrets
 import time
+from dataclasses import replace
 from typing import Any
 
 from litestar.response.base import ASGIResponse
@@ -10,35 +11,36 @@ from msgspec import UNSET, Struct, UnsetType
 from appliance.api.http.body import read_body
 from appliance.api.http.delivery import Reply, Writer, sse
 from appliance.api.http.errors import Problem
+from appliance.api.http.prompts import Prompts
 from appliance.api.http.routes import ApiRequest, action
+from appliance.api.http.timings import PromptProgress, Timings, timings
 from appliance.api.http.translation import TopLogprobs
 from appliance.api.openai.chat_reply import TokenUsage, wire_logprobs, wire_usage
-from appliance.api.openai.sampling_fields import MOST_CHOICES, SamplingFields
-from appliance.chat.conversation import Conversation, RawPrompt
+from appliance.api.openai.sampling_fields import SamplingFields
+from appliance.chat.conversation import Conversation
 from appliance.chat.events import Event, Finished, Started, Text, Usage
 from appliance.errors import invalid
 from appliance.service.replies import reply
 from appliance.service.requests import ReplyRequest
-from appliance.service.vectors import Texts, each_text
 
 
 class CompletionRequest(SamplingFields, kw_only=True):
-    prompt: Texts
+    prompt: Prompts
     suffix: str = ""
     echo: bool = False
     logprobs: TopLogprobs | None = None
     best_of: int = 1
 
     def conversation(self) -> Conversation:
-        prompts = each_text(self.prompt, "prompt")
-        if len(prompts) * self.n > MOST_CHOICES:
-            raise invalid("prompt", f"The prompts times n may be at most {MOST_CHOICES}.")
+        conversation = self.raw_conversation(self.prompt, self.suffix)
+        is_text = (
+            all(isinstance(raw.content, str) for raw in conversation.raw) and not conversation.attachments
+        )
         if self.best_of > self.n:
             raise invalid("best_of", "This server does not rank choices.")
-        if self.echo and (self.logprobs is not None or not all(isinstance(p, str) for p in prompts)):
+        if self.echo and (self.logprobs is not None or not is_text):
             raise invalid("echo", "It works only for text prompts, and without logprobs.")
-        raw = tuple(RawPrompt(prompt, self.suffix) for prompt in prompts)
-        return self.with_sampling(Conversation(messages=[], raw=raw, top_logprobs=self.logprobs))
+        return replace(conversation, top_logprobs=self.logprobs)
 
 
 class TextChoice(Struct):
@@ -55,20 +57,36 @@ class Completion(Struct, kw_only=True):
     model: str
     choices: list[TextChoice]
     usage: TokenUsage | UnsetType = UNSET
+    timings: Timings | UnsetType = UNSET
+    prompt_progress: PromptProgress | UnsetType = UNSET
 
 
 class _CompletionWriter(Writer[Event]):
-    def __init__(self, body: CompletionRequest, prompts: tuple[RawPrompt, ...]) -> None:
+    def __init__(self, body: CompletionRequest, conversation: Conversation) -> None:
         self._body = body
-        self._openings = [str(p.content) if body.echo else "" for p in prompts for _ in range(body.n)]
+        self._figures = body.figures()
+        prompts = [raw.content for raw in conversation.raw]
+        self._openings = [str(prompt) if body.echo else "" for prompt in prompts for _ in range(body.n)]
         self._offsets = [0] * len(self._openings)
+        self._unfinished = set(range(len(self._openings)))
         self._id, self._created = f"cmpl-{secrets.token_hex(12)}", int(time.time())
         self._started = Started("", Usage())
 
-    def _completion(self, choices: list[TextChoice], usage: TokenUsage | UnsetType = UNSET) -> Completion:
+    def _completion(self, choices: list[TextChoice], **fields: Any) -> Completion:
         return Completion(
-            id=self._id, created=self._created, model=self._started.model, choices=choices, usage=usage
+            id=self._id, created=self._created, model=self._started.model, choices=choices, **fields
         )
+
+    def _with_totals(self, choices: list[TextChoice]) -> Completion:
+        started = self._started
+        return self._completion(choices, usage=wire_usage(started.usage), timings=timings(started.jobs))
+
+    def _chunk(self, choice: TextChoice) -> bytes:
+        figures = self._figures.fields(self._started.jobs, choice.index, last=bool(choice.finish_reason))
+        return sse(self._completion([choice], **figures))
+
+    def quiet_seconds(self) -> float | None:
+        return self._figures.quiet_seconds
 
     def _choice(self, index: int, texts: list[Text]) -> TextChoice:
         choice = TextChoice(index, "".join(text.text for text in texts))
@@ -85,6 +103,11 @@ class _CompletionWriter(Writer[Event]):
                 self._offsets[index] += len(token.token)
         return choice
 
+    def keep_alive(self) -> bytes:
+        return (
+            self.frames(Text("", choice=min(self._unfinished))) if self._unfinished else super().keep_alive()
+        )
+
     def frames(self, event: Event) -> bytes:
         choices = []
         if isinstance(event, Started):
@@ -93,14 +116,12 @@ class _CompletionWriter(Writer[Event]):
         elif isinstance(event, Text):
             choices = [self._choice(event.choice, [event])]
         elif isinstance(event, Finished):
+            self._unfinished.discard(event.choice)
             choices = [TextChoice(event.choice, "", finish_reason=event.reason)]
-        return b"".join(sse(self._completion([choice])) for choice in choices)
+        return b"".join(map(self._chunk, choices))
 
     def last_frames(self, problem: Problem | None) -> bytes:
-        usage = (
-            sse(self._completion([], wire_usage(self._started.usage)))
-            * self._body.stream_options.include_usage
-        )
+        usage = sse(self._with_totals([])) * self._body.stream_options.include_usage
         return (sse(problem.body()) if problem else usage) + b"data: [DONE]\n\n"
 
     def whole(self, events: list[Event]) -> Completion:
@@ -113,9 +134,7 @@ class _CompletionWriter(Writer[Event]):
             elif isinstance(event, Finished):
                 choices.append(self._choice(event.choice, texts[event.choice]))
                 choices[-1].finish_reason = event.reason
-        return self._completion(
-            sorted(choices, key=lambda choice: choice.index), wire_usage(self._started.usage)
-        )
+        return self._with_totals(sorted(choices, key=lambda choice: choice.index))
 
 
 @action("/v1/completions", body=CompletionRequest, reply=Completion, streams=True)
@@ -125,5 +144,6 @@ async def create_completion(request: ApiRequest) -> ASGIResponse:
     wanted = ReplyRequest(
         caller=request.user, model=body.model, conversation=body.conversation(), end_user=body.user
     )
-    writer = _CompletionWriter(body, wanted.conversation.raw)
-    return Reply(reply(request.services, wanted), writer, stream=body.stream)
+    return Reply(
+        reply(request.services, wanted), _CompletionWriter(body, wanted.conversation), stream=body.stream
+    )

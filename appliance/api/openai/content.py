@@ -4,7 +4,7 @@ from typing import Any
 
 from msgspec import Struct
 
-from appliance.api.http.translation import Attachments
+from appliance.api.http.translation import Attachments, tool_reference
 from appliance.chat.conversation import Medium
 from appliance.errors import invalid
 
@@ -30,6 +30,7 @@ class ContentPart(Struct, omit_defaults=True):
     file: MediaSource | None = None
     file_data: str | None = None
     file_url: str | None = None
+    name: str | None = None
     filename: str = ""
 
     def _media(self) -> tuple[Medium, Any] | None:
@@ -52,6 +53,8 @@ class ContentPart(Struct, omit_defaults=True):
             return attachments.add(
                 medium, content, place, source.filename, "low" in (self.detail, source.detail)
             )
+        if self.type == "tool_reference" and self.name:  # Anthropic's block, as llama-server takes it here
+            return attachments.within(tool_reference(self.name), place)
         if self.type not in _TEXT_TYPES:
             raise invalid(place, f"There is no part of the type {self.type!r:.40}.")
         if (text := self.refusal if self.text is None else self.text) is None:

@@ -1,25 +1,39 @@
 """POST /v1/embeddings and /v1/rerank"""
 
 import math
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from litestar.response.base import ASGIResponse
 from msgspec import UNSET, Meta, Struct, UnsetType
 
 from appliance.api.http.body import read_body
 from appliance.api.http.delivery import Outcome
+from appliance.api.http.prompts import Prompts, prompt_texts
 from appliance.api.http.routes import ApiRequest, action
+from appliance.api.http.translation import Attachments
 from appliance.chat.vectors import VectorModel
-from appliance.service.vectors import MOST_TEXTS, Texts, embed, run_vectors
+from appliance.errors import invalid
+from appliance.service.vectors import MOST_TEXTS, Vectors, embed, run_vectors
 
 Positive = Annotated[int, Meta(ge=1)]
 
 
-class EmbeddingRequest(Struct, kw_only=True):
-    input: Texts
+class EmbeddingFields(Struct, kw_only=True):
     model: str | None = None
-    encoding_format: Literal["float", "base64"] = "float"
     dimensions: Positive | None = None
+    embd_normalize: Annotated[int, Meta(ge=-1, le=1024)] = 2  # llama-server's
+
+    async def vectors(self, request: ApiRequest, given: Prompts) -> Vectors:
+        texts = prompt_texts(given, attachments := Attachments(), "input")
+        if attachments:
+            raise invalid(attachments[0].place, "This server embeds only text.")
+        norm = self.embd_normalize
+        return await embed(request.services, request.user, self.model, texts, self.dimensions, norm=norm)
+
+
+class EmbeddingRequest(EmbeddingFields, kw_only=True):
+    input: Prompts
+    encoding_format: Literal["float", "base64"] = "float"
 
 
 class Embedding(Struct):
@@ -46,10 +60,13 @@ class RerankDocument(Struct):
 
 class RerankRequest(Struct, kw_only=True):
     query: str
-    documents: Annotated[list[str | RerankDocument], Meta(max_length=MOST_TEXTS)]
+    documents: Annotated[list[str | RerankDocument], Meta(max_length=MOST_TEXTS)] | None = None
     model: str | None = None
     top_n: Positive | None = None
     return_documents: bool = False
+    # Text Embeddings Inference's form, which llama-server also takes. Its reply is a bare list.
+    texts: Annotated[list[str], Meta(max_length=MOST_TEXTS)] | None = None
+    return_text: bool = False
 
 
 class Ranked(Struct):
@@ -70,13 +87,13 @@ class Ranking(Struct):
     object: str = "list"
 
 
-@action("/v1/embeddings", body=EmbeddingRequest, reply=EmbeddingList)
+@action("/v1/embeddings", vectors=True, body=EmbeddingRequest, reply=EmbeddingList)
 async def create_embeddings(request: ApiRequest) -> ASGIResponse:
     """A vector of unit length for each text."""
     body = await read_body(request, EmbeddingRequest)
 
     async def work() -> EmbeddingList:
-        vectors = await embed(request.services, request.user, body.model, body.input, body.dimensions)
+        vectors = await body.vectors(request, body.input)
         packed = body.encoding_format == "base64"
         data = [
             Embedding(i, v.astype("<f4").tobytes() if packed else v.tolist())
@@ -87,11 +104,13 @@ async def create_embeddings(request: ApiRequest) -> ASGIResponse:
     return Outcome(work)
 
 
-@action("/v1/rerank", body=RerankRequest, reply=Ranking)
+@action("/v1/rerank", vectors=True, body=RerankRequest, reply=Ranking)
 async def rerank(request: ApiRequest) -> ASGIResponse:
     """The documents by their relevance to the query, from 1 down to 0."""
     body = await read_body(request, RerankRequest)
-    texts = [document if isinstance(document, str) else document.text for document in body.documents]
+    if (documents := body.texts if body.documents is None else body.documents) is None:
+        raise invalid("documents", "This field is required.")
+    texts = [document if isinstance(document, str) else document.text for document in documents]
     are_probabilities = False
     warnings: list[str] = []
 
@@ -108,7 +127,7 @@ async def rerank(request: ApiRequest) -> ASGIResponse:
         )
         return pairs
 
-    async def work() -> Ranking:
+    async def work() -> Ranking | list[dict[str, Any]]:
         scores = await run_vectors(request.services, request.user, body.model, "rerank", tokenize)
         results = [
             Ranked(
@@ -119,6 +138,12 @@ async def rerank(request: ApiRequest) -> ASGIResponse:
             for index, (score,) in enumerate(scores.values)
         ]
         results.sort(key=lambda result: -result.relevance_score)
+        if body.documents is None:
+            return [
+                {"index": each.index, "score": each.relevance_score}
+                | ({"text": texts[each.index]} if body.return_text else {})
+                for each in results[: body.top_n]
+            ]
         usage = InputUsage(scores.tokens, scores.tokens)
         return Ranking(
             scores.model, results[: body.top_n], usage, RankingNotes(warnings) if warnings else UNSET

@@ -20,7 +20,7 @@ _PARAMETERS = [
     *("max_completion_tokens", "stop", "seed", "n", "logprobs", "top_logprobs", "logit_bias", "ignore_eos"),
     *("stream", "stream_options", "task_profile", "chat_template_kwargs", "reasoning_effort"),
     *("reasoning", "reasoning_budget_tokens"),
-    *("tools", "tool_choice", "parallel_tool_calls", "response_format"),
+    *("tools", "tool_choice", "parallel_tool_calls", "response_format", "grammar", "json_schema"),
 ]
 # What goes in, and what comes out.
 _MEDIA: dict[Task, tuple[str, str]] = {
@@ -28,6 +28,7 @@ _MEDIA: dict[Task, tuple[str, str]] = {
     "embedding": ("text", "embedding"),
     "rerank": ("text", "score"),
     "transcription": ("audio", "text"),
+    "speech": ("text", "audio"),
     "detection": ("image video", "text"),
     "segmentation": ("image video", "image"),
     "image": ("text", "image"),
@@ -39,6 +40,19 @@ _MEDIA: dict[Task, tuple[str, str]] = {
     "music": ("text", "audio"),
     "video_to_audio": ("text video", "audio"),
 }
+
+
+class Modalities(Struct):
+    input_modalities: list[str]
+    output_modalities: list[str]
+
+
+class ModelMeta(Struct):
+    n_ctx: int | None
+    n_ctx_train: int | None
+    n_vocab: int
+    n_embd: int | None
+    size: int
 
 
 class ModelCard(Struct, kw_only=True):
@@ -55,6 +69,10 @@ class ModelCard(Struct, kw_only=True):
     context_length: int | None
     quantization: str | None
     supported_parameters: list[str]
+    # The same facts where llama-server's and vLLM's clients look for them.
+    architecture: Modalities
+    meta: ModelMeta | None
+    max_model_len: int | None
 
 
 class ModelList(Struct, kw_only=True):
@@ -63,12 +81,21 @@ class ModelList(Struct, kw_only=True):
 
 
 def model_card(models: ModelService, entry: ModelEntry) -> ModelCard:
+    entry.require_usable()
     config, tasks = entry.config, entry.tasks
     header = entry.header() if config.backend == "llama" else None
     inputs = [medium for task in tasks for medium in _MEDIA[task][0].split()]
     if "chat" in tasks:
         inputs += ["image", "video"] * ("image" in entry.senses)
         inputs += ["audio"] * bool("audio" in entry.senses or models.latest.able("transcription"))
+    media = Modalities([*dict.fromkeys(inputs)], [*dict.fromkeys(_MEDIA[task][1] for task in tasks)])
+    context, meta = models.context_of(entry), None
+    if header:
+        tokens, width = (
+            header.metadata.get("tokenizer.ggml.tokens", ()),
+            header.hyperparameter("embedding_length"),
+        )
+        meta = ModelMeta(context, header.trained_context, len(tokens), width, entry.size)
     return ModelCard(
         id=entry.id,
         created=int(entry.path.stat().st_mtime) if entry.files and entry.path.exists() else 0,
@@ -77,11 +104,14 @@ def model_card(models: ModelService, entry: ModelEntry) -> ModelCard:
         description=entry.description,
         aliases=config.aliases,
         tasks=tasks,
-        input_modalities=[*dict.fromkeys(inputs)],
-        output_modalities=[*dict.fromkeys(_MEDIA[task][1] for task in tasks)],
-        context_length=models.context_of(entry),
+        input_modalities=media.input_modalities,
+        output_modalities=media.output_modalities,
+        context_length=context,
         quantization="Q8_0" if entry.needs_conversion else header.quantization if header else None,
         supported_parameters=_PARAMETERS if "chat" in tasks else [],
+        architecture=media,
+        meta=meta,
+        max_model_len=context,
     )
 
 

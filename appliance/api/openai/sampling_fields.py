@@ -1,23 +1,37 @@
 """The fields that chat completions and plain completions share."""
 
+import re
 from dataclasses import replace
 from typing import Annotated
 
 from msgspec import Meta, Struct, field
 
-from appliance.api.http.translation import EndUser, StopString, StopStrings, stop_strings
-from appliance.chat.conversation import Conversation
-from appliance.errors import InvalidRequest
+from appliance.api.http.prompts import Prompts, prompt_texts
+from appliance.api.http.timings import StreamFigures
+from appliance.api.http.translation import Attachments, EndUser, StopString, StopStrings, stop_strings
+from appliance.api.openai.constraint_fields import ConstraintFields
+from appliance.chat.conversation import Conversation, RawPrompt
+from appliance.errors import invalid
 from appliance.models.tiers import Preset
+from appliance.service.vectors import each_text
 
 MOST_CHOICES = 128
+_LONGEST_BIASED_TEXT = 1024
+
+Choices = Annotated[int, Meta(ge=1, le=MOST_CHOICES)]
+Bias = float | bool  # false forbids the token
 
 
 class StreamOptions(Struct):
     include_usage: bool = False
 
 
-class SamplingFields(Struct, kw_only=True):
+class AdapterScale(Struct):
+    id: int
+    scale: float = 0
+
+
+class SamplingFields(ConstraintFields, kw_only=True):
     model: str | None = None
     stream: bool = False
     stream_options: StreamOptions = field(default_factory=StreamOptions)
@@ -32,31 +46,63 @@ class SamplingFields(Struct, kw_only=True):
     presence_penalty: float | None = None
     stop: StopString | StopStrings | None = None
     seed: int | None = None
-    n: Annotated[int, Meta(ge=1, le=MOST_CHOICES)] = 1
-    logit_bias: dict[str, float] = field(default_factory=dict)
-    ignore_eos: bool = False
+    n: Choices = 1
+    logit_bias: dict[str, Bias] | list[tuple[int | str, Bias]] = field(default_factory=dict)
     user: EndUser = ""
+    # llama-server's.
+    n_predict: int | None = None
+    n_cmpl: Choices | None = None
+    repeat_penalty: float | None = None
+    cache_prompt: bool = True
+    timings_per_token: bool = False
+    return_progress: bool = False
+    n_indent: int = 0
+    t_max_predict_ms: float = 0
+    lora: list[AdapterScale] = field(default_factory=list)
+
+    def __post_init__(self) -> None:
+        self.n = self.n_cmpl or self.n
+        limits = self.n_predict, self.max_completion_tokens, self.max_tokens
+        limit = next((limit for limit in limits if limit is not None), None)
+        self.max_tokens = None if limit == -1 else limit  # llama-server's clients send that for "no limit"
+        if self.repetition_penalty is None:
+            self.repetition_penalty = self.repeat_penalty
+
+    def figures(self) -> StreamFigures:
+        return StreamFigures(per_token=self.timings_per_token, progress=self.return_progress)
+
+    def raw_conversation(self, prompts: Prompts, suffix: str = "") -> Conversation:
+        attachments = Attachments()
+        texts = each_text(prompt_texts(prompts, attachments, "prompt"), "prompt")
+        if len(texts) * self.n > MOST_CHOICES:
+            raise invalid("prompt", f"The prompts times n may be at most {MOST_CHOICES}.")
+        raw = tuple(RawPrompt(text, suffix) for text in texts)
+        return self.with_sampling(Conversation(messages=[], raw=raw, attachments=tuple(attachments)))
 
     def with_sampling(self, conversation: Conversation) -> Conversation:
-        values = {name: getattr(self, name) for name in Preset.__struct_fields__}
-        if self.max_completion_tokens is not None:
-            values["max_tokens"] = self.max_completion_tokens
-        if values["max_tokens"] == -1:  # llama-server's clients send this for "no limit"
-            values["max_tokens"] = None
+        biases = self.logit_bias.items() if isinstance(self.logit_bias, dict) else self.logit_bias
+        by_id = isinstance(self.logit_bias, dict)
         return replace(
-            conversation,
-            sampling=Preset(**values),
+            self.with_constraint(conversation),
+            sampling=Preset(**{name: getattr(self, name) for name in Preset.__struct_fields__}),
+            chain=self.chain(),
             stop=stop_strings(self.stop),
+            least_indent=max(self.n_indent, 0),
+            line_seconds=max(self.t_max_predict_ms, 0) / 1000,
             seed=None if self.seed == -1 else self.seed,
             choices=self.n,
             logit_bias={
-                _token_id(token): min(max(bias, -100), 100) for token, bias in self.logit_bias.items()
+                _biased(named, by_id): -100 if bias is False else min(max(bias, -100), 100)
+                for named, bias in biases
+                if bias is not True
             },
             ignore_eos=self.ignore_eos,
+            reuses_cache=self.cache_prompt,
+            adapter_scales={adapter.id: adapter.scale for adapter in self.lora},
         )
 
 
-def _token_id(text: str) -> int:
-    if not (text.isascii() and text.removeprefix("-").isdigit() and len(text) < 20):
-        raise InvalidRequest(f"The keys of logit_bias are token ids, not {text!r:.40}.", param="logit_bias")
-    return int(text)
+def _biased(named: int | str, digits_are_ids: bool) -> int | str:
+    if isinstance(named, str) and len(named) > _LONGEST_BIASED_TEXT:
+        raise invalid("logit_bias", f"A text may have up to {_LONGEST_BIASED_TEXT} characters.")
+    return int(named) if digits_are_ids and re.fullmatch(r"-?[0-9]+", str(named)) else named

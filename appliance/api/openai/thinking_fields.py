@@ -5,11 +5,10 @@ from typing import Annotated, Any
 
 from msgspec import Meta, Struct, field
 
+from appliance.api.http.template_kwargs import with_template_kwargs
 from appliance.api.http.translation import Effort, ThinkingBudget, effort_variables, first_budget
 from appliance.api.openai.sampling_fields import SamplingFields
 from appliance.chat.conversation import Conversation
-from appliance.chat.template import RESERVED_VARIABLES
-from appliance.errors import InvalidRequest, invalid
 
 
 class ReasoningObject(Struct):
@@ -40,11 +39,6 @@ class ThinkingFields(SamplingFields, kw_only=True):
     reasoning_budget_message: Annotated[str, Meta(max_length=1024)] = ""
 
     def with_thinking(self, conversation: Conversation) -> Conversation:
-        variables = {name: value for name, value in self.chat_template_kwargs.items() if value is not None}
-        if reserved := RESERVED_VARIABLES & variables.keys():
-            raise InvalidRequest(
-                f"chat_template_kwargs may not set {min(reserved)}.", param="chat_template_kwargs"
-            )
         reasoning = self.reasoning if isinstance(self.reasoning, ReasoningObject) else ReasoningObject()
         thinking = self.thinking if isinstance(self.thinking, ThinkingObject) else ThinkingObject()
         effort = self.reasoning_effort or reasoning.effort
@@ -54,18 +48,16 @@ class ThinkingFields(SamplingFields, kw_only=True):
         )
         # The first that says anything decides.
         signs = (
-            variables.pop("enable_thinking", variables.pop("enableThinking", variables.get("thinking"))),
             reasoning.enabled,
             thinking.type != "disabled" if thinking.type else None,
             effort != "none" if effort else None,
         )
         thinks = next((sign for sign in signs if sign is not None), bool(budget))
-        if not isinstance(thinks, bool):
-            raise invalid("chat_template_kwargs.enable_thinking", "Expected true or false.")
-        return replace(
+        conversation = replace(
             conversation,
             thinking=thinks,
             thinking_budget=budget,
             budget_message=self.reasoning_budget_message,
-            template_variables=effort_variables(effort) | variables,
+            template_variables=effort_variables(effort),
         )
+        return with_template_kwargs(conversation, self.chat_template_kwargs)

@@ -1,12 +1,13 @@
 """Tools, calls and response formats on the wire."""
 
-from typing import Any, Literal
+from dataclasses import replace
+from typing import Annotated, Any, Literal
 
-from msgspec import Struct, field
+from msgspec import Meta, Struct, field
 
-from appliance.api.http.translation import checked_tools, earlier_call
-from appliance.chat.conversation import Schema, ToolCall, ToolSpec
-from appliance.errors import InvalidRequest
+from appliance.api.http.translation import MOST_TOOLS, checked_tools, earlier_call
+from appliance.chat.conversation import Conversation, Schema, ToolCall, ToolSpec
+from appliance.errors import InvalidRequest, invalid
 
 
 class WireFunction(Struct):
@@ -18,16 +19,37 @@ class WireFunction(Struct):
 
 class WireTool(Struct):
     function: WireFunction
-    type: Literal["function"] = "function"
+    type: Literal["function", ""] = "function"  # Go writes what is absent as ""
 
 
 class FunctionName(Struct):
     name: str
 
 
-class NamedChoice(Struct):
+class ChosenTool(Struct):
     function: FunctionName
-    type: Literal["function"] = "function"
+
+
+class AllowedTools(Struct):
+    tools: Annotated[list[ChosenTool], Meta(min_length=1, max_length=MOST_TOOLS)]
+    mode: Literal["auto", "required"] = "auto"
+
+
+class NamedChoice(Struct):
+    function: FunctionName | None = None
+    type: Literal["function", "allowed_tools"] = "function"
+    allowed_tools: AllowedTools | None = None
+
+    def applied(self, conversation: Conversation) -> Conversation:
+        if self.type == "function" and self.function:
+            return replace(conversation, tool_choice="required", forced_tool=self.function.name)
+        if self.type == "function" or not self.allowed_tools:
+            raise invalid(f"tool_choice.{self.type}", "This field is required.")
+        allowed = {tool.function.name for tool in self.allowed_tools.tools}
+        if unknown := allowed - {tool.name for tool in conversation.tools}:
+            raise invalid("tool_choice", f"It allows {min(unknown)!r:.140}, which is not among the tools.")
+        tools = tuple(tool for tool in conversation.tools if tool.name in allowed)
+        return replace(conversation, tool_choice=self.allowed_tools.mode, tools=tools)
 
 
 class CalledFunction(Struct):
@@ -44,10 +66,8 @@ class WireCall(Struct, kw_only=True):
     def of(cls, call: ToolCall) -> "WireCall":
         return cls(id=call.id, function=CalledFunction(call.name, call.arguments))
 
-    def as_call(self, place: str) -> ToolCall:
-        return earlier_call(
-            self.id, self.function.name, self.function.arguments, f"{place}.function.arguments"
-        )
+    def as_call(self) -> ToolCall:
+        return earlier_call(self.id, self.function.name, self.function.arguments)
 
 
 class NamedSchema(Struct):
@@ -57,14 +77,15 @@ class NamedSchema(Struct):
 class ResponseFormat(Struct):
     type: Literal["text", "json_object", "json_schema"] = "text"
     json_schema: NamedSchema = field(default_factory=NamedSchema)
+    beside: Schema | None = field(default=None, name="schema")  # where llama.cpp's clients put it
 
     def schema(self) -> Schema | None:
         if self.type != "json_schema":
-            return {"type": "object"} if self.type == "json_object" else None
-        if self.json_schema.schema is None:
+            return (self.beside or {"type": "object"}) if self.type == "json_object" else None
+        if (schema := self.beside if self.json_schema.schema is None else self.json_schema.schema) is None:
             param = "response_format.json_schema.schema"
             raise InvalidRequest(f"Invalid {param}: This field is required.", param=param)
-        return self.json_schema.schema
+        return schema
 
 
 def tool_specs(tools: list[WireTool]) -> tuple[ToolSpec, ...]:

@@ -1,10 +1,12 @@
 """The body of a response, and how it becomes a conversation."""
 
+import re
 from dataclasses import replace
 from typing import Annotated, Any, Literal
 
-from msgspec import UNSET, Meta, Struct, UnsetType, field
+from msgspec import UNSET, Meta, Struct, UnsetType, field, json
 
+from appliance.api.http.template_kwargs import with_template_kwargs
 from appliance.api.http.translation import (
     MOST_MESSAGES,
     MOST_TOOLS,
@@ -21,19 +23,20 @@ from appliance.api.http.translation import (
 )
 from appliance.api.openai.content import Content, ContentPart, content_text
 from appliance.api.openai.tool_types import NamedSchema
-from appliance.api.responses.tools import OfferedTool, callable_tools, flat_name
+from appliance.api.responses.tools import OfferedTool, callable_tools, flat_name, flat_names
 from appliance.chat.conversation import Conversation, Message, Schema
 from appliance.errors import invalid
 from appliance.models.tiers import Preset
 
-ItemType = Literal[
-    "message", "reasoning", "item_reference",
-    "function_call", "function_call_output", "custom_tool_call", "custom_tool_call_output",
-]  # fmt: skip
+_OWN_ITEMS = (
+    None, "message", "reasoning", "function_call", "function_call_output", "custom_tool_call",
+    "custom_tool_call_output",
+)  # fmt: skip
+_HOSTED_ITEM = re.compile(r"(mcp_\w{1,40}|tool_search_output|(\w{1,40}_call|program)(_output)?)", re.ASCII)
 
 
 class InputItem(Struct, omit_defaults=True, kw_only=True):
-    type: ItemType | None = None
+    type: str | None = None
     id: str | None = None
     role: Literal["developer", "system", "user", "assistant"] | None = None
     content: Content = None
@@ -41,9 +44,14 @@ class InputItem(Struct, omit_defaults=True, kw_only=True):
     call_id: str = ""
     name: str = ""
     namespace: str = ""
-    arguments: str = "{}"
+    arguments: str | dict[str, Any] = "{}"
     input: str = ""
-    output: Content = None
+    output: Content | dict[str, Any] = None
+    # What OpenAI's own tools were asked.
+    action: Any = None
+    operation: Any = None
+    queries: Any = None
+    code: Any = None
 
     @property
     def is_reference(self) -> bool:
@@ -51,8 +59,9 @@ class InputItem(Struct, omit_defaults=True, kw_only=True):
 
 
 class ToolChoice(Struct, omit_defaults=True):
-    type: Literal["function", "custom", "allowed_tools"]
+    type: str
     name: str | None = None
+    namespace: str = ""
     mode: Literal["none", "auto", "required"] | None = None
     tools: list[dict[str, Any]] | None = None
 
@@ -107,6 +116,10 @@ class ResponseRequest(Struct, kw_only=True):
     safety_identifier: EndUser | None = None
     prompt_cache_key: str | None = None
     user: EndUser = ""
+    # llama-server's.
+    chat_template_kwargs: dict[str, Any] = field(default_factory=dict)
+    timings_per_token: bool = False
+    return_progress: bool = False
     # Known, but refused unless they ask for nothing.
     background: bool = False
     conversation: Any = None
@@ -124,18 +137,22 @@ class ResponseRequest(Struct, kw_only=True):
             _append(messages, item, attachments, f"input[{index}]" if index >= 0 else "previous_response_id")
         if not messages:
             raise invalid("input", "This field is required.")
-        tools = checked_tools(tool.spec() for tool in callable_tools(self.tools))
+        offered = list(callable_tools(self.tools))
+        tools = checked_tools(tool.spec() for tool in offered)
         choice = self.tool_choice
         forced = None
         effort = self.reasoning and (self.reasoning.effort or "medium")
         budget = self.reasoning.max_tokens if self.reasoning else UNSET
         if isinstance(choice, ToolChoice) and choice.type == "allowed_tools":
-            allowed = [tool.get("name") for tool in choice.tools or ()]
+            allowed = {name for tool in choice.tools or () for name in flat_names(offered, tool)}
             choice, tools = choice.mode or "auto", tuple(tool for tool in tools if tool.name in allowed)
         elif isinstance(choice, ToolChoice):
-            forced, choice = choice.name, "required"
+            if choice.type not in ("function", "custom"):
+                raise invalid("tool_choice", f"Only OpenAI can run {choice.type:.40}; this server cannot.")
+            named = flat_names(offered, {"name": choice.name, "namespace": choice.namespace})
+            forced, choice = next(iter(named), choice.name), "required"
         wants_odds = self.top_logprobs or "message.output_text.logprobs" in self.include
-        return Conversation(
+        conversation = Conversation(
             messages=messages,
             attachments=tuple(attachments),
             tools=tools,
@@ -156,11 +173,30 @@ class ResponseRequest(Struct, kw_only=True):
             ),
             top_logprobs=self.top_logprobs if wants_odds else None,
         )
+        return with_template_kwargs(conversation, self.chat_template_kwargs)
+
+
+def _hosted_text(item: InputItem, place: str) -> str:
+    """What OpenAI's own tools did, in a conversation that began there."""
+    if not (found := _HOSTED_ITEM.fullmatch(item.type or "")):
+        raise invalid(f"{place}.type", f"This server cannot read an item of the type {item.type!r:.40}.")
+    kind, lines = found[0], []
+    if kind.endswith(("_call", "program")):
+        asked = item.action or item.operation or item.queries or item.code or item.arguments
+        asked = asked if isinstance(asked, str) else json.encode(asked).decode()
+        lines.append(f"[Called {item.name or kind.removesuffix('_call')} with {asked}]")
+    if isinstance(item.output, str):
+        lines.append(item.output)
+    return "\n".join(lines) or f"[Left out: {kind}]"
 
 
 def _append(messages: list[Message], item: InputItem, attachments: Attachments, place: str) -> None:
     """An assistant's turn arrives as several items: its reasoning, its text and each call."""
+    if item.type not in _OWN_ITEMS:
+        item = InputItem(role="assistant", content=_hosted_text(item, place))
     if item.type in ("function_call_output", "custom_tool_call_output"):
+        if isinstance(item.output, dict):
+            raise invalid(f"{place}.output", "Expected a string or a list of parts.")
         text = content_text(item.output, attachments, f"{place}.output")
         messages.append(Message("tool", text, tool_call_id=item.call_id))
         return
@@ -175,9 +211,7 @@ def _append(messages: list[Message], item: InputItem, attachments: Attachments, 
     turn = messages[-1]
     if item.type in ("function_call", "custom_tool_call"):
         arguments = item.arguments if item.type == "function_call" else {"input": item.input}
-        call = earlier_call(
-            item.call_id, flat_name(item.namespace, item.name), arguments, f"{place}.arguments"
-        )
+        call = earlier_call(item.call_id, flat_name(item.namespace, item.name), arguments)
         messages[-1] = replace(turn, calls=(*turn.calls, call))
     elif item.type == "reasoning":
         messages[-1] = replace(turn, reasoning=turn.reasoning + text)

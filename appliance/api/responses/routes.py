@@ -9,11 +9,12 @@ from litestar.params import FromPath
 from litestar.response.base import ASGIResponse
 
 from appliance.api.http.body import read_body
-from appliance.api.http.delivery import Reply
+from appliance.api.http.delivery import Outcome, Reply
 from appliance.api.http.routes import ApiRequest, action
 from appliance.api.responses.request import InputItem, ResponseRequest
 from appliance.api.responses.writer import ResponseWriter
 from appliance.errors import NotFound
+from appliance.service.prompts import count_prompt
 from appliance.service.replies import reply
 from appliance.service.requests import ReplyRequest
 from appliance.store.responses import ResponseStore
@@ -62,6 +63,19 @@ async def create_response(request: ApiRequest) -> ASGIResponse:
         end_user=body.safety_identifier or body.user,
     )
     return Reply(reply(services, wanted), ResponseWriter(body, save), stream=body.stream)
+
+
+async def input_tokens(request: ApiRequest, wanted: ReplyRequest) -> dict[str, Any]:
+    return {"object": "response.input_tokens", "input_tokens": await count_prompt(request.services, wanted)}
+
+
+@action("/v1/responses/input_tokens", uploads=True, body=ResponseRequest, reply=dict[str, Any])
+async def count_response_tokens(request: ApiRequest) -> ASGIResponse:
+    """The size of the prompt that this request would make."""
+    body = await read_body(request, ResponseRequest)
+    items = await asyncio.to_thread(_items, request.services.responses, request.user.account, body)
+    wanted = ReplyRequest(caller=request.user, model=body.model, conversation=body.as_conversation(*items))
+    return Outcome(lambda: input_tokens(request, wanted))
 
 
 @get(_ONE, opt={"reply": dict[str, Any]})

@@ -36,14 +36,16 @@ def flat_name(namespace: str, name: str) -> str:
 class CallableTool(NamedTuple):
     namespace: str
     tool: OfferedTool
+    preface: str = ""  # what the namespace says of itself, if this is its first tool
 
     def spec(self) -> ToolSpec:
         tool, name = self.tool, flat_name(self.namespace, self.tool.name)
+        description = "\n\n".join(filter(None, [self.preface, tool.description]))
         if tool.type == "function":
-            return ToolSpec(name, tool.description or "", tool.parameters or {}, bool(tool.strict))
+            return ToolSpec(name, description, tool.parameters or {}, bool(tool.strict))
         grammar = tool.format and tool.format.definition
         shown = f"\n\nThe input follows this grammar:\n{grammar}" if grammar else ""
-        return ToolSpec(name, (tool.description or "") + shown, _FREE_TEXT)
+        return ToolSpec(name, description + shown, _FREE_TEXT)
 
     def item(self, call: ToolCall) -> dict[str, Any]:
         """A call to it, as its client knows it."""
@@ -57,6 +59,19 @@ class CallableTool(NamedTuple):
 def callable_tools(tools: list[OfferedTool], namespace: str = "") -> Iterator[CallableTool]:
     for tool in tools:
         if tool.type == "namespace":
-            yield from callable_tools(tool.tools or [], tool.name)
+            preface = tool.description and f"All {flat_name(tool.name, '*')} tools: {tool.description}"
+            for index, inner in enumerate(callable_tools(tool.tools or [], tool.name)):
+                yield inner._replace(preface=preface) if preface and not index else inner
         elif tool.type in ("function", "custom"):
             yield CallableTool(namespace, tool)
+
+
+def flat_names(offered: list[CallableTool], choice: dict[str, Any]) -> list[str]:
+    """Of the tools that an entry of `tool_choice` means. It need not name a tool's namespace."""
+    name, namespace = choice.get("name"), choice.get("namespace") or ""
+    if choice.get("type") == "namespace":
+        found = [each for each in offered if each.namespace == name]
+    else:
+        found = [each for each in offered if name in (each.tool.name, each.spec().name)]
+        found = [each for each in found if each.namespace == namespace] or ([] if namespace else found)
+    return [each.spec().name for each in found]

@@ -8,6 +8,7 @@ from typing import Any
 from appliance.api.http.blocks import Block, Blocks, Change
 from appliance.api.http.delivery import Writer, sse
 from appliance.api.http.errors import Problem
+from appliance.api.http.timings import StreamFigures
 from appliance.api.openai.chat_reply import wire_logprobs
 from appliance.api.responses.request import ResponseRequest
 from appliance.api.responses.tools import callable_tools
@@ -22,7 +23,7 @@ _EVENTS = {
     "reasoning": ("response.reasoning_summary_text", "response.reasoning_summary_part", "summary_index"),
 }
 _ECHOED = (
-    *("previous_response_id", "instructions", "tools", "tool_choice", "parallel_tool_calls", "top_logprobs"),
+    *("previous_response_id", "instructions", "tool_choice", "parallel_tool_calls", "top_logprobs"),
     *("reasoning", "max_output_tokens", "max_tool_calls", "store", "background", "metadata"),
     *("safety_identifier", "prompt_cache_key"),
 )
@@ -40,6 +41,7 @@ class ResponseWriter(Writer[Event]):
         self._body, self._save = body, save
         self._tools = {tool.spec().name: tool for tool in callable_tools(body.tools)}
         self._blocks = Blocks()
+        self._figures = StreamFigures(per_token=body.timings_per_token, progress=body.return_progress)
         self._id, self._created = f"resp_{secrets.token_hex(16)}", int(time.time())
         self._sequence = -1
         self._final: Json = {}
@@ -89,6 +91,7 @@ class ResponseWriter(Writer[Event]):
             "output": [self._item(block) for block in self._blocks.all],
             "usage": None if status == "in_progress" else usage,
             "text": {"format": text_format},
+            "tools": [tool for tool in body.tools if any(callable_tools([tool]))],
             "truncation": "disabled",
             "service_tier": "default",
             **{name: getattr(started.sampling, name) for name in sampled},
@@ -117,7 +120,8 @@ class ResponseWriter(Writer[Event]):
             return frames + (self._event(f"{part}.added", **at, part=_part(block)) if part else b"")
         if step == "add":
             odds = {"logprobs": wire_logprobs(event.odds or []).content} if isinstance(event, Text) else {}
-            return self._event(f"{content}.delta", **at, delta=block.pieces[-1], **odds)
+            speed = self._figures.speed(self._blocks.started.jobs)
+            return self._event(f"{content}.delta", **at, delta=block.pieces[-1], **odds, **speed)
         if block.call:
             frames = self._event(
                 f"{content}.done", **at, name=self._item(block)["name"], arguments=block.text
@@ -131,12 +135,21 @@ class ResponseWriter(Writer[Event]):
     def _item_done(self, block: Block) -> bytes:
         return self._event("response.output_item.done", output_index=block.index, item=self._item(block))
 
+    def _in_progress(self, progress: Json) -> bytes:
+        response = self._response() | {"status": "in_progress"}
+        return self._event("response.in_progress", response=response, **progress)
+
+    def quiet_seconds(self) -> float | None:
+        return self._figures.quiet_seconds
+
     def keep_alive(self) -> bytes:
         """Codex counts only events, and hangs up after five minutes without one."""
-        return self._event("response.in_progress", response=self._response() | {"status": "in_progress"})
+        return self._in_progress(self._figures.progress(self._blocks.started.jobs))
 
     def frames(self, event: Event) -> bytes:
-        frames = b"".join(self._changed(change, event) for change in self._blocks.take(event))
+        progress = self._figures.progress(self._blocks.started.jobs)
+        frames = self._in_progress(progress) if progress else b""
+        frames += b"".join(self._changed(change, event) for change in self._blocks.take(event))
         if isinstance(event, Started):
             kinds = "response.created", "response.in_progress"
             return b"".join(self._event(kind, response=self._response()) for kind in kinds)
@@ -157,4 +170,9 @@ class ResponseWriter(Writer[Event]):
         if problem:
             details = {"code": problem.code, "message": problem.message, "param": problem.param}
             frames, response = self._event("error", **details, **problem.body()), self._response(problem)
-        return frames + self._event(f"response.{response['status']}", response=response) + b"data: [DONE]\n\n"
+        speed = self._figures.speed(self._blocks.started.jobs, last=True)
+        return (
+            frames
+            + self._event(f"response.{response['status']}", response=response, **speed)
+            + b"data: [DONE]\n\n"
+        )

@@ -15,6 +15,7 @@ from appliance.api.openai.chat_request import TokenType
 from appliance.api.sogni.common import event_routes, host_of, once, own_run, shown, success
 from appliance.api.sogni.host import chat_of
 from appliance.errors import invalid
+from appliance.media.assets import linked_name
 from appliance.runs.chats.state import ChatState, snapshot, wire_event
 from appliance.runs.redaction import redact
 from appliance.runs.run_store import Json, Run
@@ -80,8 +81,11 @@ async def create_chat_run(request: ApiRequest) -> Json:
     kept = msgspec.to_builtins(msgspec.structs.replace(body, media_references=[], media_context=None))
     kept.pop("media_references", None)
     _, conversation = await asyncio.to_thread(chat_of, kept)
-    if conversation.attachments:
-        raise invalid(conversation.attachments[0].place, "A run takes its media in media_references.")
+    for attachment in conversation.attachments:  # the request is stored, so it must stay small
+        if not linked_name(attachment.source):
+            raise invalid(
+                attachment.place, "A run takes its media in media_references, or as an upload's link."
+            )
     await services.models.for_request(body.model, caller)
     services.usage.require(caller.key, "tokens", 1)
     session = media_session(services, caller, request.media_state())

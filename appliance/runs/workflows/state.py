@@ -109,6 +109,7 @@ def _wire_step(run: Run, index: int, state: StepState) -> Json:
         "generation": {"selectedModel": result.get("model_id"), "params": result.get("metadata")},
         "cost": {"estimate": state.units},
         "artifacts": state.artifacts,
+        "warnings": result.get("warnings", []),
         "error": None
         if result.get("ok", True)
         else {"type": result["error_type"], "message": result["message"]},

@@ -7,6 +7,7 @@ from appliance.chat.conversation import Conversation
 from appliance.chat.generate import RequestState
 from appliance.chat.lease import ModelLease
 from appliance.chat.model import ChatModel
+from appliance.errors import Forbidden
 from appliance.service.requests import ReplyRequest
 from appliance.service.services import Services
 from appliance.service.tool_contexts import tool_context, upload_all
@@ -24,11 +25,22 @@ class Offer:
     loop: ToolLoop | None  # None leaves their calls to the client
 
 
+def _refuse_server_tools(request: ReplyRequest) -> None:
+    conversation = request.conversation
+    own, forced = {tool.name for tool in conversation.tools}, conversation.forced_tool
+    needs_ours = conversation.tool_choice == "required" and (forced not in own if forced else not own)
+    if needs_ours or request.references:
+        raise Forbidden("A guest's key cannot use the server's tools.")
+
+
 async def gather(
     services: Services, request: ReplyRequest, lease: ModelLease, state: RequestState
 ) -> ToolContext | None:
     """Takes in the media that tools may use, before the model is loaded. None skips this stage."""
     conversation = request.conversation
+    if request.caller.key.guest:
+        _refuse_server_tools(request)
+        return None
     if not (request.tool_family or request.references or conversation.tool_choice == "required"):
         return None
     context = await tool_context(services, request.caller, lease, state, request.media, request.token_type)
@@ -48,20 +60,19 @@ async def offer(
 ) -> Offer | None:
     # A token may end up in a browser, so it never makes the server act.
     executes = request.run_tools and not request.caller.by_token
-    policy = ToolPolicy(request.tool_family, request.asks_for_tools, executes, request.caller.may_run)
+    by_default = request.caller.key.built_in_tools
+    policy = ToolPolicy(
+        request.tool_family, request.asks_for_tools, by_default, executes, request.caller.may_run
+    )
     if tools := await candidates(services.tools, policy, conversation, model.knows_tools, context):
         so_far = replace(conversation, messages=[*conversation.messages, *request.done])
         tools = await asyncio.to_thread(fitting, tools, so_far, model)
     if not tools:
         return None
+    if conversation.tool_choice == "required" and conversation.tools and not conversation.forced_tool:
+        # That means one of the caller's. Taking ours out of the prompt for one turn would lose the cache.
+        conversation = replace(conversation, shown_only=frozenset(tool.spec.name for tool in tools))
     conversation = replace(conversation, tools=(*conversation.tools, *(tool.spec for tool in tools)))
     note = context.media.inventory() if any(tool.makes or tool.needs_media for tool in tools) else ""
     loop = ToolLoop(context, model, tools, services.tools.max_rounds) if executes else None
-    return Offer(tools, conversation, _with_note(conversation, note), loop)
-
-
-def _with_note(conversation: Conversation, note: str) -> Conversation:
-    messages = list(conversation.messages)
-    if note and (users := [index for index, message in enumerate(messages) if message.role == "user"]):
-        messages[users[-1]] = replace(messages[users[-1]], text=f"{messages[users[-1]].text}\n{note}")
-    return replace(conversation, messages=messages)
+    return Offer(tools, conversation, conversation.with_note(note), loop)

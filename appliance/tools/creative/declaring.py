@@ -1,12 +1,14 @@
 """Shorthand for declaring a creative tool."""
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from dataclasses import replace
 from typing import Any
 
 from appliance.chat.conversation import Schema, ToolSpec
 from appliance.tools.fields import TEXT, between, text
-from appliance.tools.tool import Arguments, Run, ServerTool
+from appliance.tools.tool import Arguments, Outcome, Run, ServerTool
+from appliance.tools.tool_context import ToolContext
 
 INDEX: Schema = {"type": "integer", "description": "-1 is the first upload; 0 is the first result."}
 PROMPT = {"prompt": text("What it should show, in detail.")}
@@ -35,6 +37,24 @@ def variations(arguments: Arguments) -> int:
     return int(arguments.get("numberOfVariations", 1))
 
 
+def without_effect(name: str) -> str:
+    return f"{name[:60]} has no effect here."
+
+
+def _reporting_unknown(run: Run, known: Collection[str]) -> Run:
+    """A program written for a hosted service may send arguments that only that one has."""
+
+    async def running(arguments: Arguments, context: ToolContext) -> Outcome:
+        outcome = await run(arguments, context)
+        earlier = outcome.details.get("warnings", [])
+        unknown = (name for name, value in arguments.items() if name not in known and value is not False)
+        more = [warning for warning in map(without_effect, unknown) if warning not in earlier][:16]
+        details = outcome.details | {"warnings": earlier + more}
+        return replace(outcome, message=" ".join([outcome.message, *more]), details=details)
+
+    return running
+
+
 def _with_links(schema: Any, name: str = "") -> Any:
     """A workflow may give a link wherever a model gives an index."""
     if not isinstance(schema, dict):
@@ -50,12 +70,13 @@ def creative(
     """Adds the function to `tools`, under its own name."""
 
     def declare(run: Run) -> Run:
-        full = _with_links(parameters)
+        full, runs = _with_links(parameters), run
         if traits.get("needs") or traits.pop("may_generate", False):
             full["properties"] = _UNLISTED | full["properties"]
+            runs = _reporting_unknown(run, full["properties"]) if traits.get("makes") else run
         spec = ToolSpec(run.__name__, description, parameters)
         traits.setdefault("family", "creative-tools")
-        tools.append(ServerTool(**traits, spec=spec, run=run, full_schema=full))
+        tools.append(ServerTool(**traits, spec=spec, run=runs, full_schema=full))
         return run
 
     return declare

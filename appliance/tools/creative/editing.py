@@ -146,6 +146,12 @@ async def replace_video_segment(arguments: Arguments, context: ToolContext) -> O
     return maker.outcome([edited])
 
 
+async def _check_letters(maker: Maker, texts: list[str]) -> None:
+    from appliance.media.editing.shaping import missing_letters
+
+    maker.warnings += await maker.context.media.jobs.work(missing_letters, texts)
+
+
 _PLACES = [f"{row}-{column}" for row in ("top", "bottom") for column in ("left", "center", "right")]
 _OVERLAY = record(
     {"kind": one_of("text", "image"), "position": one_of(*_PLACES, "center")},
@@ -179,6 +185,7 @@ async def overlay_video(arguments: Arguments, context: ToolContext) -> Outcome:
         if given["kind"] == "image":
             items[-1]["path"] = (await maker.pick("image", items[-1].pop("sourceImageIndex", None))).path
     video = await maker.pick("video", arguments.get("sourceVideoIndex"))
+    await _check_letters(maker, [item.get("text") or "" for item in items if item["kind"] == "text"])
     return maker.outcome([await maker.edit(overlay, video=video, overlays=items)])
 
 
@@ -209,6 +216,7 @@ async def add_subtitles(arguments: Arguments, context: ToolContext) -> Outcome:
         srt = heard.subtitles(vtt=False)
     if not (cues or srt):
         raise ToolFailure("USER_INPUT_INCOMPLETE", "I need the words of the subtitles, and their times.")
+    await _check_letters(maker, [srt or "", *(cue["text"] for cue in cues or ())])
     return maker.outcome(
         [await maker.edit(subtitle, video=video, cues=cues, srt=srt, style=arguments.get("style", {}))]
     )

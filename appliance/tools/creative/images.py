@@ -9,6 +9,7 @@ from appliance.tools.tool import Arguments, Outcome, ServerTool
 from appliance.tools.tool_context import ToolContext
 
 TOOLS: list[ServerTool] = []
+REDRAWN = "No editing model was used, so the picture was redrawn from the prompt."
 
 _IMAGE = {"cost_class": "image.standard", "makes": "image", "count": variations}
 _CHANGE = _IMAGE | {"needs": (("edit", "image"),), "needs_media": True}
@@ -28,12 +29,20 @@ async def _deliver(maker: Maker, wanted: MediaRequest) -> Outcome:
     return maker.outcome(assets)
 
 
-async def _change(maker: Maker, prompt: str, images: list[Asset], strength: float) -> Outcome:
+def redrawing(strength: float, *, masked: bool) -> float:
+    """What a mask leaves of the picture is enough to go by."""
+    return 1 if masked else strength
+
+
+async def _change(
+    maker: Maker, prompt: str, images: list[Asset], strength: float, mask: Asset | None = None
+) -> Outcome:
     """With no model that follows instructions, one that redraws a picture does what it can."""
     _, task = await (maker.model("edit", "image") if len(images) == 1 else maker.model("edit"))
     if task == "image":
-        maker.warnings.append("No editing model is set up, so the picture was redrawn from the prompt.")
-    return await _deliver(maker, maker.wanted(task, prompt, images=images, strength=strength))
+        maker.warnings.append(REDRAWN)
+    strength = redrawing(strength, masked=bool(mask))
+    return await _deliver(maker, maker.wanted(task, prompt, images=images, strength=strength, mask=mask))
 
 
 def angle_prompt(view: str) -> str:
@@ -75,6 +84,8 @@ async def generate_image(arguments: Arguments, context: ToolContext) -> Outcome:
         model=TEXT,
         sourceImageIndex=INDEX,
         referenceImageIndices=many(INDEX),
+        maskImageIndex=INDEX | {"description": "A mask: transparent or white where the first may change."},
+        mask_image_url=text("The mask as a link or a data URI instead."),
         **SIZE,
         **SHAPE,
         **VARIATIONS,
@@ -87,10 +98,14 @@ async def edit_image(arguments: Arguments, context: ToolContext) -> Outcome:
     uploads, _ = await context.media.entries("image")
     named = [arguments["sourceImageIndex"]] if "sourceImageIndex" in arguments else []
     named += arguments.get("referenceImageIndices", [])
-    references = named or [-1 - index for index in range(len(uploads))] or [None]
-    return await _change(
-        maker, arguments["prompt"], [await maker.pick("image", i) for i in references[:16]], 0.6
-    )
+    masked_by = arguments.get("mask_image_url") or arguments.get("maskImageIndex")
+    mask = None if masked_by is None else await maker.pick("image", masked_by)
+    others = [-1 - index for index, entry in enumerate(uploads) if not mask or entry.id != mask.id]
+    references = named or others or [None]
+    if len(references) > 16:
+        maker.warnings.append(f"Only the first 16 of the {len(references)} pictures were used.")
+    images = [await maker.pick("image", index) for index in references[:16]]
+    return await _change(maker, arguments["prompt"], images, 0.6, mask)
 
 
 @creative(

@@ -12,7 +12,7 @@ from appliance.media.generation.job_runner import MediaRequest
 from appliance.media.generation.sizes import parse_shape
 from appliance.models.config import Task
 from appliance.models.entry import ModelEntry
-from appliance.tools.creative.declaring import variations
+from appliance.tools.creative.declaring import variations, without_effect
 from appliance.tools.tool import Arguments, Outcome
 from appliance.tools.tool_context import ToolContext
 
@@ -24,13 +24,18 @@ _WITHOUT_EFFECT = (
 )
 
 
+def _asks_for(value: object) -> bool:
+    """A switch that is off asks for nothing, but a strength of 0 does."""
+    return value is not None and value is not False and value != ""
+
+
 class Maker:
     """One call's work. What it makes is not yet among the session's results."""
 
     def __init__(self, arguments: Arguments, context: ToolContext, stages: int = 1) -> None:
         self.arguments, self.context = arguments, context
         self.pick = context.media.pick
-        self.warnings = [f"{name} has no effect here." for name in _WITHOUT_EFFECT if arguments.get(name)]
+        self.warnings = [without_effect(name) for name in _WITHOUT_EFFECT if _asks_for(arguments.get(name))]
         self._stages, self._stage = stages, -1
         self._details: dict[str, Any] = {}
 
@@ -62,7 +67,7 @@ class Maker:
         own = {name: given.pop(name) for name in [*given] if name in MediaRequest.__dataclass_fields__}
         fields = {
             "negative_prompt": get("negativePrompt"),
-            "guidance": get("guidance"),
+            **{name: get(name) for name in ("guidance", "lyrics", "keyscale")},
             "quality": {"xhigh": "high", "max": "high"}.get(
                 get("gptImageQuality", ""), get("gptImageQuality")
             ),
@@ -85,7 +90,10 @@ class Maker:
         self._stage += 1
         self._details = {"model_id": entry.id, "metadata": {"seeds": [wanted.seed for wanted in each]}}
         await self.context.lease.aclose()
-        return await self.context.media.jobs.make(self.context.media.owner, entry, each, self._progress)
+        media = self.context.media
+        assets, warnings = await media.jobs.make(media.owner, entry, each, self._progress)
+        self.warnings += warnings
+        return assets
 
     async def edit(
         self, operation: Callable[..., None], suffix: str = "mp4", *, quick: bool = False, **arguments: Any
@@ -104,5 +112,9 @@ class Maker:
         return await media.jobs.edit(media.owner, job, suffix, None if quick else self._progress)
 
     def outcome(self, assets: list[Asset]) -> Outcome:
+        if (suffix := self.arguments.get("outputFormat")) and not all(
+            asset.path.suffix[1:].replace("jpeg", "jpg") == suffix.replace("jpeg", "jpg") for asset in assets
+        ):
+            self.warnings.append(without_effect("outputFormat"))
         warnings = [*dict.fromkeys(self.warnings)]
         return Outcome(" ".join(["Done.", *warnings]), self._details | {"warnings": warnings}, assets)

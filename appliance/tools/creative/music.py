@@ -32,11 +32,8 @@ async def generate_music(arguments: Arguments, context: ToolContext) -> Outcome:
 
     maker = Maker(arguments, context)
     get = arguments.get
-    song = {
-        "lyrics": get("lyrics"),
-        "keyscale": get("keyscale"),
-        "bpm": round(get("bpm", 120)),
-        "timesig": int(get("timesig", 4)),
+    song: Arguments = {
+        name: round(float(arguments[name])) for name in ("bpm", "timesig") if name in arguments
     }
     assets = await maker.make(maker.wanted("music", seconds=get("duration", 30), **song))
     if (suffix := get("outputFormat")) in ("mp3", "flac", "wav"):

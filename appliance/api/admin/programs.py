@@ -1,0 +1,30 @@
+"""Settings for other people's programs."""
+
+from litestar import get
+from litestar.params import FromPath
+from msgspec import Struct
+
+from appliance.api.http.body import read_body
+from appliance.api.http.routes import OWNER, ApiRequest, action
+from appliance.service.programs.known import PROGRAMS, find_program
+from appliance.service.programs.recipe import Setup
+from appliance.service.programs.setup import SetupRequest, set_up
+
+
+class ProgramRow(Struct):
+    id: str
+    name: str
+
+
+@get("/admin/programs", opt={OWNER: True})
+async def list_programs() -> list[ProgramRow]:
+    """The programs that the server has settings for."""
+    return [ProgramRow(program.id, program.name) for program in PROGRAMS]
+
+
+@action("/admin/programs/{program:str}", **{OWNER: True}, body=SetupRequest)
+async def connect_program(request: ApiRequest, program: FromPath[str]) -> Setup:
+    """A program's settings, with its key. That is made the first time, and is the same from then on."""
+    found, asked = find_program(program), await read_body(request, SetupRequest)
+    url, wyoming = request.media_state().base_url, request.app.state.wyoming
+    return await set_up(request.services, found, asked, request.user, url, wyoming.turn_on)

@@ -1,0 +1,44 @@
+"""POST /app/markdown"""
+
+import asyncio
+from concurrent.futures import ThreadPoolExecutor
+from typing import Annotated
+
+from msgspec import Meta, Struct
+
+from appliance.api.http.body import read_body
+from appliance.api.http.routes import ApiRequest, action
+from appliance.errors import TooLarge
+
+MOST_TEXTS = 100
+MOST_CHARACTERS = 100_000
+# Its own thread, so that no amount of it takes those that check keys.
+_THREAD = ThreadPoolExecutor(1, "markdown")
+
+
+class MarkdownRequest(Struct):
+    texts: Annotated[list[str], Meta(max_length=MOST_TEXTS)]
+
+
+class HtmlBlock(Struct):
+    line: int  # where it starts, from 0
+    html: str
+
+
+class RenderedMarkdown(Struct):
+    texts: list[list[HtmlBlock]]
+
+
+def _render(texts: list[str]) -> RenderedMarkdown:
+    from appliance.api.page.rendering import render_all  # most servers never need its libraries
+
+    return RenderedMarkdown([[HtmlBlock(*block) for block in blocks] for blocks in render_all(texts)])
+
+
+@action("/app/markdown", storage=True, body=MarkdownRequest)
+async def render_markdown(request: ApiRequest) -> RenderedMarkdown:
+    """Each text as blocks of HTML that can run nothing, and fetch nothing but this server's assets."""
+    body = await read_body(request, MarkdownRequest)
+    if sum(map(len, body.texts)) > MOST_CHARACTERS:
+        raise TooLarge(f"The texts have over {MOST_CHARACTERS:,} characters in all.", param="texts")
+    return await asyncio.get_running_loop().run_in_executor(_THREAD, _render, body.texts)

@@ -1,0 +1,96 @@
+// One message on the screen.
+
+import { fileItem } from "./attachments.js";
+import { copyButton, element, smallButton } from "./dom.js";
+import { MarkdownView } from "./markdown.js";
+import { readAloudButton } from "./speaker.js";
+
+const LONGEST_RESULT = 4000;
+
+const plain = (text) => element("div", { className: "plain", dir: "auto" }, text);
+const folded = (title, body) => element("details", {}, element("summary", {}, title), body);
+const heading = (text) => element("h2", { className: "unseen" }, text);
+const actionRow = (...buttons) => element("div", { className: "actions" }, ...buttons);
+
+/** By id from our own server, never by whatever link a result holds. */
+function assetElement({ asset_id: id, type }, description) {
+  const src = `/assets/${encodeURIComponent(id)}`;
+  const media =
+    type === "image"
+      ? element("img", { src, alt: description })
+      : element(type === "video" ? "video" : "audio", { src, controls: true, playsInline: true, title: description });
+  media.onerror = () =>
+    media.replaceWith(element("p", { className: "note" }, `This ${type} has expired, or cannot be shown here.`));
+  return media;
+}
+
+function toolElements({ ok, tool, params, message, output_assets: assets = [] }) {
+  const details = `${JSON.stringify(params)}\n${message}`.slice(0, LONGEST_RESULT);
+  const description = String(params?.prompt ?? `Made by ${tool}`);
+  return [folded(ok ? `Ran ${tool}` : `${tool} failed`, plain(details)), ...assets.map((asset) => assetElement(asset, description))];
+}
+
+/** A reply ends with links to what its tools made, which is already on the screen. */
+function withoutAssetLinks({ content, tool_results: results }) {
+  const shown = results.flatMap((result) => result.output_assets ?? []).map((asset) => asset.asset_id);
+  return content.replace(/^!?\[\w+\]\(\S+\/assets\/([\w.-]+)\)$/gm, (link, id) => (shown.includes(id) ? "" : link));
+}
+
+export class QuestionView {
+  constructor(message, actions) {
+    this.element = element(
+      "article",
+      { className: "user" },
+      heading("You"),
+      element("ul", { className: "files" }, ...message.files.map((file) => fileItem(file))),
+      plain(message.content),
+      actionRow(smallButton("Edit", () => actions.edit(message))),
+    );
+  }
+
+  update() {}
+}
+
+export class ReplyView {
+  #message;
+  #thought = plain("");
+  #thinking = folded("Thinking", this.#thought);
+  #tools = element("div");
+  #shownTools = 0;
+  #text = new MarkdownView();
+  #note = element("p", { className: "note" });
+  #progress = element("progress", { title: "The tool's progress" });
+  #forText;
+  #continue;
+
+  constructor(message, actions) {
+    this.#message = message;
+    this.#forText = [copyButton(() => message.content, "Copy reply"), readAloudButton(() => withoutAssetLinks(message))];
+    this.#continue = smallButton("Continue", actions.continue);
+    const buttons = actionRow(...this.#forText, smallButton("Regenerate", () => actions.regenerate(message)), this.#continue);
+    const parts = [this.#thinking, this.#tools, this.#text.element, this.#note, this.#progress, buttons];
+    this.element = element("article", { className: "assistant" }, heading("Assistant"), ...parts);
+  }
+
+  /** `reply` is given while it is being received. */
+  update(isLast, reply) {
+    const message = this.#message;
+    this.#thinking.hidden = !message.reasoning;
+    if (this.#thought.textContent !== message.reasoning) this.#thought.textContent = message.reasoning;
+    this.#tools.append(...message.tool_results.slice(this.#shownTools).flatMap(toolElements));
+    this.#shownTools = message.tool_results.length;
+    this.#text.show(withoutAssetLinks(message));
+    this.#note.textContent = reply ? reply.doing : message.note;
+    this.#progress.hidden = typeof reply?.progress !== "number";
+    this.#progress.value = reply?.progress ?? 0;
+    for (const button of this.#forText) button.hidden = !message.content;
+    this.#continue.hidden = !(isLast && message.note && message.content && !message.tool_results.length);
+  }
+
+  /** What a screen reader says when it is complete. */
+  spoken() {
+    const blocks = this.#text.element.cloneNode(true);
+    for (const button of blocks.querySelectorAll("button")) button.remove();
+    return `${[...blocks.children].map((block) => block.textContent).join("\n")} ${this.#message.note}`.trim() || "The reply is complete.";
+  }
+}

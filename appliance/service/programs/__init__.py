@@ -1,0 +1,1 @@
+"""What other people's programs need to be told, to use this server."""
