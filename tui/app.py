@@ -21,6 +21,11 @@ from tui.models import ModelsPane
 from tui.monitor.pane import MonitorPane
 from tui.pane import Pane
 from tui.runs import RunsPane
+from tui.settings import ROUTE as SETTINGS_ROUTE
+from tui.settings import SettingsDialog
+from tui.share import ROUTE as SHARE_ROUTE
+from tui.share import Share
+from tui.suggestion import Suggestion
 from tui.text import plain
 
 RETRY_SECONDS = 1.0
@@ -49,7 +54,10 @@ class ApplianceApp(App[None]):
             for tab, key in _TABS.items()
         ),
         Binding("f1", "help", "Help", id="app.help"),
+        Binding("f7", "share", "Share", priority=True, id="app.share"),
+        Binding("f8", "suggested", show=False, id="app.suggested"),
         Binding("f9", "game_mode", "Game", id="app.game_mode"),
+        Binding("f12", "server_settings", show=False, id="app.settings"),
         Binding("ctrl+t", "toggle_dark", show=False, id="app.theme"),
         Binding("ctrl+q", "quit", "Quit", priority=True, id="app.quit"),
     ]
@@ -58,10 +66,12 @@ class ApplianceApp(App[None]):
         super().__init__()
         self.client = client
         self.chat = ChatPane(client)
+        self._models = ModelsPane(client)
+        self._suggestion = Suggestion(client)
         self.panes: dict[str, Pane] = {
             "chat": self.chat,
             "monitor": MonitorPane(client),
-            "models": ModelsPane(client),
+            "models": self._models,
             "keys": KeysPane(client),
             "runs": RunsPane(client),
         }
@@ -69,6 +79,7 @@ class ApplianceApp(App[None]):
         self.status: Json = {}
         self._is_owner = True
         self._theme_file = theme_file
+        self._inviting = asyncio.Lock()
         self._tabs = TabbedContent(id="tabs")
         self._state = Static(id="state")
         self._banner = Static(id="banner")
@@ -78,7 +89,7 @@ class ApplianceApp(App[None]):
         with self._tabs:
             for name, pane in self.panes.items():
                 yield TabPane(f"{name.capitalize()} [dim]{_TABS[name].upper()}[/]", pane, id=name)
-        yield from (self._state, self._banner, Footer())
+        yield from (self._state, self._suggestion, self._banner, Footer(show_command_palette=False))
 
     def on_mount(self) -> None:
         with contextlib.suppress(OSError, ValueError):
@@ -143,7 +154,9 @@ class ApplianceApp(App[None]):
             "paused": f"Game mode is on, as {status['game_mode']}. F9 ends it.",
             "error": f"{status['default_model']} cannot load. F4 shows why, and offers other models.",
         }
-        self._show_state(state, _STATES[state], banners.get(state, ""))
+        label = _STATES[state] + (", shared" if status.get("shared_url") else "")
+        self._show_state(state, label, banners.get(state, ""))
+        self._suggestion.show_status(status)
         for name, pane in self.panes.items():
             pane.show_status(status, visible=name == self._tabs.active)
 
@@ -164,9 +177,11 @@ class ApplianceApp(App[None]):
         self.chat.attempt(self.chat.refresh_models())
 
     def check_action(self, action: str, parameters: tuple[object, ...]) -> bool:
-        if action in ("tab", "help") and len(self.screen_stack) > 1:
+        if action in ("tab", "help", "suggested", "server_settings") and len(self.screen_stack) > 1:
             return False
-        return self._is_owner or action not in ("tab", "game_mode")
+        if action == "share" and len(self.screen_stack) > 1:
+            return isinstance(self.screen, Share)
+        return self._is_owner or action not in ("tab", "game_mode", "share", "server_settings")
 
     def action_tab(self, name: str) -> None:
         if name != self._tabs.active:
@@ -183,6 +198,46 @@ class ApplianceApp(App[None]):
 
         self.chat.attempt(toggle("resume" if self.status.get("game_mode") else "pause"))
 
+    def action_suggested(self) -> None:
+        if not (model := self._suggestion.model):
+            return
+        if self._suggestion.is_downloading:
+            self.chat.attempt(self.client.call("POST", "/admin/models/stop", {"model": model["id"]}))
+        else:
+            self._models.attempt(self._models.get_and_use(model["id"]))
+
+    def action_server_settings(self) -> None:
+        async def show() -> None:
+            settings = await self.client.call("GET", SETTINGS_ROUTE)
+            if not isinstance(self.screen, SettingsDialog):
+                self.push_screen(SettingsDialog(self.client, settings))
+
+        self.chat.attempt(show())
+
+    def action_share(self) -> None:
+        async def toggle() -> None:
+            now = await self.client.call("GET", SHARE_ROUTE)
+            if not now["server_url"]:
+                return await self._invite()
+            if isinstance(self.screen, Share):
+                await self.screen.dismiss()
+            await self.client.call("DELETE", SHARE_ROUTE)
+            still = " The server's host setting still serves the LAN." if now["always_open"] else ""
+            self.notify(f"Sharing is off.{still}")
+            return self.show_status(await self.client.call("GET", "/admin/status"))
+
+        self.chat.attempt(toggle())
+
+    def action_pair(self) -> None:
+        self.chat.attempt(self._invite())
+
+    async def _invite(self) -> None:
+        async with self._inviting:  # a second code would end the one on the screen
+            if not isinstance(self.screen, Share):
+                dialog = Share(self.client, await self.client.call("POST", SHARE_ROUTE))
+                await self.push_screen(dialog, lambda _: self.panes[self._tabs.active].opened())
+        self.show_status(await self.client.call("GET", "/admin/status"))
+
     async def action_quit(self) -> None:
         with contextlib.suppress(ApiError):
             await self.chat.saver.save(self.chat.conversation if self.chat.busy else None)
@@ -198,6 +253,9 @@ class ApplianceApp(App[None]):
         if self._is_owner:
             for name in _TABS:
                 yield SystemCommand(f"Go to {name.capitalize()}", "", partial(self.action_tab, name))
+            yield SystemCommand("Share", "Open the server to your network, or close it", self.action_share)
+            yield SystemCommand("Pair a device", "Show a new QR code", self.action_pair)
+            yield SystemCommand("Settings", "Of the server", self.action_server_settings)
             yield SystemCommand("Game mode", "Free the GPU, or take it back", self.action_game_mode)
         yield SystemCommand("Help", "", self.action_help)
         yield from (

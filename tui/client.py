@@ -12,17 +12,18 @@ Json = dict[str, Any]
 
 
 class ApiError(Exception):
-    def __init__(self, message: str, status: int = 0, code: str = "") -> None:
+    def __init__(self, message: str, status: int = 0, code: str = "", param: str = "") -> None:
         super().__init__(message)
         self.status = status  # 0 when the server did not answer
         self.code = code
+        self.param = param
 
 
 def _error_in(body: Any, status: int) -> ApiError:
     error = body.get("error") if isinstance(body, dict) else None
     if not isinstance(error, dict):
         return ApiError(f"The server answered {status}. Is it an appliance?", status)
-    return ApiError(str(error.get("message")), status, str(error.get("code")))
+    return ApiError(str(error.get("message")), status, str(error.get("code")), str(error.get("param") or ""))
 
 
 class Client:

@@ -1,59 +1,83 @@
-"""Settings to paste into other programs."""
+"""Settings to paste into other programs, which the server writes."""
 
-from textual import on
+import sys
+
+from textual import on, work
 from textual.app import ComposeResult
+from textual.containers import VerticalScroll
 from textual.content import Content
-from textual.widgets import Button, Static, TabbedContent, TabPane
+from textual.widgets import Button, Select, Static
 
-from tui.client import Json
+from tui.client import ApiError, Client, Json
 from tui.dialogs import Dialog
-from tui.text import clean, plain
+from tui.text import clean
 
-
-def base_url(status: Json) -> str:
-    return f"{(status['lan_urls'] or [status['url']])[0]}/v1"
+_ANY = "other"
+_PLACEHOLDER = "YOUR_KEY"
 
 
 def reach(status: Json) -> str:
     if status["lan_urls"]:
         return "On your network: " + ", ".join(f"{url}/v1" for url in status["lan_urls"])
-    address = f" It will then be at {status['lan_addresses'][0]}." if status["lan_addresses"] else ""
-    advice = 'For your network, put host = "0.0.0.0" in settings.toml and restart.'
-    return f"Only this machine can reach {base_url(status)}.\n{advice}{address}"
-
-
-def _recipes(url: str, key: str, model: str) -> dict[str, str]:
-    fields = f"URL      {url}\nAPI key  {key}\nModel    {model}"
-    return {
-        "Home Assistant": f"Settings > Devices & services > Add integration > llama.cpp\n\n{fields}",
-        "Open WebUI": f"Admin Panel > Settings > Connections > OpenAI API > Add\n\n{fields}",
-        "Python": (
-            f'from openai import OpenAI\nkey = "{key}"\nclient = OpenAI(base_url="{url}", api_key=key)\n'
-            f'client.chat.completions.create(model="{model}", messages=[\n'
-            '    {"role": "user", "content": "Hello!"}])'
-        ),
-        "Environment": f"OPENAI_BASE_URL={url}\nOPENAI_API_KEY={key}",
-    }
+    if shared := status.get("shared_url"):
+        return f"Shared with your network at {shared}/v1.\nP pairs another device, and F7 stops sharing."
+    address = f", at {status['lan_addresses'][0]}" if status["lan_addresses"] else ""
+    always = "Settings (F12) can make it serve that always."
+    return (
+        f"Only this machine can reach {status['url']}/v1.\nF7 shares it with your network{address}.\n{always}"
+    )
 
 
 class Connect(Dialog[None]):
-    def __init__(self, status: Json, key: str | None = None) -> None:
-        copy_key = {"key": "Copy the key"} if key else {}
-        super().__init__("Connect a program", **copy_key, settings="Copy these settings", cancel="Close")
-        self._key = key
-        self._recipes = _recipes(base_url(status), key or "YOUR_KEY", status["default_model"])
+    """With a `key` that was just made, it shows that one. Otherwise, choosing a program makes its key."""
+
+    def __init__(self, client: Client, programs: list[Json], key: str | None = None) -> None:
+        super().__init__(
+            "Connect a program",
+            key="Copy the key",
+            settings="Copy these settings",
+            shell="Other shell",
+            cancel="Close",
+        )
+        self._client, self._new_key = client, key
+        self._shell = "powershell" if sys.platform == "win32" else "posix"
+        options = [(clean(program["name"]), program["id"]) for program in programs]
+        self._program: Select[str] = Select(options, value=_ANY, allow_blank=False, compact=True)
+        self._text = Static()
+        self._copies = {"key": key or ""}
         self.add_class("wide")
 
     def content(self) -> ComposeResult:
-        if self._key:
+        if self._new_key:
             yield Static(Content.styled("Copy the key now. It cannot be shown again.", "$text-warning"))
-        with TabbedContent():
-            for name, text in self._recipes.items():
-                yield TabPane(name, Static(plain(text)), name=name)
+        yield self._program
+        yield VerticalScroll(self._text)
+
+    @on(Select.Changed)
+    def _chosen(self) -> None:
+        self._load()
+
+    @on(Button.Pressed, "#shell")
+    def _switch_shell(self) -> None:
+        self._shell = "posix" if self._shell == "powershell" else "powershell"
+        self._load()
+
+    @work(exclusive=True)
+    async def _load(self) -> None:
+        program = self._program.value
+        body = {"shell": self._shell, "key": self._new_key or (_PLACEHOLDER if program == _ANY else None)}
+        try:
+            setup = await self._client.call("POST", f"/admin/programs/{program}", body)
+        except ApiError as error:  # a new key must be shown even so
+            setup = {"warnings": [str(error)], "settings": self._new_key or "", "notes": []}
+        key = setup["endpoint"]["key"] if setup.get("key_name") else self._new_key
+        self._copies = {"key": key or "", "settings": setup["settings"]}
+        self.query_one("#key").display = bool(key)
+        warnings = [Content.styled(clean(warning), "$text-warning") for warning in setup["warnings"]]
+        rest = [Content(clean(text)) for text in (setup["settings"], *setup["notes"])]
+        self._text.update(Content("\n\n").join([*warnings, *rest]))
 
     @on(Button.Pressed, "#key, #settings")
     def _copy(self, event: Button.Pressed) -> None:
-        pane = self.query_one(TabbedContent).active_pane
-        settings = self._recipes[pane.name] if pane and pane.name else ""
-        self.app.copy_to_clipboard(clean(self._key if self._key and event.button.id == "key" else settings))
+        self.app.copy_to_clipboard(clean(self._copies.get(event.button.id or "", "")))
         self.notify("Copied.")

@@ -26,11 +26,10 @@ def _number(text: str) -> int | None:
 def _standing(key: Json) -> str:
     if not key["expires"]:
         return "active"
-    return (
-        "expired"
-        if key["expires"] < time.time()
-        else f"until {datetime.fromtimestamp(key['expires']):%Y-%m-%d}"
-    )
+    if key["expires"] < time.time():
+        return "expired"
+    day = datetime.fromtimestamp(key["expires"])
+    return f"guest to {day:%b %d}" if key.get("guest") else f"until {day:%Y-%m-%d}"
 
 
 def _share(used: int, budget: int | None) -> str:
@@ -41,8 +40,10 @@ def _share(used: int, budget: int | None) -> str:
 class KeysPane(Pane):
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("n", "create", "New", id="keys.create"),
+        Binding("p", "app.pair", "Pair", id="keys.pair"),
         Binding("l", "limit", "Limit", id="keys.limit"),
         Binding("b", "budget", "Budget", id="keys.budget"),
+        Binding("t", "tools", "Tools", id="keys.tools"),
         Binding("x,delete", "revoke", "Revoke", id="keys.revoke"),
         Binding("c", "connect", "Connect", id="keys.connect"),
     ]
@@ -109,9 +110,9 @@ class KeysPane(Pane):
                 "rate_limit": _number(values["limit"]),
                 "expires_in_days": _number(values["days"]),
             }
+            programs = await self.client.call("GET", "/admin/programs")
             created = await self.client.call("POST", "/admin/keys", body)
-            self.app.push_screen(Connect(self._status, created["key"]))
-            await self._reload()
+            await self._connect(programs, created["key"])
 
     def action_limit(self) -> None:
         async def limit(key: Json) -> None:
@@ -156,6 +157,24 @@ class KeysPane(Pane):
         if selected := self._table.selected:
             self.attempt(budget(self._keys[selected]))
 
+    def action_tools(self) -> None:
+        async def switch(key: Json) -> None:
+            now, then = ("on", "off") if key["built_in_tools"] else ("off", "on")
+            question = Choice(
+                f"Built-in tools are {now} for {key['name']}",
+                "When they are on and a model that makes media is installed, they are added to each of its"
+                " chat requests. When they are off, a request has to ask for them.",
+                switch=f"Turn {then}",
+            )
+            if await self.app.push_screen_wait(question):
+                await self.client.call(
+                    "PUT", f"/admin/keys/{key['id']}/built-in-tools", {"enabled": then == "on"}
+                )
+                await self._reload()
+
+        if selected := self._table.selected:
+            self.attempt(switch(self._keys[selected]))
+
     def action_revoke(self) -> None:
         async def revoke(key: Json) -> None:
             question = Choice(
@@ -169,4 +188,11 @@ class KeysPane(Pane):
             self.attempt(revoke(self._keys[selected]))
 
     def action_connect(self) -> None:
-        self.app.push_screen(Connect(self._status))
+        async def connect() -> None:
+            await self._connect(await self.client.call("GET", "/admin/programs"))
+
+        self.attempt(connect())
+
+    async def _connect(self, programs: list[Json], key: str | None = None) -> None:
+        await self.app.push_screen_wait(Connect(self.client, programs, key))
+        await self._reload()

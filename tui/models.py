@@ -1,7 +1,9 @@
 """The Models tab."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
+from rich.text import Text
 from textual import on
 from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
@@ -11,8 +13,25 @@ from textual.widgets import Input, ProgressBar, Static
 
 from tui.client import Client, Json
 from tui.dialogs import Choice, Form
-from tui.pane import Pane, Table
-from tui.text import cell, clean, gigabytes
+from tui.hub import HubSearch
+from tui.pane import GroupedTable, Pane, Table
+from tui.text import cell, clean, gigabytes, speed
+
+_GROUPS = {
+    "Chat": ("chat",),
+    "Search in documents": ("embedding", "rerank"),
+    "Speech to text": ("transcription",),
+    "Text to speech": ("speech",),
+    "Pictures": ("image", "edit"),
+    "Video": ("video", "animate", "sound_to_video", "video_to_video"),
+    "Music and sound": ("music", "video_to_audio"),
+    "Finding things in pictures": ("detection", "segmentation"),
+    "Other": (),
+}
+
+
+def _group(model: Json) -> str:
+    return next((name for name, tasks in _GROUPS.items() if {*tasks} & {*model.get("tasks", ())}), "Other")
 
 
 class ModelsPane(Pane):
@@ -22,6 +41,7 @@ class ModelsPane(Pane):
         Binding("d", "default", "Default", id="models.default"),
         Binding("l", "load", "Load", id="models.load"),
         Binding("u", "unload", "Unload", id="models.unload"),
+        Binding("f,slash", "find", "Find", id="models.find"),
         Binding("a", "add", "Add", id="models.add"),
         Binding("x,delete", "remove", "Remove", id="models.remove"),
     ]
@@ -31,7 +51,7 @@ class ModelsPane(Pane):
 
     def __init__(self, client: Client) -> None:
         super().__init__(client, id="models-pane")
-        self._table = Table(
+        self._table = GroupedTable(
             (" ", 1), ("Model", 30), ("Size", 8), ("Runs on", 10), ("State", 16), id="models-table"
         )
         self._details = Static(classes="details")
@@ -78,7 +98,7 @@ class ModelsPane(Pane):
         return download if download and download["running"] else None
 
     def _draw(self) -> None:
-        rows = {}
+        groups: dict[str, dict[str, Sequence[Text]]] = {name: {} for name in _GROUPS}
         for name, model in self._models.items():
             state = model["state"]
             if download := self._download_of(name):
@@ -86,8 +106,8 @@ class ModelsPane(Pane):
             style = {"loaded": "bold", "available": "italic"}.get(state, "")
             size = gigabytes(model["size"]) if model["size"] else ""
             values = ("*" if model["default"] else "", name, size.rjust(7), model["fit"], state)
-            rows[name] = [cell(value, style) for value in values]
-        self._table.show(dict(rows))
+            groups[_group(model)][name] = [cell(value, style) for value in values]
+        self._table.show_groups({name: rows for name, rows in groups.items() if rows}, column=1)
         self._describe()
 
     @on(Table.RowHighlighted)
@@ -100,9 +120,11 @@ class ModelsPane(Pane):
             "download it and make it the default" if model["state"] == "available" else "make it the default"
         )
         hint = "" if download else f"Press Enter to {use}."
+        pace = speed(model.get("tokens_per_second"))
         lines = [
             (model["description"], ""),
             ("" if model["fit_reason"] == error else model["fit_reason"], ""),
+            (pace and f"It should write {pace} tokens/s.", ""),
             (error or "", "$text-error"),
             ("This is the default model." if model["default"] else hint, "$text-accent"),
         ]
@@ -117,8 +139,8 @@ class ModelsPane(Pane):
 
     def check_action(self, action: str, parameters: tuple[object, ...]) -> bool:
         model = self._models.get(self._table.selected or "")
-        if not model or action == "add":
-            return action == "add"
+        if not model or action in ("add", "find"):
+            return action in ("add", "find")
         state = "downloading" if self._download_of(model["id"]) else model["state"]
         allowed = {
             "available": ("pull", "remove"),
@@ -136,11 +158,16 @@ class ModelsPane(Pane):
 
     async def _use(self, name: str) -> None:
         await self._act("default", name)
-        self.tell(f"{name} is now the default. F2 returns to the chat.")
-        await self._act("load", name)
+        self.tell(
+            f"{name} is now the default." + (" F2 returns to the chat." if self._table.has_focus else "")
+        )
+        tasks = self._models.get(name, {}).get("tasks", ())
+        if {*tasks} & {"chat", "embedding", "rerank"}:  # the others are loaded for each job
+            await self._act("load", name)
 
-    async def _pull(self, name: str) -> None:
-        model = self._models[name]
+    async def _pull(self, name: str, judged: Json | None = None) -> None:
+        """A model from the hub is `judged` by its size there, which the list does not know."""
+        model = judged or self._models[name]
         question = Choice("It may not run here", model["fit_reason"], pull="Download anyway")
         if model["fit"] != "too large" or await self.app.push_screen_wait(question):
             await self.client.call("POST", "/admin/models/pull", {"model": name})
@@ -149,12 +176,19 @@ class ModelsPane(Pane):
 
     @on(Table.RowSelected)
     def _chosen(self) -> None:
-        if name := self._table.selected:
-            if self._models[name]["state"] == "available":
-                self._use_when_ready = name
-                self.action_pull()
-            else:
-                self.attempt(self._use(name))
+        if (name := self._table.selected) in self._models:
+            self.attempt(self.get_and_use(name or ""))
+
+    async def get_and_use(self, name: str) -> None:
+        """The present default answers until it is here."""
+        await self._reload()
+        if name not in self._models:
+            self.tell(f"The server no longer lists {name}.", error=True)
+        elif self._models[name]["state"] == "available":
+            self._use_when_ready = name
+            await self._pull(name)
+        else:
+            await self._use(name)
 
     def action_pull(self) -> None:
         self.attempt(self._pull(self._table.selected or ""))
@@ -171,6 +205,17 @@ class ModelsPane(Pane):
 
     def action_unload(self) -> None:
         self.attempt(self._act("unload", self._table.selected))
+
+    def action_find(self) -> None:
+        async def find() -> None:
+            if chosen := await self.app.push_screen_wait(HubSearch(self.client)):
+                (name,) = await self.client.call("POST", "/admin/models", {"source": chosen["source"]})
+                await self._reload()
+                self._table.select(name)
+                if name in self._models and self._models[name]["state"] == "available":
+                    await self._pull(name, chosen)
+
+        self.attempt(find())
 
     def action_add(self) -> None:
         async def add() -> None:

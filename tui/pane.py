@@ -5,6 +5,7 @@ from typing import Any
 
 from rich.text import Text
 from textual.containers import Vertical
+from textual.coordinate import Coordinate
 from textual.widgets import DataTable
 
 from tui.client import ApiError, Client, Json
@@ -61,5 +62,37 @@ class Table(DataTable[Text]):
         self.clear()
         for row in rows.values():
             self.add_row(*row)
-        if selected in rows:
-            self.move_cursor(row=list(rows).index(selected))
+        self.select(selected)
+
+    def select(self, row_id: str | None) -> None:
+        if row_id in self._shown:
+            self.move_cursor(row=list(self._shown).index(row_id))
+
+
+class GroupedTable(Table):
+    """Rows under headings, which the cursor passes over."""
+
+    def __init__(self, *columns: tuple[str, int | None], id: str) -> None:
+        self._heading_rows: set[int] = set()
+        super().__init__(*columns, id=id)
+
+    def show_groups(self, groups: dict[str, dict[str, Sequence[Text]]], column: int) -> None:
+        rows: dict[str, Sequence[Text]] = {}
+        self._heading_rows = set()
+        for heading, members in groups.items():
+            self._heading_rows.add(len(rows))
+            rows[f"\n{heading}"] = [
+                *[Text()] * column,
+                Text(heading, "bold underline"),
+            ]  # no id has a line break
+            rows |= members
+        self.show(rows)
+        self.cursor_coordinate = self.cursor_coordinate
+
+    def validate_cursor_coordinate(self, value: Coordinate) -> Coordinate:
+        value = super().validate_cursor_coordinate(value)
+        if value.row not in self._heading_rows or value.row + 1 >= self.row_count:
+            return value
+        if not value.row:
+            self.scroll_home(animate=False)
+        return value.up() if 0 < value.row < self.cursor_row else value.down()

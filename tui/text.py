@@ -24,3 +24,11 @@ def cell(value: object, style: str = "") -> Text:
 
 def gigabytes(size: float) -> str:
     return f"{size / 1e9:.1f} GB"
+
+
+def speed(tokens_per_second: float | None) -> str:
+    """An estimate, with no more digits than it deserves."""
+    if not tokens_per_second:
+        return ""
+    step = 1 if tokens_per_second < 20 else 5 if tokens_per_second < 100 else 10
+    return f"about {round(tokens_per_second / step) * step}" if tokens_per_second >= 2 else "under 2"

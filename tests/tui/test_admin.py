@@ -47,6 +47,49 @@ async def test_from_first_launch_to_a_downloaded_model(home, tmp_path):
             await app.until(lambda: not list((home.root / "models").rglob("*.gguf")))
 
 
+async def test_one_key_gets_the_suggested_model_and_another_is_found_on_the_hub(home, tmp_path):
+    home.catalogue.write_text('[models.best]\nrepo = "a/best"\nfile = "b.gguf"\nsize_gb = 0.001\nrank = 99')
+    with Hub() as hub, Server(home.root, HF_ENDPOINT=hub.url) as server:
+        weights = files.starter().read_bytes()
+        hub.repos = {"a/best": {"b.gguf": weights}, "a/tiny": {"t-Q8_0.gguf": weights, "t-Q2_K.gguf": b"1"}}
+        hub.flowing.clear()
+        async with opened(server, tmp_path) as app:
+            await app.sees("Best for this PC: best (0.0 GB, about")
+            assert hub.requests == []
+            await app.press("f8")
+            await app.sees("Getting best: 50%")
+            assert server.chat(max_tokens=1)["model"] == "smollm2-135m-instruct"
+            hub.flowing.set()
+            await app.sees("╭─ best ─")
+            await app.until(lambda: "F8" not in app.screen())
+            assert server.chat(max_tokens=1)["model"] == "best"
+
+            await app.press("f4", "f")
+            await app.sees("Words to search")
+            await app.send("[b]none", wait=False)
+            await app.sees("No GGUF repository matches")
+            await app.press("ctrl+u")
+            await app.send("TINY", wait=False)
+            await app.sees("1,234")
+            await app.press("enter")
+            await app.sees("t-Q8_0")
+            await app.press("down", "enter")
+            await app.until((home.root / "models/a/tiny/t-Q8_0.gguf").exists)
+
+
+async def test_settings_are_saved_and_a_mistake_loses_nothing(qwen, tmp_path):
+    async with opened(qwen, tmp_path) as app:
+        await app.press("f12")
+        await app.sees("Requests a minute")
+        await app.press("tab", *"4.5", "tab", "x", "enter")
+        await app.sees("type a number")
+        await app.press("ctrl+u", *"512", "enter")
+        await app.sees("Saved.")
+    assert qwen.home.settings.read_text().endswith("idle_unload_minutes = 4.5\ngpu_reserve_mb = 512\n")
+    restored = {"idle_unload_minutes": 30, "gpu_reserve_mb": 1024}
+    qwen.http.patch("/admin/settings", json=restored).raise_for_status()
+
+
 async def test_the_monitor_shows_and_cancels_a_request(server, tmp_path):
     async with opened(server, tmp_path) as app:
         await app.click_on("Monitor")
@@ -69,20 +112,44 @@ async def test_creating_limiting_and_revoking_a_key(qwen, tmp_path):
         await app.sees("New key")
         await app.type("[b]tv")
         await app.press("enter")
+        await app.sees(f"{qwen.url}/v1")
         await app.click_on("Copy the key  ")
         key = app.app.clipboard
         assert models(key).status_code == 200
         assert key in app.screen()
-        assert f"{qwen.url}/v1" in app.screen()
 
         await app.press("escape")
         await app.click_on("[b]tv")
         await app.press("l", "5", "enter")
         await app.until(lambda: models(key).headers.get("x-ratelimit-limit-requests") == "5")
+        await app.press("t")
+        await app.click_on("Turn off")
+        await app.until(lambda: not qwen.services.keys.named("[b]tv").built_in_tools)
         await app.press("x")
         await app.sees("Revoke [b]tv?")
         await app.press("enter")
         await app.until(lambda: models(key).status_code == 401)
+
+
+async def test_connect_shows_what_the_command_prints(qwen, tmp_path):
+    async with opened(qwen, tmp_path) as app:
+        await app.press("f5", "c")
+        await app.sees("YOUR_KEY")
+        await app.click_on("Another program")
+        await app.press(*"Codex", "enter")
+        await app.sees("Codex needs a context of 32,768 tokens")
+        copies = set()
+        for _ in range(2):
+            await app.until(lambda: all(worker.node is not app.app.screen for worker in app.app.workers))
+            await app.click_on("Copy these settings")
+            copies.add(app.app.clipboard)
+            await app.click_on("Other shell")
+        assert copies == {
+            qwen.http.post("/admin/programs/codex", json={"shell": shell}).json()["settings"]
+            for shell in ("posix", "powershell")
+        }
+        await app.press("escape")
+        await app.sees("codex")
 
 
 async def test_the_theme_is_remembered(qwen, tmp_path):

@@ -14,15 +14,26 @@ import pytest
 
 from appliance.access.keys import Key
 from appliance.access.usage import DayUsage
+from appliance.api.admin.model_advice import Quantization, Suggestion
 from appliance.api.admin.models import ModelRow
 from appliance.api.admin.monitor import Status
+from appliance.api.admin.programs import ProgramRow
 from appliance.api.admin.runs import RunRow
+from appliance.api.admin.settings import CommonSettings
+from appliance.api.admin.sharing import FIREWALL_NOTE, Invitation, qr_lines
+from appliance.service.live_settings import AT_NEXT_START, AT_ONCE
+from appliance.service.programs.known import find_program
+from appliance.service.programs.recipe import Endpoint, Setup, as_text
+from appliance.store.settings import Settings
 from tests.tui.driver import opened
 
 pytestmark = pytest.mark.anyio
 
 NOON = datetime(2030, 1, 2, 12).timestamp()
 GB = 10**9
+OTHER = find_program("other")
+ENDPOINT = Endpoint(url="http://192.168.1.20:8000", key="YOUR_KEY", model="qwen3.5-9b", context=32768)
+LINK = f"{ENDPOINT.url}/#pair=7KQ2M9XD"
 ANSWER = """Use `sum`:
 
 ```python
@@ -67,13 +78,14 @@ def status(tick):
         "cpu_percent": 14,
         "ram": {"name": "RAM", "used": 11 << 30, "total": 32 << 30},
         "gpus": [{"name": "Vulkan0 A graphics card", "used": 10 << 30, "total": 12 << 30}],
+        "gpu_sensors": [{"name": "NVIDIA GeForce RTX 4070", "load_percent": 87, "celsius": 71, "watts": 182}],
         "downloads": [],
         "errors": [(NOON, "The queue for qwen3.5-9b is full. Try again soon.")],
     }
     return msgspec.to_builtins(msgspec.convert(fields, Status))  # so that it cannot drift from the server's
 
 
-def model(name, size, fit, state, reason=""):
+def model(name, size, fit, state, reason="", task="chat"):
     description, default = "For a GPU with 8 to 12 GB.", state == "loaded"
     return ModelRow(
         id=name,
@@ -85,6 +97,8 @@ def model(name, size, fit, state, reason=""):
         fit=fit,
         fit_reason=reason,
         error=None,
+        tasks=[task],
+        tokens_per_second=None,
     )
 
 
@@ -104,11 +118,52 @@ class FixedClient:
             ),
             model("smollm2-135m-instruct", 0.1, "GPU", "installed"),
             model("qwen3.6-35b-a3b-gguf-iq4xs", 17.7, "GPU + RAM", "available"),
+            model("whisper-small", 0.5, "CPU", "available", task="transcription"),
         ],
+        "/admin/models/suggestion": Suggestion(None),
+        "/admin/hub/files": [
+            Quantization(
+                file=name,
+                source=name,
+                size=size * GB,
+                fit=fit,
+                fit_reason="It needs 8 GB.",
+                tokens_per_second=pace,
+            )
+            for name, size, fit, pace in [
+                ("model-Q4_K_M.gguf", 7, "GPU", 43),
+                ("model-Q8_0.gguf", 13, "GPU + RAM", 6.2),
+                ("BF16/a-model-with-a-rather-long-name-BF16-00001-of-00002.gguf", 64, "too large", None),
+            ]
+        ],
+        "/admin/settings": CommonSettings(
+            {name: getattr(Settings(), name) for name in (*AT_ONCE, *AT_NEXT_START)}, [*AT_NEXT_START]
+        ),
         "/admin/keys": [
             Key(id="1", name="owner"),
             Key(id="2", name="home-hub", rate_limit=120, expires=NOON + 4e8, daily_tokens=500_000),
         ],
+        "/admin/programs": [ProgramRow(OTHER.id, OTHER.name)],
+        "/admin/programs/other": Setup(
+            key_name=None,
+            endpoint=ENDPOINT,
+            settings=as_text(OTHER, OTHER.recipe(ENDPOINT), "posix"),
+            notes=[],
+            warnings=[],
+        ),
+        "/admin/share": Invitation(
+            server_url=ENDPOINT.url,
+            always_open=False,
+            paired=[],
+            url=LINK,
+            code=LINK[-8:],
+            expires_at=2**40,
+            qr=qr_lines(LINK),
+            address="192.168.1.20",
+            addresses=["192.168.1.20", "172.20.0.1"],
+            notes=[FIREWALL_NOTE],
+        ),
+        "/admin/status": status(49),
         "/admin/usage": [DayUsage("2030-01-02", "2", "home-hub", 412, 181_000, 6)],
         "/admin/runs": [
             RunRow("a", "workflow", "laptop", "A teaser for the bakery", "running", 0.4, NOON),
@@ -135,9 +190,12 @@ SCREENS = {
     "chat-settings": (["ctrl+s"], "System prompt"),
     "monitor": (["f3"], "peak"),
     "models": (["f4"], "All layers"),
+    "quantizations": (["f4", "f", "a", "slash", "b", "enter"], "Q8_0"),
+    "settings": (["f12"], "Requests a minute"),
     "keys": (["f5"], "home-hub"),
     "new-key": (["f5", "n"], "Days until"),
     "connect": (["f5", "c"], "YOUR_KEY"),
+    "share": (["f5", "p"], "Scan this"),
     "runs": (["f6"], "bakery"),
     "help": (["f1"], "Everywhere"),
 }

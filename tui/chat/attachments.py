@@ -3,19 +3,19 @@
 import base64
 import hashlib
 import mimetypes
+import os
+import re
+import shlex
+from contextlib import suppress
 from pathlib import Path
+from urllib.parse import urlsplit
+from urllib.request import url2pathname
 
 from msgspec import Struct
 
 from tui.client import Json
 
 MOST_BYTES = 200 << 20
-# Windows takes types from its registry, which lacks some of these, and calls TypeScript a video.
-_KINDS = {
-    **dict.fromkeys([".jpg", ".jpeg", ".png", ".webp", ".gif", ".bmp"], "image"),
-    **dict.fromkeys([".wav", ".mp3", ".m4a", ".flac", ".ogg", ".opus", ".aac", ".wma"], "audio"),
-    **dict.fromkeys([".mp4", ".mov", ".mkv", ".webm", ".avi", ".m4v", ".mpg", ".wmv"], "video"),
-}
 
 
 class Attached(Struct, frozen=True):
@@ -24,9 +24,8 @@ class Attached(Struct, frozen=True):
     sha256: str
 
     @classmethod
-    def of(cls, typed: str) -> "Attached":
-        """Raises OSError. A file dropped on a terminal arrives in quotes."""
-        path = Path(typed.strip().strip("\"'")).expanduser().absolute()
+    def of(cls, path: Path) -> "Attached":
+        """Raises OSError."""
         return cls(str(path), hashlib.sha256(_read(path)).hexdigest())
 
     @property
@@ -45,14 +44,42 @@ class Attached(Struct, frozen=True):
             }
         media_type = mimetypes.guess_type(self.name)[0] or "application/octet-stream"
         uri = f"data:{media_type};base64,{base64.b64encode(data).decode()}"
-        if kind := _KINDS.get(Path(self.path).suffix.lower()):
-            return {"type": f"{kind}_url", f"{kind}_url": {"url": uri}}
+        # The server tells a picture, a sound and a document by their content.
         return {"type": "file", "file": {"filename": self.name, "file_data": uri}}
+
+
+def _path(word: str) -> Path:
+    if word.lower().startswith("file:/"):
+        address = urlsplit(word)
+        is_shared = os.name == "nt" and address.netloc not in ("", "localhost")
+        word = (rf"\\{address.netloc}" if is_shared else "") + url2pathname(address.path)
+    return Path(os.path.expanduser(word)).absolute()  # noqa: PTH111 (Path's raises for an unknown user)
+
+
+def paths_in(typed: str) -> list[Path]:
+    """One or several, as terminals paste what is dropped: bare, quoted, with backslashes, or as URLs."""
+    typed = typed.strip()
+    # Windows has backslashes in its paths, and PowerShell puts & before a quoted one and doubles a quote.
+    quoted = re.findall(r""""([^"]+)"|'((?:[^']|'')+)'|(\S+)""", typed.removeprefix("& "))
+    readings = [[typed], [double or single.replace("''", "'") or bare for double, single, bare in quoted]]
+    with suppress(ValueError):
+        readings.append(shlex.split(typed))
+    for words in filter(None, readings):
+        with suppress(OSError, ValueError):
+            paths = [_path(word) for word in words]
+            if all(path.exists() for path in paths):
+                return paths
+    raise OSError(0, "there is no such file")
+
+
+def attach(typed: str) -> list[Attached]:
+    """Raises OSError."""
+    return [Attached.of(path) for path in paths_in(typed)]
 
 
 def _read(path: Path) -> bytes:
     if not path.is_file():
-        raise OSError(0, "there is no such file")
+        raise OSError(0, "it is not a file")
     if path.stat().st_size > MOST_BYTES:
         raise OSError(0, f"it is over {MOST_BYTES >> 20} MB")
     return path.read_bytes()

@@ -3,6 +3,7 @@
 import re
 import uuid
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import msgspec
@@ -65,10 +66,21 @@ class Conversation(Struct, kw_only=True):
         ]
         return starts[len(starts) // 2] if starts else None
 
+    def _sent(self) -> list[Message]:
+        return [message for message in self.messages[self.left_out :] if message.content or message.files]
+
+    def file_at(self, param: str) -> tuple[Message, Attached] | None:
+        """The attachment that the server means by a place in `request`."""
+        if found := re.fullmatch(r"messages\[(\d+)\]\.content\[(\d+)\]", param):
+            with suppress(IndexError):
+                message = self._sent()[int(found[1]) - bool(self.system)]
+                return message, message.files[int(found[2])]
+        return None
+
     def request(self) -> Json:
         _, profile, thinking = PRESETS.get(self.preset, PRESETS["general"])
         system = [{"role": "system", "content": self.system}] if self.system else []
-        seen = [m.as_sent() for m in self.messages[self.left_out :] if m.content or m.files]
+        seen = [message.as_sent() for message in self._sent()]
         return {
             "model": self.model,
             "messages": system + seen,

@@ -11,7 +11,7 @@ from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 from textual.widgets import Input, Select, TextArea
 
-from tui.chat.attachments import Attached
+from tui.chat.attachments import Attached, attach
 from tui.chat.browser import Browser
 from tui.chat.composer import Composer
 from tui.chat.conversation import PRESETS, Conversation, Message
@@ -53,6 +53,7 @@ class ChatPane(Pane):
         self._receiving: asyncio.Task[None] | None = None
         self._editing: Message | None = None
         self._files: list[Attached] = []  # for the next message
+        self._warned: set[str] = set()  # the server repeats itself with every turn
 
     def compose(self) -> ComposeResult:
         yield from (self._transcript, self._composer)
@@ -94,6 +95,8 @@ class ChatPane(Pane):
         elif (text := self._composer.text.strip()) or self._files:
             if self._editing:
                 self.conversation.cut_at(self._editing)
+            if self._files:
+                self._warned.clear()
             self._editing = None
             self.conversation.say(text, self._files)
             self._files = []
@@ -115,6 +118,8 @@ class ChatPane(Pane):
         conversation, agreed = self.conversation, False
         while error := await self._generate():
             if error.code != "context_length_exceeded":
+                if await self._without_refused_file(error):
+                    continue
                 return
             conversation.messages.pop()
             start = conversation.later_start()
@@ -128,11 +133,40 @@ class ChatPane(Pane):
             if choice == "trim" and start:
                 conversation.left_out, agreed = start, True
                 continue
-            asked = conversation.messages.pop()
-            self._composer.text, self._files = asked.content, asked.files
-            await self.saver.save(conversation)
-            await self._open(self._fresh() if choice == "new" else conversation)
+            await self._take_back()
+            if choice == "new":
+                await self._open(self._fresh())
             return
+
+    async def _take_back(self) -> None:
+        """The last question returns to the composer, before whatever has been typed since."""
+        asked = self.conversation.messages.pop()
+        self._composer.text = "\n".join(filter(None, [asked.content, self._composer.text]))
+        self._composer.move_cursor(self._composer.document.end)
+        self._files = asked.files
+        await self.saver.save(self.conversation)
+        await self._open(self.conversation)
+
+    async def _without_refused_file(self, error: ApiError) -> bool:
+        """It would be refused again with every later message. Returns whether to ask again."""
+        conversation = self.conversation
+        asked = conversation.last("user")
+        if found := conversation.file_at(error.param):
+            message, file = found
+            message.files.remove(file)
+            self.tell(
+                f"{file.name} was taken off. {str(error).removeprefix(f'Invalid {error.param}: ')}",
+                error=True,
+            )
+        elif error.status == 413 and asked and asked.files:
+            message = asked
+            self.tell(f"{error} Esc takes the files off.", error=True)
+        else:
+            return False
+        conversation.messages.pop()
+        if message is asked:
+            await self._take_back()
+        return message is not asked
 
     async def _generate(self) -> ApiError | None:
         conversation = self.conversation
@@ -158,6 +192,9 @@ class ChatPane(Pane):
             message.note, problem = f"{error} Ctrl+R tries again.", error
         elif error:
             raise error
+        warnings = [warning for warning in self._reply.warnings if warning not in self._warned]
+        self._warned.update(warnings)
+        message.note = "\n".join(filter(None, [*warnings, message.note]))
         await self._transcript.follow(message, live=False)
         await self.saver.save(conversation)
         return problem
@@ -172,16 +209,16 @@ class ChatPane(Pane):
         self._label()
 
     def action_attach(self) -> None:
-        async def attach() -> None:
+        async def choose() -> None:
             typed = Input(placeholder="Type its path, or drop it here", id="path", compact=True)
             if values := await self.app.push_screen_wait(Form("Attach a file", "Attach", {"File": typed})):
                 try:
-                    self._files.append(await asyncio.to_thread(Attached.of, values["path"]))
+                    self._files += await asyncio.to_thread(attach, values["path"])
                 except OSError as error:
                     self.tell(f"Cannot attach {values['path']}: {error.strerror}.", error=True)
                 self._label()
 
-        self.attempt(attach())
+        self.attempt(choose())
 
     @on(Heading.Chosen)
     def _chosen(self, event: Heading.Chosen) -> None:
@@ -205,6 +242,7 @@ class ChatPane(Pane):
         if not self.busy and (message := message or self.conversation.last("assistant")):
             self._editing = None
             self.conversation.cut_at(message)
+            self._warned.clear()
             self._start_answer()
 
     def action_copy(self, message: Message | None = None) -> None:
@@ -221,6 +259,7 @@ class ChatPane(Pane):
 
     async def _open(self, conversation: Conversation) -> None:
         self.conversation, self._reply, self._editing = conversation, None, None
+        self._warned.clear()
         await self._transcript.show(conversation)
         self._label()
 

@@ -15,6 +15,7 @@ class Reply:
         self.model: str | None = None
         self.context_used: int | None = None
         self.doing = ""  # the tool that is running, and how far it has got
+        self.warnings: list[str] = []  # what the server left out of attachments
         self._tokens = 0
         self._first = self._last = 0.0
 
@@ -29,6 +30,7 @@ class Reply:
             async for chunk in chunks:
                 self.model = chunk["model"]
                 self.message.tool_results += chunk.get("sogni_tool_results", [])
+                self.warnings += [each["message"] for each in chunk.get("input_warnings", ())]
                 step = chunk.get("sogni_tool_progress")
                 self.doing = f"Running {step['tool']}: {step['progress']:.0%}" if step else ""
                 # With tools, the usage is a sum over rounds, and says nothing about the context.

@@ -21,6 +21,13 @@ def _memory(gauge: Json) -> Reading:
     return Reading(gauge["name"], used / max(total, 1), f"{used / 2**30:.1f}/{total / 2**30:.0f} GB")
 
 
+def _sensors(gpu: Json) -> Reading:
+    units = {"load_percent": "%", "celsius": "°C", "watts": "W"}
+    text = " ".join(f"{gpu[name]:.0f}{unit}" for name, unit in units.items() if gpu[name] is not None)
+    name = gpu["name"].removeprefix("NVIDIA ").removeprefix("GeForce ")
+    return Reading(name, (gpu["load_percent"] or 0) / 100, text or "no reading", more_is_worse=False)
+
+
 class MonitorPane(Pane):
     BINDINGS: ClassVar[list[BindingType]] = [
         Binding("c,delete", "cancel", "Cancel request", id="monitor.cancel")
@@ -73,6 +80,7 @@ class MonitorPane(Pane):
             [
                 Reading("CPU", status["cpu_percent"] / 100, f"{status['cpu_percent']:.0f}%"),
                 *map(_memory, [status["ram"], *status["gpus"]]),
+                *map(_sensors, status.get("gpu_sensors", ())),
                 Reading("Cache hits", hits, f"{hits:.0%}", more_is_worse=False),
                 *(
                     Reading(f"KV {kv['name']}", kv["used"] / kv["total"], f"{kv['used']}/{kv['total']}")

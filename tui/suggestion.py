@@ -1,0 +1,51 @@
+"""Offers the best model for this machine, for as long as the demo answers."""
+
+import contextlib
+
+from textual import work
+from textual.widgets import Static
+
+from tui.client import ApiError, Client, Json
+from tui.text import gigabytes, plain, speed
+
+
+class Suggestion(Static):
+    def __init__(self, client: Client) -> None:
+        super().__init__(id="suggestion")
+        self.model: Json | None = None
+        self.is_downloading = False
+        self.display = False
+        self._client = client
+        self._asked_for: str | None = None
+        self._status: Json = {}
+
+    def show_status(self, status: Json) -> None:
+        self._status = status
+        # Not while a model loads, which would disturb the measurement of the machine.
+        if status["default_model"] != self._asked_for and status["status"] != "loading":
+            self._asked_for, self.model = status["default_model"], None
+            self._ask()
+        self._draw()
+
+    @work(exclusive=True)
+    async def _ask(self) -> None:
+        with contextlib.suppress(ApiError):  # an older server has no such route
+            self.model = (await self._client.call("GET", "/admin/models/suggestion"))["model"]
+        self._draw()
+
+    def _draw(self) -> None:
+        self.display = bool(model := self.model)
+        if not model:
+            return
+        download = next(
+            (d for d in self._status["downloads"] if d["model"] == model["id"] and d["running"]), None
+        )
+        self.is_downloading = bool(download)
+        if download:
+            share = download["done"] / max(download["total"], 1)
+            text = f"Getting {model['name']}: {share:.0%}. The demo answers meanwhile. F8 stops."
+        else:
+            facts = f"{gigabytes(model['size'])}, {speed(model['tokens_per_second'])} tokens/s"
+            verb = "uses" if model["installed"] else "gets"
+            text = f"Best for this PC: {model['name']} ({facts}). F8 {verb} it."
+        self.update(plain(text))
