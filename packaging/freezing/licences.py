@@ -20,6 +20,10 @@ _CODECS = (
     "Whoever distributes this executable must follow that licence: https://www.gnu.org/licenses/gpl-3.0.txt\n"
     "The sources and build scripts are at https://github.com/PyAV-Org/pyav-ffmpeg"
 )
+_SPEECH = (
+    "Piper, and the espeak-ng within it, are under the GPL, version 3 or later. "
+    "The sources are at https://github.com/OHF-Voice/piper1-gpl and https://github.com/espeak-ng/espeak-ng"
+)
 
 
 def _distributions() -> list[metadata.Distribution]:
@@ -49,6 +53,7 @@ def _sections(python: Path, diffusion: bool) -> Iterator[tuple[str, str]]:
         if path.exists():
             yield "Python", path.read_text("utf-8", "replace")
     yield "FFmpeg and x264, in PyAV", _CODECS
+    yield "espeak-ng, in Piper", _SPEECH
     for package in [ENGINE, DIFFUSION][: 1 + diffusion]:
         with tarfile.open(source_archive(python, package)) as archive:
             for member in archive:
@@ -62,7 +67,8 @@ def _sections(python: Path, diffusion: bool) -> Iterator[tuple[str, str]]:
         texts = [
             file.read_binary().decode(errors="replace")
             for file in distribution.files or ()
-            if _LICENCE_FILE.match(file.name) and file.suffix not in (".py", ".pyc")
+            if (_LICENCE_FILE.match(file.name) or ".dist-info/licenses/" in file.as_posix())
+            and file.suffix not in (".py", ".pyc")
         ]
         stated = (
             distribution.metadata.get_all("License-Expression")

@@ -11,12 +11,14 @@ from pathlib import Path
 
 import tomlkit
 
+from appliance.engine.llama.kernels import library_path
 from appliance.errors import ApplianceError
 from appliance.models.config import CatalogueFile
 from appliance.models.discovery import id_for_file, shard_names
 from appliance.models.gguf_header import read_header
 from appliance.models.starter import packaged_starter
 from appliance.store.toml_file import TomlFile
+from bootstrap import kernels
 
 # Windows runs no larger executable, and PyInstaller's offsets have 32 bits.
 LARGEST_MODELS = 3_700_000_000
@@ -47,7 +49,11 @@ def embedded_files(model: Path | None, config: Path | None) -> dict[str, Path | 
         for table in document.get("models", {}).values():
             local = set() if "repo" in table else {"projector"}
             places = [(table, key) for key in ({"path", "template"} | local) & table.keys()]
-            places += [(table["parts"], role) for role in table.get("parts", ()) if local]
+            places += [
+                (table["parts"], role)
+                for role, part in table.get("parts", {}).items()
+                if local and isinstance(part, str)
+            ]
             places += [
                 (table["workflows"], task)
                 for task, name in table.get("workflows", {}).items()
@@ -76,8 +82,16 @@ def _libraries(wheel: Path) -> Iterator[tuple[str, bytes]]:
         for name in archive.namelist():
             if re.fullmatch(r"llama_cpp/lib/[^/]+\.(dll|dylib|so[.\d]*)", name):
                 yield Path(name).name, archive.read(name)
-    for runtime in _openmp_runtimes():
-        yield runtime.name, runtime.read_bytes()
+    for library in (*_kernels(), *_openmp_runtimes()):
+        yield library.name, library.read_bytes()
+
+
+def _kernels() -> list[Path]:
+    if path := library_path():
+        return [path]
+    if kernels.suit_this_machine():
+        raise ApplianceError("The CPU kernels are not installed. Delete .venv/done-kernels to compile them.")
+    return []
 
 
 def _openmp_runtimes() -> list[Path]:

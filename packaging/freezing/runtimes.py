@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from importlib import metadata
 from pathlib import Path
 
-# Distribution and module.
+# Distribution and modules.
 RUNTIMES = {
     "av": "av",
     "pillow": "PIL",
@@ -14,9 +14,18 @@ RUNTIMES = {
     "ctranslate2": "ctranslate2",
     "tokenizers": "tokenizers",
     "faster-whisper": "faster_whisper",
+    "piper-tts": "piper",
+    "pypdfium2": "pypdfium2 pypdfium2_raw pypdfium2_cfg pypdfium2_cli",
+    "firecrawl-anydoc": "anydoc",
+    "pi-heif": "pi_heif",
+    "chardet": "chardet",
+    "selectolax": "selectolax",
+    "uharfbuzz": "uharfbuzz",
 }
+RUNTIME_MODULES = " ".join(RUNTIMES.values()).split()
 _UNUSED = re.compile(
-    r"__pycache__|\.(pyi|pyx|pxd|h)$|^\.\.|^onnxruntime/(transformers|quantization|tools|datasets|capi/libonnxruntime\.)"
+    r"__pycache__|\.(pyi|pyx|pxd|pxi|c|h)$|^\.\.|^onnxruntime/(transformers|quantization|tools|datasets|capi/libonnxruntime\.)"
+    r"|^piper/(hebrew|train|img|templates)/"
 )
 
 

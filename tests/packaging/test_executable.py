@@ -15,22 +15,30 @@ import openai
 import psutil
 import pytest
 import tomlkit
+from wyoming.info import Describe
 
 from appliance import __version__
+from appliance.server.listener import claim
 from bootstrap.environment import module_arguments
 from bootstrap.native import ROOT
 from freezing.payload import embedded_files
 from freezing.windows_resources import ICON_SIZES
 from tests.api.test_structured import Weather, named
+from tests.page.test_files import assert_page_is_whole
 from tests.support import (
     clips,
+    documents,
     files,
     mcp_server,
+    offline,
     onnx_doubles,
+    photos,
     projectors,
     random_diffusion,
     random_models,
+    random_songs,
     samples,
+    voices,
 )
 from tests.support.allocations import allocated_bytes
 from tests.support.comfy import ComfyDouble
@@ -39,6 +47,7 @@ from tests.support.media_server import ended, reference, start, step
 from tests.support.server import Clients, Server, has_ended, wait_until
 from tests.support.terminal import Terminal, needs_tmux
 from tests.support.wine import UNDER_WINE
+from tests.support.wyoming_client import WyomingClient
 
 pytestmark = pytest.mark.timeout(1200)
 
@@ -139,6 +148,14 @@ def test_it_serves_the_sdk_schemas_and_tools(machine):
             == 200
         )
         assert "Tokyo" in machine.run("ask", "What is the capital of Japan?")
+        assert_page_is_whole(server.url)
+        rendered = server.http.post("/app/markdown", json={"texts": ["```rust\nfn\n```\nhttp://localhost"]})
+        assert "keyword" in rendered.text and "data-url" in rendered.text
+
+
+def one_for_each_library():
+    pictures = (make(photos.halves()) for make in (photos.heic, photos.avif))
+    return [*pictures, documents.pptx(), documents.html(), "Grüße".encode("cp1252")]
 
 
 @pytest.mark.frozen
@@ -169,16 +186,57 @@ def test_its_media_runtimes_work(machine):
             parts = [
                 {"type": "image_url", "image_url": picture},
                 {"type": "file", "file_data": samples.uri(samples.pdf("a"))},
+                *({"type": "file", "file_data": samples.uri(data)} for data in one_for_each_library()),
             ]
             assert server.chat(
                 model="seeing", messages=[{"role": "user", "content": parts}], max_tokens=1, sogni_tools=False
             )
             steps = [
-                step("add_subtitles", srt="0:00:00,0 --> 0:00:01,0\nHello"),
+                step("add_subtitles", srt="0:00:00,0 --> 0:00:01,0\nHello שלום"),
                 step("generate_music", prompt="a"),
             ]
             workflow = ended(server, start(server, steps, media_references=uploads))
             assert workflow["status"] == "completed", workflow["error"]
+
+
+@pytest.mark.frozen
+def test_it_speaks(machine):
+    port = claim("127.0.0.1", 0)[1]
+    voices.make_home(machine.home, f"mdns = false\nwyoming_port = {port}")
+    with machine.serve() as server:
+        machine.run("keys", "add", "house", "--address", "127.0.0.1")
+        with WyomingClient(port) as client:
+            client.send(Describe())
+            assert client.read().data["tts"][0]["voices"]
+        for form in ("mp3", "opus"):
+            sound = server.sdk.audio.speech.create(
+                model="tts-1", voice="alloy", input="**Thank you** very much.", response_format=form
+            )
+            assert voices.heard(server, sound.content) == "thank you very much"
+
+
+@pytest.mark.frozen
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a network namespace")
+def test_it_announces_wyoming(machine):
+    (machine.home / "settings.toml").write_text("wyoming_port = 10300")
+    serve = [machine.program, "serve", "--home", machine.home]
+    found = offline.attempts(
+        [sys.executable, "-m", "tests.support.announced", *serve], machine.folder / "user"
+    )
+    assert "224.0.0.251 port 5353" in found
+
+
+@pytest.mark.parametrize(
+    "build",
+    [pytest.param("machine", marks=pytest.mark.frozen), pytest.param("released", marks=pytest.mark.release)],
+)
+def test_it_makes_a_song(request, build):
+    machine, (model, decoder) = request.getfixturevalue(build), random_songs.yue2()
+    singer = {"backend": "songs", "path": str(model), "parts": {"decoder": str(decoder)}}
+    (machine.home / "models.toml").write_text(tomlkit.dumps({"models": {"singer": singer}}))
+    with machine.serve() as server:
+        workflow = ended(server, start(server, [step("generate_music", prompt="a", duration=10, steps=2)]))
+        assert workflow["status"] == "completed", workflow["error"]
 
 
 @pytest.mark.release
@@ -211,7 +269,9 @@ def test_it_runs_from_a_stick_downloads_and_tidies_up(machine):
         hub.repos["lab/tiny"] = {"tiny.gguf": b"weights"}
         assert "installed" in machine.run("models", "pull", "lab/tiny", HF_ENDPOINT=hub.url)
     assert [path.name for path in (machine.folder / "tmp").glob("_MEI*")] == ["_MEIanother"]
-    assert "Back ends" in machine.run("doctor")
+    report = machine.run("doctor")
+    assert "Back ends" in report
+    assert "Kernels: Appliance's, for avx" in report
 
 
 @pytest.mark.frozen
