@@ -20,6 +20,7 @@ SENTENCE = "Please turn on the light in the kitchen."
 GEMMA_SHA256 = "a5fd3b62230aa5ec60212297dc9d20eaa70578ac519e00d93a17e44c087a6818"
 PIPER_VOICE = "en_US-ljspeech-medium"
 MINILM, KOKORO = "sentence-transformers/all-MiniLM-L6-v2", "onnx-community/Kokoro-82M-v1.0-ONNX"
+SMOLVLM = "HuggingFaceTB/SmolVLM-256M-Instruct"
 # Of each model's weights.
 _SHA256 = {
     "openai/whisper-tiny": "7ebd0e69e78190ffe1438491fa05cc1f5c1aa3a4c4db3bc1723adbb551ea2395",
@@ -27,6 +28,7 @@ _SHA256 = {
     MINILM: "53aa51172d142c89d9012cce15ae4d6cc0ca6895895114379cacb4fab128d9db",
     "rhasspy/piper-voices": "6f52a751e2349abe7a76735eb09dc1875298c77ea2342ffd2fef79ff81b87f22",
     KOKORO: "8fbea51ea711f2af382e88c833d9e288c6dc82ce5e98421ea61c058ce21a34cb",
+    SMOLVLM: "74dea5904032e5ae99a2e0eef5179e6ac0f1dedc3ab0c7c2a5d4d387c843203e",
     "axe-core": "e6b0ce02b84d892e2e33e403485e7f3d6c29e2be6df65daf44d89ba564139745",
     "kokoro-js": "1f0d0383ef0349af0bd9440d81dc12abbea3a5392eb645283eda876f537f5860",
 }
@@ -138,6 +140,10 @@ def whisper(size="tiny"):
 
 def minilm_original():
     return _from_hub(MINILM, "model.safetensors", "tokenizer.json", "vocab.txt")
+
+
+def smolvlm_original():
+    return _from_hub(SMOLVLM, "model.safetensors", "tokenizer.json", "chat_template.json")
 
 
 def _piper_folder():

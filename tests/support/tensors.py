@@ -1,19 +1,23 @@
 """Reads a safetensors file."""
 
 import json
-import math
 
 import numpy as np
 
 
 def read_tensors(path):
-    """Those of 32-bit floats, by name."""
-    data = path.read_bytes()
+    """Those of 32-bit and brain floats, by name, all as 32-bit ones."""
+    data = memoryview(path.read_bytes())
     start = 8 + int.from_bytes(data[:8], "little")
+
+    def values(about):
+        stored = data[start:][slice(*about["data_offsets"])]
+        if about["dtype"] == "BF16":
+            stored = np.frombuffer(stored, np.uint16).astype(np.uint32) << 16
+        return np.frombuffer(stored, np.float32).reshape(about["shape"])
+
     return {
-        name: np.frombuffer(
-            data, np.float32, math.prod(about["shape"]), start + about["data_offsets"][0]
-        ).reshape(about["shape"])
-        for name, about in json.loads(data[8:start]).items()
-        if about.get("dtype") == "F32"
+        name: values(about)
+        for name, about in json.loads(bytes(data[8:start])).items()
+        if about.get("dtype") in ("F32", "BF16")
     }
