@@ -35,7 +35,7 @@ def worker(
     from appliance.engine.cores import default_threads
     from appliance.engine.llama.devices import devices_named, gpus, lend, local_devices, require_rpc
     from appliance.server.listener import claim
-    from appliance.service.addresses import is_loopback
+    from appliance.system.hosts import is_loopback
 
     require_rpc()
     lent = devices_named(device) if device else gpus() or [d for d in local_devices() if d.kind == "cpu"]

@@ -18,11 +18,12 @@ from appliance.models.catalogue import Catalogue
 from appliance.models.entry import ModelEntry
 from appliance.server.listener import claim, tls_files
 from appliance.server.supervisor import supervise
-from appliance.service.addresses import is_loopback, lan_addresses, lan_urls, local_url
+from appliance.service.addresses import lan_addresses, lan_urls, local_url
 from appliance.service.launch import Launch
 from appliance.service.sockets import bind
 from appliance.store.database import Database
 from appliance.system.files import when_free
+from appliance.system.hosts import is_loopback
 from appliance.system.windows.powershell import quote
 from appliance.tools.config import load_tool_config
 

@@ -8,6 +8,7 @@ from collections.abc import Iterable
 import psutil
 
 from appliance.store.settings import Settings
+from appliance.system.hosts import is_loopback
 
 EVERYWHERE = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 SERVICE_TYPE = "_appliance._tcp"  # in mDNS
@@ -54,10 +55,3 @@ def lan_urls(settings: Settings, addresses: Iterable[str]) -> list[str]:
     if settings.host in EVERYWHERE:
         return [url_at(settings, address) for address in addresses]
     return [] if is_loopback(settings.host) else [url_at(settings, settings.host)]
-
-
-def is_loopback(host: str | None) -> bool:
-    try:
-        return host == "localhost" or ipaddress.ip_address(host or "").is_loopback
-    except ValueError:
-        return False

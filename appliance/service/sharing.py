@@ -9,12 +9,13 @@ from collections.abc import Iterable
 
 from appliance.access.pairing import Pairing
 from appliance.errors import ApplianceError, Conflict, InvalidRequest, Unavailable
-from appliance.service.addresses import EVERYWHERE, SERVICE_TYPE, is_loopback, lan_addresses, url_at
+from appliance.service.addresses import EVERYWHERE, SERVICE_TYPE, lan_addresses, url_at
 from appliance.service.announcer import Announcer
 from appliance.service.launch import Launch
 from appliance.service.relay import Relay
 from appliance.service.sockets import bind
 from appliance.system.files import when_free
+from appliance.system.hosts import is_loopback
 
 log = logging.getLogger(__name__)
 

@@ -13,9 +13,9 @@ from appliance.access.callers import Caller
 from appliance.access.rate_limit import Allowance
 from appliance.api.http.routes import MONITORING, OWNER, PUBLIC, STORAGE, VECTORS
 from appliance.errors import Forbidden
-from appliance.service.addresses import is_loopback
 from appliance.service.services import Services
 from appliance.system.awake import staying_awake
+from appliance.system.hosts import is_loopback
 
 STORAGE_LIMIT = 600
 VECTORS_FACTOR = 100

@@ -2,7 +2,6 @@
 
 import asyncio
 import functools
-import ipaddress
 import secrets
 from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
@@ -21,6 +20,7 @@ from appliance.media.input.reader import Reader
 from appliance.media.process_pool import ProcessPool, Progress
 from appliance.models.config import Task
 from appliance.models.entry import ModelEntry
+from appliance.system.hosts import is_loopback
 
 MOST_WAITING = 16
 _STILL = ("image", "edit")
@@ -71,11 +71,7 @@ class MediaRequest:
 
 
 def _is_here(entry: ModelEntry) -> bool:
-    host = urlsplit(entry.config.url or "//localhost").hostname or ""
-    try:
-        return host == "localhost" or ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return False
+    return not entry.config.url or is_loopback(urlsplit(entry.config.url).hostname)
 
 
 def _share(progress: Progress, index: int, count: int, done: float) -> None:

@@ -15,9 +15,10 @@ from appliance.errors import ApplianceError, InvalidRequest
 from appliance.media.choice import ModelChoice
 from appliance.media.speech.voices import all_voices
 from appliance.models.entry import ModelEntry
-from appliance.service.addresses import is_loopback, lan_addresses, lan_urls
+from appliance.service.addresses import lan_addresses, lan_urls
 from appliance.service.programs.recipe import Endpoint, Program, Setup, Shell, as_text
 from appliance.service.services import Services
+from appliance.system.hosts import is_loopback
 
 
 class SetupRequest(Struct, kw_only=True):
