@@ -88,7 +88,9 @@ class ApplianceApp(App[None]):
     def compose(self) -> ComposeResult:
         with self._tabs:
             for name, pane in self.panes.items():
-                yield TabPane(f"{name.capitalize()} [dim]{_TABS[name].upper()}[/]", pane, id=name)
+                tab = TabPane(f"{name.capitalize()} [dim]{_TABS[name].upper()}[/]", pane, id=name)
+                tab.disable_messages(TabPane.Focused)  # a late one would bring its tab back to the front
+                yield tab
         yield from (self._state, self._suggestion, self._banner, Footer(show_command_palette=False))
 
     def on_mount(self) -> None:
@@ -177,15 +179,17 @@ class ApplianceApp(App[None]):
         self.chat.attempt(self.chat.refresh_models())
 
     def check_action(self, action: str, parameters: tuple[object, ...]) -> bool:
-        if action in ("tab", "help", "suggested", "server_settings") and len(self.screen_stack) > 1:
+        if action in ("help", "suggested", "server_settings") and len(self.screen_stack) > 1:
             return False
-        if action == "share" and len(self.screen_stack) > 1:
+        if action in ("tab", "share") and len(self.screen_stack) > 1:
             return isinstance(self.screen, Share)
         return self._is_owner or action not in ("tab", "game_mode", "share", "server_settings")
 
     def action_tab(self, name: str) -> None:
+        if isinstance(self.screen, Share):
+            self.screen.dismiss()
         if name != self._tabs.active:
-            self.set_focus(None)  # or the focus would pull its own tab back to the front
+            self.set_focus(None)  # or keys would go to the tab that is hidden
             self._tabs.active = name
 
     def action_help(self) -> None:

@@ -1,4 +1,5 @@
 import pytest
+from textual.events import DescendantFocus, Key
 
 from tests.service.test_load import endless
 from tests.support import files, projectors
@@ -6,6 +7,7 @@ from tests.support.hub import Hub
 from tests.support.media_server import ended, start, step
 from tests.support.server import Server
 from tests.tui.driver import opened
+from tui.share import Share
 
 pytestmark = [pytest.mark.anyio, pytest.mark.thorough]
 
@@ -45,6 +47,25 @@ async def test_from_first_launch_to_a_downloaded_model(home, tmp_path):
             await app.sees("Remove qwen3.5-2b?")
             await app.press("enter")
             await app.until(lambda: not list((home.root / "models").rglob("*.gguf")))
+
+
+async def test_a_tabs_key_leaves_the_qr_code_even_right_after_escape(server, tmp_path):
+    invitation = {"paired": [], "code": "A" * 8, "server_url": "", "qr": [], "addresses": [], "notes": []}
+    async with opened(server, tmp_path) as app:
+        for keys in (["f5"], ["escape", "f5"]):
+            await app.press("f2")
+            await app.app.push_screen(Share(app.app.client, invitation))
+            for key in keys:
+                app.app.post_message(Key(key, None))
+            await app.sees("Only this machine")
+
+
+async def test_a_late_report_of_focus_does_not_undo_a_change_of_tab(server, tmp_path):
+    async with opened(server, tmp_path) as app:
+        await app.press("f5")
+        app.app.chat.post_message(DescendantFocus(app.app.chat))
+        await app.pilot.pause(0.2)
+        await app.sees("Only this machine")
 
 
 async def test_one_key_gets_the_suggested_model_and_another_is_found_on_the_hub(home, tmp_path):
