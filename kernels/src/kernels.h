@@ -38,10 +38,10 @@ struct Query {
     float highest, total; // the softmax so far
 };
 
-// Queries that share a KV head, against some of its cells.
+// Queries against some cells of KV heads that lie side by side.
 struct Attention {
-    Query* queries;
-    int count;
+    Query* queries; // `count` for each head
+    int count, heads;
     const char *keys, *values;
     size_t key_stride, value_stride;
     int key_size, value_size;

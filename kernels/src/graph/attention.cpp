@@ -1,4 +1,5 @@
 // Attention, divided by KV head and by queries. When that leaves threads idle, the cells are divided too.
+// A few queries wait for memory, so their KV heads stay together, and the cache is read in order.
 #include <cmath>
 
 #include "graph/plan.h"
@@ -9,8 +10,8 @@ namespace {
 constexpr int FEWEST_CELLS = 256, CELL_MULTIPLE = 32;
 constexpr float LOWEST = -1e30f; // finite, so that a query which has seen nothing gets no NaN
 
-// The softmax of one query over one part of the cells. The sum of values follows it.
-struct Partial {
+// The softmax of one query over one part of the cells. The sum of values follows it, on a cache line's edge.
+struct alignas(64) Partial {
     float highest, total;
     float* values() { return reinterpret_cast<float*>(this + 1); }
 };
@@ -18,9 +19,10 @@ struct Partial {
 struct Division {
     const Tensor* out;
     const Scratch* scratch;
-    int group;  // heads for each KV head
-    int blocks; // of queries, for each KV head
-    int parts;  // of the cells
+    int group;    // heads for each KV head
+    int together; // KV heads in one piece
+    int blocks;   // of queries, for each KV head
+    int parts;    // of the cells
 
     size_t partial_bytes() const { return sizeof(Partial) + out->ne[0] * sizeof(float); }
 
@@ -56,7 +58,7 @@ struct Attend {
 
     void operator()(const Shares& shares) const {
         const Tensor* out = division.out;
-        const int heads = extent(out->src[1], 2) * extent(out, 3);
+        const int heads = extent(out->src[1], 2) / division.together * extent(out, 3);
         shares.each(heads * division.blocks * division.parts, [&](int piece) {
             const int rest = piece / division.parts;
             run(rest / division.blocks, rest % division.blocks, piece % division.parts, shares.thread);
@@ -67,20 +69,25 @@ struct Attend {
         const Tensor* out = division.out;
         const Tensor *q = out->src[0], *k = out->src[1], *v = out->src[2], *mask = out->src[3],
                      *rows = out->src[5];
-        const int kv_head = head_and_slice % extent(k, 2), slice = head_and_slice / extent(k, 2);
+        const int together = division.together;
+        const int kv_head = head_and_slice * together % extent(k, 2),
+                  slice = head_and_slice * together / extent(k, 2);
         const int group = division.group, first = block * MOST_QUERIES;
         const int count = std::min(MOST_QUERIES, group * extent(q, 1) - first);
-        const auto head_of = [&](int i) { return kv_head * group + (first + i) % group; };
+        const auto head_of = [&](int i) {
+            return (kv_head + i / count) * group + (first + i % count) % group;
+        };
+        const auto token_of = [&](int i) { return (first + i % count) / group; };
         const auto row_of = [&](int i) {
-            return (slice * out->ne[2] + (first + i) / group) * out->ne[1] + head_of(i);
+            return (slice * out->ne[2] + token_of(i)) * out->ne[1] + head_of(i);
         };
         const auto partial_of = [&](int i) {
             return division.partial(division.parts > 1 ? row_of(i) : thread * MOST_QUERIES + i, part);
         };
 
         Query queries[MOST_QUERIES];
-        for (int i = 0; i < count; i++) {
-            const int token = (first + i) / group, head = head_of(i);
+        for (int i = 0; i < together * count; i++) {
+            const int token = token_of(i), head = head_of(i);
             queries[i] = {at(q, token, head, slice),
                           mask ? at<uint16_t>(mask, token, head % mask->ne[2], slice % mask->ne[3]) : nullptr,
                           partial_of(i)->values(), LOWEST, 0};
@@ -88,17 +95,31 @@ struct Attend {
         }
         const int cells = rows ? extent(rows, 0) : extent(k, 1);
         const int part_cells = divided_up(divided_up(cells, division.parts), CELL_MULTIPLE) * CELL_MULTIPLE;
-        attend({queries, count, at<char>(k, 0, kv_head, slice / (q->ne[3] / k->ne[3])),
+        attend({queries, count, together, at<char>(k, 0, kv_head, slice / (q->ne[3] / k->ne[3])),
                 at<char>(v, 0, kv_head, slice / (q->ne[3] / v->ne[3])), k->nb[1], v->nb[1], extent(k, 0),
                 extent(v, 0), rows ? at<int32_t>(rows, slice) : nullptr, part * part_cells,
                 std::min(cells, (part + 1) * part_cells), float_parameter(out, 0), float_parameter(out, 2)});
-        for (int i = 0; i < count; i++) {
+        for (int i = 0; i < together * count; i++) {
             *partial_of(i) = {queries[i].highest, queries[i].total};
             if (division.parts == 1)
                 division.finish(row_of(i), 1, [&](int) { return partial_of(i); });
         }
     }
 };
+
+bool has_adjacent_heads(const Tensor* cache) {
+    return cache->nb[2] == cache->nb[0] * cache->ne[0] / (cache->type == Type::q8_0 ? 32 : 1);
+}
+
+// As many KV heads as one piece has room for, if each thread still gets some cells.
+int heads_together(const Tensor* q, const Tensor* k, const Tensor* v, int most_parts, int threads) {
+    const int heads = extent(k, 2), queries = extent(q, 2) / heads * extent(q, 1);
+    int together = has_adjacent_heads(k) && has_adjacent_heads(v) ? heads : 1;
+    while (together > 1 && (heads % together || together * queries > MOST_QUERIES ||
+                            heads / together * extent(q, 3) * most_parts < threads))
+        together--;
+    return together;
+}
 
 } // namespace
 
@@ -113,9 +134,11 @@ bool plan_attention(Plan& plan, int index) {
         return false;
 
     const int group = extent(q, 2) / extent(k, 2), blocks = divided_up(group * q->ne[1], MOST_QUERIES);
-    const int pieces = blocks * extent(k, 2) * extent(q, 3), cells = rows ? extent(rows, 0) : extent(k, 1);
-    const int parts = std::clamp(divided_up(4 * plan.threads, pieces), 1, std::max(1, cells / FEWEST_CELLS));
-    const Division division{out, &plan.partial_sums, group, blocks, parts};
+    const int most_parts = std::max(1, (rows ? extent(rows, 0) : extent(k, 1)) / FEWEST_CELLS);
+    const int together = heads_together(q, k, v, most_parts, plan.threads);
+    const int pieces = blocks * extent(k, 2) / together * extent(q, 3);
+    const int parts = std::clamp(divided_up(4 * plan.threads, pieces), 1, most_parts);
+    const Division division{out, &plan.partial_sums, group, together, blocks, parts};
     plan.partial_sums.need(division.partial_bytes() *
                            (parts > 1 ? row_count(out) * parts : plan.threads * MOST_QUERIES));
     plan.add(Attend{division, k->type == Type::f16 ? plan.target.attend_f16 : plan.target.attend_q8_0});

@@ -13,6 +13,14 @@ INLINE Floats mul(Floats a, Floats b) { return WIDE(mul_ps)(a, b); }
 INLINE Floats mul_add(Floats a, Floats b, Floats c) { return WIDE(fmadd_ps)(a, b, c); }
 INLINE Floats to_floats(Ints x) { return WIDE(cvtepi32_ps)(x); }
 
+// Or GCC would load it again for each use.
+INLINE Floats in_register(Floats x) {
+#if defined(__GNUC__) && !defined(__clang__) && !defined(KERNELS_EMULATED)
+    __asm__("" : "+v"(x));
+#endif
+    return x;
+}
+
 INLINE Ints splat32(int x) { return WIDE(set1_epi32)(x); }
 INLINE Ints splat8(int x) { return WIDE(set1_epi8)(static_cast<char>(x)); }
 INLINE Ints either(Ints a, Ints b) { return WIDE_BITS(or)(a, b); }
