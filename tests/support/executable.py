@@ -31,8 +31,8 @@ class Machine:
             name: str(path)
             for name, path in (places | {"PATH": folder / "none", "APPLIANCE_HOME": self.home}).items()
         }
-        self.env |= {name: os.environ[name] for name in ("SYSTEMROOT", "KMP_AFFINITY") if name in os.environ}
-        self.env |= {name: os.environ[name] for name in ("OMP_WAIT_POLICY",) if name in os.environ}
+        inherited = "SYSTEMROOT", "KMP_AFFINITY", "GOMP_SPINCOUNT"
+        self.env |= {name: os.environ[name] for name in inherited if name in os.environ}
         self.home.mkdir()
 
     def run(self, *arguments, **variables):
