@@ -10,7 +10,7 @@ import struct
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -42,6 +42,8 @@ class GgufHeader:
     metadata: dict[str, Any]
     tensor_bytes: dict[str, int]
     fills_in: bool = False  # it has tokens for writing between a prefix and a suffix
+    tensor_rows: dict[str, int] = field(default_factory=dict)
+    string_arrays: frozenset[str] = frozenset()  # keys; a long array keeps only its length
 
     @property
     def architecture(self) -> str:
@@ -115,16 +117,20 @@ class _Cursor:
 
 def _parse(cursor: _Cursor) -> GgufHeader:
     tensor_count, entry_count = cursor.number("Q"), cursor.number("Q")
-    metadata, fills_in = {}, False
+    metadata, fills_in, string_arrays = {}, False, set()
     for _ in range(entry_count):
         key, start = cursor.string(), cursor.offset
         metadata[key] = cursor.value(cursor.number("I"))
+        if cursor.data[start : start + 8] == struct.pack("<II", _ARRAY, _STRING):
+            string_arrays.add(key)
         if key in _MIDDLE_KEYS or (key == "tokenizer.ggml.tokens" and cursor.passed(_MIDDLE_TOKENS, start)):
             fills_in = True
-    starts = []
+    starts, rows = [], {}
     for _ in range(tensor_count):
         name = cursor.string()
-        cursor.skip(8 * cursor.number("I") + 4)  # its shape and type
+        shape = [cursor.number("Q") for _ in range(cursor.number("I"))]
+        rows[name] = shape[1] if len(shape) > 1 else 1
+        cursor.skip(4)  # its type
         starts.append((cursor.number("Q"), name))
     starts.sort()
     data_size = len(cursor.data) - cursor.offset
@@ -132,7 +138,7 @@ def _parse(cursor: _Cursor) -> GgufHeader:
         raise EOFError
     ends = [start for start, _ in starts[1:]] + [data_size]
     sizes = {name: end - start for (start, name), end in zip(starts, ends, strict=False)}
-    return GgufHeader(metadata, sizes, fills_in)
+    return GgufHeader(metadata, sizes, fills_in, rows, frozenset(string_arrays))
 
 
 @contextmanager

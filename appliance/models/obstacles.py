@@ -64,6 +64,11 @@ def is_in_ollamas_layout(header: GgufHeader) -> bool:
     architecture = header.architecture
     if architecture in _OLLAMAS_ARCHITECTURES:
         return True
+    if "tokenizer.ggml.precompiled_charsmap" in header.string_arrays:  # llama.cpp would abort the process
+        return True
+    if architecture == "gemma3n":
+        rows = header.tensor_rows.get("token_embd.weight")
+        return header.tensor_rows.get("per_layer_token_embd.weight", rows) != rows
     pattern = _OLLAMAS_TENSORS.get(architecture)
     if pattern and any(map(re.compile(pattern).match, header.tensor_bytes)):
         return True

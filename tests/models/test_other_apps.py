@@ -55,7 +55,7 @@ def create(tmp_path, user, monkeypatch):
     return create
 
 
-def stub(path, architecture, keys=None, tensors=("token_embd.weight",), vocabulary=True):
+def stub(path, architecture, keys=None, tensors=("token_embd.weight",), vocabulary=True, shapes=None):
     """A GGUF file with only these keys and names."""
     path.parent.mkdir(parents=True, exist_ok=True)
     writer = gguf.GGUFWriter(path, architecture)
@@ -64,7 +64,7 @@ def stub(path, architecture, keys=None, tensors=("token_embd.weight",), vocabula
     if vocabulary:
         writer.add_tokenizer_model("gpt2")
     for name in tensors:
-        writer.add_tensor(name, np.zeros(8, np.float32))
+        writer.add_tensor(name, np.zeros((shapes or {}).get(name, 8), np.float32))
     writer.write_header_to_file()
     writer.write_kv_data_to_file()
     writer.write_tensors_to_file()
@@ -136,6 +136,7 @@ def test_a_model_with_a_projector_layer_sees(home, create, tmp_path):
         ("gemma4", {}, "a.conv1d.0.weight"),
         ("mistral3", {}, "mm.linear_1.weight"),
         ("qwen3next", {}, "blk.0.ssm_dt"),
+        ("bert", {"tokenizer.ggml.precompiled_charsmap": ["A"] * 2000}, "token_embd.weight"),
     ],
 )
 def test_a_file_in_ollamas_own_layout_is_not_offered(home, create, tmp_path, architecture, keys, tensor):
@@ -143,6 +144,14 @@ def test_a_file_in_ollamas_own_layout_is_not_offered(home, create, tmp_path, arc
     assert chat_models(home) == set()
     with pytest.raises(ModelNotFound, match=r"Ollama's own layout.*appliance models pull OWNER/REPO"):
         Catalogue(home).installed("theirs")
+
+
+@pytest.mark.parametrize(("rows", "offered"), [(4, {"theirs:latest"}), (6, set())])
+def test_gemma_3n_is_offered_only_if_its_two_embeddings_agree(home, create, tmp_path, rows, offered):
+    tensors = ["token_embd.weight", "per_layer_token_embd.weight"]
+    model = stub(tmp_path / "a", "gemma3n", tensors=tensors, shapes={tensors[0]: (rows, 8), tensors[1]: (4, 16)})
+    create(f"{LIBRARY}/theirs/latest", model=model)
+    assert chat_models(home) == offered
 
 
 def test_the_engine_does_not_know_ollamas_own_architectures(tmp_path):
