@@ -296,3 +296,20 @@ def test_a_gif_takes_captions_and_letters_without_a_font_are_reported(media_serv
     workflow = ended(media_server, start(media_server, steps, media_references=gif))
     assert workflow["status"] == "completed", workflow["error"]
     assert "U+E1234" in str(workflow) and "U+E1235" in str(workflow)
+
+
+@pytest.mark.thorough
+def test_an_srt_file_in_any_encoding_gives_the_same_captions(media_server):
+    text = "1\r\n00:00:00,000 --> 00:00:01,000\r\nSchöne Grüße aus München\r\n"
+    gif = [{"kind": "video", "data_uri": uri(photos.animation([RED, BLUE]))}]
+
+    def captioned(srt):
+        steps = [step("add_subtitles", srt=srt)]
+        return ended(media_server, start(media_server, steps, media_references=gif))
+
+    def clip(srt):
+        return media_server.http.get(captioned(srt)["artifacts"][0]["url"]).content
+
+    assert clip(uri(text.encode("cp1252"))) == clip(uri(text.encode("utf-16"))) == clip(text)
+    assert clip(text) != clip(text.replace("ü", "u"))
+    assert "Invalid srt" in str(captioned("data:;base64,?")["error"])

@@ -1,8 +1,10 @@
 """Tools that cut, join and draw on video. Only new footage needs a model."""
 
+import asyncio
 from typing import Any
 
 from appliance.media.assets import Asset
+from appliance.media.input import sources
 from appliance.media.input.transcript import Dictation
 from appliance.tools.creative.declaring import INDEX, SECONDS, creative
 from appliance.tools.creative.making import Maker
@@ -189,6 +191,19 @@ async def overlay_video(arguments: Arguments, context: ToolContext) -> Outcome:
     return maker.outcome([await maker.edit(overlay, video=video, overlays=items)])
 
 
+async def _srt_text(maker: Maker) -> str | None:
+    """A data URI holds a file as it was saved, in any encoding."""
+    from appliance.media.input.plain_text import read_text
+
+    srt: str | None = maker.arguments.get("srt")
+    if srt and srt.startswith("data:"):
+        with sources.blamed_on("srt"):
+            data = await asyncio.to_thread(sources.decode_inline, srt)
+            srt, warnings = await maker.context.reader.decode(read_text, data)
+        maker.warnings += warnings
+    return srt
+
+
 @creative(
     TOOLS,
     "Burn subtitles into a video, from cues or from SRT text.",
@@ -207,7 +222,7 @@ async def add_subtitles(arguments: Arguments, context: ToolContext) -> Outcome:
 
     maker = Maker(arguments, context)
     cues = arguments.get("cues")
-    srt = arguments.get("srt")
+    srt = await _srt_text(maker)
     video = await maker.pick("video", arguments.get("sourceVideoIndex"))
     if not (cues or srt) and arguments.get("auto_transcribe"):
         heard = await context.reader.transcribe(
