@@ -139,3 +139,10 @@ def test_a_write_that_was_put_off_is_made_at_the_end(tmp_path):
     with opened(tmp_path) as store:
         assert store.best("model", None, [*range(1050)], in_ram=False)[1] == 1050
     assert len(list(tmp_path.rglob("*.val"))) == 1
+
+
+def test_a_request_that_comes_as_the_cache_closes_gets_a_miss(tmp_path):
+    with opened(tmp_path, ram=1) as store:
+        store.add(snapshot := Snapshot("model", None, array("i", range(1000)), 0, [], [bytearray(MB)]))
+    store.fetch(snapshot)
+    assert snapshot.blobs is None

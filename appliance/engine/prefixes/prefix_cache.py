@@ -23,6 +23,7 @@ class PrefixCache:
         self._disk_thread = ThreadPoolExecutor(1, "prefix-disk")
         self._snapshots = dict.fromkeys(self._disk.entries())  # the least recently used first
         self._unwritten: set[Snapshot] = set()
+        self._closed = False
 
     def held_bytes(self) -> int:
         with self._lock:
@@ -109,14 +110,18 @@ class PrefixCache:
             self._trim()
 
     def fetch(self, snapshot: Snapshot) -> None:
-        """Blocks while its state is brought into RAM."""
+        """Blocks while its state is brought into RAM. Once the cache is closing, it stays a miss."""
 
         def read() -> None:
             if not snapshot.blobs:
                 snapshot.blobs = self._disk.read(snapshot)
             self.used(snapshot, worked=bool(snapshot.blobs), trim=False)
 
-        self._disk_thread.submit(read).result()
+        with self._lock:
+            if self._closed:
+                return
+            reading = self._disk_thread.submit(read)
+        reading.result()
 
     def used(self, snapshot: Snapshot, *, worked: bool, trim: bool = True) -> None:
         with self._lock:
@@ -148,6 +153,7 @@ class PrefixCache:
     def close(self) -> None:
         """Writes what was put off, and waits for all of it."""
         with self._lock:
+            self._closed = True
             for snapshot in list(self._snapshots):
                 if (
                     snapshot.scope is None
