@@ -20,8 +20,8 @@ def open_session(path: Path, threads: int | None, *, cpu_only: bool = False) -> 
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads = threads or 0
     options.log_severity_level = _ERRORS_ONLY
-    # Threads that spin while idle would take cores from other networks, and from chat.
-    options.add_session_config_entry("session.intra_op.allow_spinning", "0")
+    # Waking threads for each small operator is slow, but between runs they must leave the cores to chat.
+    options.add_session_config_entry("session.force_spinning_stop", "1")
     wanted = _PROVIDERS[-1:] if cpu_only else _PROVIDERS
     providers = [name for name in wanted if name in onnxruntime.get_available_providers()]
     options.enable_mem_pattern = "DmlExecutionProvider" not in providers  # DirectML cannot use it

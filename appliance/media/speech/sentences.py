@@ -7,6 +7,7 @@ import regex
 from sentence_stream import SentenceBoundaryDetector
 
 LONGEST_SENTENCE = 300  # characters; time and memory grow with it, and voices hurry through longer ones
+SHORT_SENTENCE = 50
 
 _FENCE = regex.compile(r"\s*(`{3,}|~{3,})[^`]*$")
 _MARKER = regex.compile(r"\s*(?:(?:>|#{1,6}\s|[-*+•]\s|\[[ xX]\]\s)\s*)*")
@@ -113,3 +114,15 @@ class Sentences:
 def sentences_of(text: str) -> list[str]:
     sentences = Sentences()
     return sentences.add(text) + sentences.finish()
+
+
+def short_ones_joined(sentences: list[str]) -> list[str]:
+    """Up to an ordinary sentence's length. The first stays alone, as the listener waits for it."""
+    pieces: list[str] = []
+    for sentence in sentences:
+        follows_short = len(pieces) > 1 and len(pieces[-1]) <= SHORT_SENTENCE and pieces[-1][-1] in ".!?"
+        if follows_short and len(sentence) <= SHORT_SENTENCE:
+            pieces[-1] += f" {sentence}"
+        else:
+            pieces.append(sentence)
+    return pieces

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from appliance.errors import InvalidRequest
-from appliance.media.speech.sentences import sentences_of
+from appliance.media.speech.sentences import sentences_of, short_ones_joined
 from appliance.media.speech.voices import Voice
 from appliance.media.warm_process import WarmProcess
 from appliance.store.settings import Settings
@@ -39,7 +39,8 @@ def checked_sentences(voice: Voice, text: str, param: str | None = None) -> list
         raise nothing_to_say(param)
     for sentence in sentences:
         require_script(voice, sentence, param)
-    return sentences
+    # Each run of Kokoro also makes a third of a second of silence, at the cost of as much speech.
+    return short_ones_joined(sentences) if voice.entry.config.backend == "kokoro" else sentences
 
 
 def _synthesize(voice: Voice, sentence: str, speed: float, cpu_only: bool) -> bytes:

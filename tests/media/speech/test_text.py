@@ -6,7 +6,7 @@ import pytest
 
 from appliance.media.speech.english import as_spoken
 from appliance.media.speech.phonemes import kokoro_phonemes
-from appliance.media.speech.sentences import LONGEST_SENTENCE, Sentences, sentences_of
+from appliance.media.speech.sentences import LONGEST_SENTENCE, Sentences, sentences_of, short_ones_joined
 
 REPLY = """# Today \N{SUN BEHIND CLOUD}
 
@@ -93,3 +93,10 @@ def test_english_as_a_person_says_it(written, said):
 
 def test_phonemes_are_in_kokoros_alphabet_and_i_is_stressed():
     assert kokoro_phonemes("I know my idea.", "en-US") == "ˌI nˈO mI Idˈiə."  # noqa: RUF001
+
+
+def test_short_sentences_are_joined_but_not_the_first_or_a_heading():
+    short, long = "The door is locked.", "It will rain this afternoon, and again for most of the night."
+    assert short_ones_joined([short] * 5) == [short, " ".join([short] * 3), short]
+    apart = [short, "Today", short, long, short]
+    assert short_ones_joined(apart) == apart
