@@ -62,13 +62,18 @@ def _shared_folder() -> Path:
     return shared
 
 
-def run_pytest(arguments: list[str]) -> int:
+def prepare_layers() -> list[Path]:
+    """The shared folder, then the layers."""
     _require_host()
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(143))  # so that the scratch folders are deleted
     with ThreadPoolExecutor(4) as pool:
         makers = (_shared_folder, engine_layer, kernels_layer, python_layer, system_layer)
         steps = [pool.submit(step) for step in makers]
-        shared, *layers = (step.result() for step in steps)
+        return [step.result() for step in steps]
+
+
+def run_pytest(arguments: list[str]) -> int:
+    shared, *layers = prepare_layers()
 
     # Temporary files are beside the test files, so that tests can link to those.
     with scratch_folder() as scratch, scratch_folder(shared) as temporary:

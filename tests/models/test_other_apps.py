@@ -149,7 +149,9 @@ def test_a_file_in_ollamas_own_layout_is_not_offered(home, create, tmp_path, arc
 @pytest.mark.parametrize(("rows", "offered"), [(4, {"theirs:latest"}), (6, set())])
 def test_gemma_3n_is_offered_only_if_its_two_embeddings_agree(home, create, tmp_path, rows, offered):
     tensors = ["token_embd.weight", "per_layer_token_embd.weight"]
-    model = stub(tmp_path / "a", "gemma3n", tensors=tensors, shapes={tensors[0]: (rows, 8), tensors[1]: (4, 16)})
+    model = stub(
+        tmp_path / "a", "gemma3n", tensors=tensors, shapes={tensors[0]: (rows, 8), tensors[1]: (4, 16)}
+    )
     create(f"{LIBRARY}/theirs/latest", model=model)
     assert chat_models(home) == offered
 

@@ -41,7 +41,8 @@ def cached(name, make):
     if not (folder / name).exists():
         with tempfile.TemporaryDirectory(dir=folder) as scratch:
             make(Path(scratch, name))
-            Path(scratch, name).replace(folder / name)
+            if not (folder / name).exists():  # another worker may have made it, and be using it
+                Path(scratch, name).replace(folder / name)
     return folder / name
 
 
