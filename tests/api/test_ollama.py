@@ -1,12 +1,14 @@
 import io
 import json
 import math
+import re
 from datetime import UTC, datetime
 
 import ollama
 import pytest
 from PIL import Image
 
+from appliance.api.ollama.context import as_context, turns_of
 from appliance.api.ollama.keep_alive import seconds_kept
 from appliance.errors import InvalidRequest
 from tests.support import samples, weather
@@ -65,6 +67,48 @@ def test_generate_on_the_real_model(server, stream):
         "Oslo",
         "Rome",
     )
+
+
+@both_ways
+def test_generate_goes_on_from_its_context(qwen, stream):
+    def generate(prompt, **options):
+        qwen.will_say("Noted, é.")
+        return lines(client(qwen).generate, stream, prompt=prompt, **options)[-1].context
+
+    context = generate("I am Åsa.", system="RULES")
+    assert max(context) < 2**31
+    context = generate("Who am I?", context=context)
+    said = ["RULES", "I am Åsa.", "Noted, é.", "Who am I?"]
+    assert re.search("<.im_end.>.*".join(map(re.escape, said)), qwen.prompts[0], re.DOTALL)
+    generate("Again?", context=context, system="OTHERS")
+    assert [word in qwen.prompts[0] for word in ("RULES", "OTHERS", "Åsa")] == [False, True, True]
+
+
+def test_a_context_loses_the_turns_that_no_longer_fit(qwen):
+    size, context = client(qwen).ps().models[0].context_length, None
+    for number in range(5):
+        qwen.will_say("Hi.")
+        prompt = f"TURN-{number}" + " the" * (size // 3)
+        context = client(qwen).generate("default", prompt, system="RULES", context=context).context
+    assert [text[:6] for _, text in turns_of(context)] == ["RULES", "TURN-3", "Hi.", "TURN-4", "Hi."]
+
+
+@pytest.mark.parametrize(
+    "context",
+    [[1, 2, 3], [-1], [2**40], as_context([("user", "Hello")])[:-2], as_context([("user", "a" * (5 << 20))])],
+    ids=["tokens", "negative", "large", "cut off", "too long"],
+)
+def test_a_context_from_elsewhere_is_refused(qwen, context):
+    response = qwen.http.post("/api/generate", json={"prompt": "Hi", "context": context})
+    assert (response.status_code, "Leave it out" in response.json()["error"]) == (400, True)
+
+
+def test_a_template_of_the_prompt_alone_means_raw(qwen):
+    qwen.will_say(" 3")
+    reply = client(qwen).generate("default", "1, 2,", template="{{ .Prompt }}")
+    assert (qwen.prompts[0], reply.response, reply.context) == ("1, 2,", " 3", None)
+    with pytest.raises(ollama.ResponseError, match="set raw"):
+        client(qwen).generate("default", "1, 2,", template="[INST] {{ .Prompt }}")
 
 
 def test_an_image(senses):

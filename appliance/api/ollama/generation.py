@@ -33,6 +33,7 @@ class _LineWriter(Writer[Event]):
         self._body = body
         self._started, self._reason = Started(body.model or "", Usage()), "stop"
         self._calls = itertools.count()
+        self._answer: list[str] = []
         self._arrived = self._loaded = self._first = time.monotonic_ns()
 
     def headers(self) -> dict[str, str]:
@@ -88,7 +89,9 @@ class _LineWriter(Writer[Event]):
             self._loaded = self._first = time.monotonic_ns()
         elif self._first == self._loaded:
             self._first = time.monotonic_ns()
-        if isinstance(event, Finished):
+        if isinstance(event, Text):
+            self._answer.append(event.text)
+        elif isinstance(event, Finished):
             self._reason = "length" if event.reason == "length" else "stop"
         return event
 
@@ -101,7 +104,12 @@ class _LineWriter(Writer[Event]):
         return msgspec.json.encode(problem.ollama_body() if problem else self.whole([])) + b"\n"
 
     def whole(self, events: list[Event]) -> Json:
-        return self.line(events, self._reason)
+        body, line = self._body, self.line(events, self._reason)
+        if isinstance(body, OllamaGenerate) and (
+            context := body.next_context("".join(self._answer), self._started.dropped)
+        ):
+            line["context"] = context
+        return line
 
 
 def _answer(request: ApiRequest, body: OllamaChat | OllamaGenerate) -> ASGIResponse:

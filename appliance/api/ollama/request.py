@@ -1,7 +1,8 @@
 """The bodies of /api/chat and /api/generate, and how they become a conversation."""
 
+import re
 from dataclasses import replace
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from msgspec import Meta, Struct, field
 
@@ -17,8 +18,8 @@ from appliance.api.http.translation import (
     effort_variables,
     ends_in_a_begun_reply,
     stop_strings,
-    unsupported,
 )
+from appliance.api.ollama.context import Turn, as_context, turns_of
 from appliance.api.ollama.keep_alive import KeepAlive
 from appliance.api.openai.tool_types import WireCall, WireTool, tool_specs
 from appliance.chat.conversation import Conversation, Message, RawPrompt, Role, Schema, ToolCall
@@ -32,6 +33,7 @@ _ROLES: dict[str, Role] = {
     "assistant": "assistant",
     "tool": "tool",
 }
+_ONLY_THE_PROMPT = re.compile(r"\{\{-? *\.Prompt *-?\}\}")  # how clients asked before there was `raw`
 
 
 class OllamaOptions(SharedSamplers, kw_only=True):
@@ -137,24 +139,37 @@ class OllamaGenerate(OllamaRequest, kw_only=True):
     system: str = ""
     raw: bool = False
     images: list[str] = field(default_factory=list)
-    # Known, but refused unless they ask for nothing.
     template: str = ""
-    context: list[Any] | None = None
+    context: list[int] = field(default_factory=list)
+
+    def turns(self) -> list[Turn]:
+        """Up to this prompt. Empty for one that is continued as it stands."""
+        if self.template and not _ONLY_THE_PROMPT.fullmatch(self.template):
+            raise invalid("template", "Go templates are not run here. Write the prompt out, and set raw.")
+        if self.raw or self.suffix or self.template:
+            if self.images or self.context:
+                place = "images" if self.images else "context"
+                raise invalid(place, "A raw prompt, or one with a suffix or a template, is text alone.")
+            return []
+        turns = turns_of(self.context)
+        if self.system:
+            turns = [("system", self.system), *(turn for turn in turns if turn[0] != "system")]
+        return [*turns, ("user", self.prompt)]
 
     def conversation(self) -> Conversation | None:
-        unsupported(self, "template", "context")
         if not (self.prompt or self.images or self.suffix):
             return None
         attachments = Attachments()
-        if self.raw or self.suffix:
-            if self.images:
-                raise invalid("images", "A raw prompt, or one with a suffix, is text alone.")
-            return replace(
-                self._conversation([], attachments),
-                raw=(RawPrompt(self.prompt, self.suffix),),
-                thinking=False,
-            )
+        if not (turns := self.turns()):
+            raw = (RawPrompt(self.prompt, self.suffix),)
+            return replace(self._conversation([], attachments), raw=raw, thinking=False)
         asked = Message("user", _with_images(self.prompt, self.images, attachments, ""))
-        return self._conversation(
-            [Message("system", self.system), asked] if self.system else [asked], attachments
-        )
+        return self._conversation([*(Message(*turn) for turn in turns[:-1]), asked], attachments)
+
+    def next_context(self, answer: str, dropped: int) -> list[int]:
+        """Without the oldest turns that did not fit, so that it stops growing."""
+        if not (turns := self.turns()):
+            return []
+        system = [turn for turn in turns if turn[0] == "system"]
+        others = [turn for turn in turns if turn[0] != "system"]
+        return as_context([*system, *others[dropped:], ("assistant", answer)])
