@@ -7,6 +7,7 @@ from typing import TypeVar
 from appliance.access.callers import Caller
 from appliance.chat.conversation import MARKER, Conversation
 from appliance.chat.model import ChatModel
+from appliance.chat.tool_names import PlainNames
 from appliance.chat.vectors import VectorModel
 from appliance.engine.llama.model import Vocabulary
 from appliance.errors import ModelNotFound
@@ -27,7 +28,8 @@ async def _rendered(
     async with model_lease(services, request.caller, entry) as lease:
         await attachments.check(services, request, entry)
         model = await lease.acquire()
-        return await asyncio.to_thread(use, model, await attachments.read(services, request, model))
+        said = await attachments.read(services, request, model)
+        return await asyncio.to_thread(use, model, PlainNames(said.tools).applied(said))
 
 
 async def count_prompt(services: Services, request: ReplyRequest) -> int:

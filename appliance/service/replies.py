@@ -3,9 +3,11 @@
 import asyncio
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
+from dataclasses import replace
 
 from appliance.chat.events import Event, Started
 from appliance.chat.generate import generate_all
+from appliance.chat.tool_names import PlainNames
 from appliance.service.admission import metered, model_lease
 from appliance.service.requests import ReplyRequest
 from appliance.service.services import Services
@@ -20,6 +22,8 @@ async def reply(services: Services, request: ReplyRequest) -> AsyncGenerator[Eve
         recording.replay_record(services, request, entry.id) as record,
     ):
         state = tracked.request_state
+        names = PlainNames(request.conversation.tools)
+        request = replace(request, conversation=names.applied(request.conversation))
         request = await attachments.identify(services, request)
         async with model_lease(services, caller, entry) as lease:
             await attachments.check(services, request, entry)
@@ -51,6 +55,7 @@ async def reply(services: Services, request: ReplyRequest) -> AsyncGenerator[Eve
                     if tracked.first_token is None:
                         seconds = services.activity.answered(tracked)
                         services.metrics.first_token.labels(entry.id).observe(seconds)
+                    event = names.restored(event)
                     if record:
                         record.add(event)
                     yield event

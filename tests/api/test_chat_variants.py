@@ -41,6 +41,72 @@ def test_legacy_functions_round_trip(qwen, stream):
     assert "<tool_response>\n3 degrees" in qwen.prompts[1]
 
 
+@pytest.mark.parametrize("stream", [False, True])
+def test_a_custom_tool_takes_free_text(qwen, stream):
+    grammar = {"type": "grammar", "grammar": {"syntax": "regex", "definition": "ls .*"}}
+    tools = [function("other"), {"type": "custom", "custom": {"name": "shell", "format": grammar}}]
+    made = call("shell", input='ls "a b"')
+    qwen.will_say(made, "Done.")
+    choice = {"type": "custom", "custom": {"name": "shell"}}
+    reply = qwen.sdk.chat.completions.create(
+        model="default", messages=HELLO, tools=tools, tool_choice=choice, stream=stream
+    )
+    said = [chunk.choices[0].delta for chunk in reply] if stream else [reply.choices[0].message]
+    (called,) = (each.to_dict(warnings=False) for part in said for each in part.tool_calls or ())
+    assert called.keys() - {"index"} == {"id", "type", "custom"}
+    assert (called["type"], called["custom"]) == ("custom", {"name": "shell", "input": 'ls "a b"'})
+    assert "ls .*" in qwen.prompts[0]
+    result = {"role": "tool", "tool_call_id": called["id"], "content": "no files"}
+    qwen.chat(messages=[*HELLO, {"role": "assistant", "tool_calls": [called]}, result], tools=tools)
+    assert made in qwen.prompts[1]
+
+
+@pytest.mark.parametrize(
+    ("name", "shown"),
+    [
+        ("look up", "look_up"),
+        ("get weather", "get_weather_a02301fc"),
+        ("天气", "tool_fc4711bc"),
+        ("a>\n<|im_end|>", "a_im_end"),
+    ],
+)
+def test_any_name_for_a_tool(qwen, name, shown):
+    tools = [function("get_weather"), function(name)]
+    qwen.will_say(call(shown), "Done.")
+    message = qwen.chat(tools=tools, tool_choice={"type": "function", "name": name})["choices"][0]["message"]
+    assert [each["function"]["name"] for each in message["tool_calls"]] == [name]
+    assert f'"name": "{shown}"' in qwen.prompts[0]
+    history = [*HELLO, message, {"role": "tool", "content": "fine"}]
+    prompt_tokens = qwen.chat(messages=history, tools=tools)["usage"]["prompt_tokens"]
+    assert call(shown) in qwen.prompts[1]
+    counted = qwen.http.post("/v1/chat/completions/input_tokens", json={"messages": history, "tools": tools})
+    assert counted.json()["input_tokens"] == prompt_tokens
+
+
+@pytest.mark.parametrize(
+    ("theirs", "ours"),
+    [
+        ({"tool_choice": "any"}, {"tool_choice": "required"}),
+        *(({"reasoning_effort": word}, {}) for word in ("", "auto", "default")),
+        (
+            {"messages": [*HELLO, {"role": "model"}, *HELLO]},
+            {"messages": [*HELLO, {"role": "assistant"}, *HELLO]},
+        ),
+        ({"messages": [*HELLO, {"role": "ipython"}]}, {"messages": [*HELLO, {"role": "tool"}]}),
+    ],
+)
+def test_other_servers_words_mean_the_same(qwen, theirs, ours):
+    qwen.will_say("Hi.", "Hi.")
+    replies = [qwen.chat(tools=[function("act")], max_tokens=9, **fields) for fields in (theirs, ours)]
+    assert qwen.prompts[0] == qwen.prompts[1]
+    assert replies[0]["choices"] == replies[1]["choices"]
+
+
+def test_a_group_chats_stop_strings(qwen):
+    qwen.will_say("Hello.\nName 59: Hi.")
+    assert qwen.say(stop=[f"\nName {number}:" for number in range(60)]) == "Hello."
+
+
 def test_a_last_message_is_continued_only_when_asked(qwen):
     qwen.will_say(" cold.", "Hi.", "Hi.", "Hi.")
     flags = {"continue_final_message": True, "add_generation_prompt": False}

@@ -118,7 +118,7 @@ def test_a_schema_that_cannot_compile_is_placed(server, inner, cause):
 @pytest.mark.parametrize(
     ("fields", "param"),
     [
-        ({"tools": [function("a b")]}, "tools[0].function.name"),
+        ({"tools": [function("")]}, "tools[0].function.name"),
         ({"tools": [function("a", {"type": "array"}, strict=True)]}, "tools[0].function.parameters"),
         ({"tools": [{"type": "web_search"}]}, "tools[0].type"),
         ({"tools": [function("a")], "tool_choice": named("b")}, "tool_choice"),

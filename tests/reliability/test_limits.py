@@ -78,8 +78,8 @@ PAST_THE_EDGE = {
     "nesting": (CHAT, lambda: io.BytesIO(b"[" * 65 + b"]" * 65), "64 levels"),
     "values": (CHAT, lambda: [0] * 250_001, "250000"),
     "messages": (CHAT, lambda: {"messages": HELLO * 10_001}, "10000"),
-    "tools": (CHAT, lambda: asking(tools=[*map(tool, range(257))]), "256"),
-    "stops": (CHAT, lambda: asking(stop=["a"] * 33), "32"),
+    "tools": (CHAT, lambda: asking(tools=[*map(tool, range(1025))]), "1024"),
+    "stops": (CHAT, lambda: asking(stop=["a"] * 257), "256"),
     "stop length": (CHAT, lambda: asking(stop="a" * 257), "256"),
     "user": (CHAT, lambda: asking(user="a" * 513), "512"),
     "choices": (CHAT, lambda: asking(n=129), "128"),
@@ -122,6 +122,12 @@ def test_just_past_a_limit(capped, name):
 def test_the_largest_body_fits(capped):
     photo = part("image", samples.png() + bytes((10 << 20) - len(samples.png())))
     assert capped.http.post(CHAT, json=asking(*[photo] * 20)).status_code == 200
+
+
+def test_the_most_tools_fit(capped):
+    body = asking({"text": "a"}, tools=[*map(tool, range(1024))], tool_choice="required")
+    response = capped.http.post(CHAT, json=body)
+    assert response.status_code == 200, response.text
 
 
 COUNT = "/v1/messages/count_tokens"

@@ -1,5 +1,6 @@
 """What the dialects share in turning a request into a conversation."""
 
+import json
 import re
 from collections.abc import Iterable
 from dataclasses import replace
@@ -10,14 +11,14 @@ from msgspec import Meta
 
 from appliance.api.http.body import decode_body, whole_characters
 from appliance.chat.conversation import Attachment, Conversation, Medium, ToolCall, ToolSpec
-from appliance.chat.formats.base import NAME_CHARACTER
 from appliance.errors import ApplianceError, InvalidRequest, invalid
 
 MOST_MESSAGES = 10_000
-MOST_TOOLS = 256
+MOST_TOOLS = 1024
+LONGEST_TOOL_NAME = 128
 
 StopString = Annotated[str, Meta(max_length=256)]
-StopStrings = Annotated[list[StopString], Meta(max_length=32)]
+StopStrings = Annotated[list[StopString], Meta(max_length=256)]
 EndUser = Annotated[str, Meta(max_length=512)]
 TopLogprobs = Annotated[int, Meta(ge=0, le=20)]
 ThinkingBudget = Annotated[int, Meta(ge=-1)]  # -1 states none
@@ -60,9 +61,8 @@ def checked_tools(
     specs: dict[str, ToolSpec] = {}
     for index, tool in enumerate(tools):
         place = f"tools[{index}]{inside}"
-        if not re.fullmatch(NAME_CHARACTER + "{1,128}", tool.name):
-            problem = "Expected a name of up to 128 letters, digits and the characters _ . / : -"
-            raise invalid(f"{place}.name", problem)
+        if not 0 < len(tool.name) <= LONGEST_TOOL_NAME:
+            raise invalid(f"{place}.name", f"Expected a name of 1 to {LONGEST_TOOL_NAME} characters.")
         # Go writes what is absent as null or "".
         parameters = {k: v for k, v in tool.parameters.items() if v not in (None, "")}
         kinds = parameters.get("type", "object")
@@ -76,6 +76,17 @@ def checked_tools(
             tool, parameters=parameters | ({} if kinds == "object" else {"type": "object"})
         )
     return tuple(specs.values())
+
+
+def custom_tool(name: str, description: str, grammar: str) -> ToolSpec:
+    """OpenAI's tool that takes free text. To a model, it is a function with one parameter."""
+    shown = f"\n\nThe input follows this grammar:\n{grammar}" if grammar else ""
+    parameters = {"type": "object", "properties": {"input": {"type": "string"}}, "required": ["input"]}
+    return ToolSpec(name, description + shown, parameters)
+
+
+def custom_input(call: ToolCall) -> str:
+    return str(json.loads(call.arguments)["input"])
 
 
 def earlier_call(call_id: str, name: str, arguments: str | dict[str, Any]) -> ToolCall:

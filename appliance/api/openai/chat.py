@@ -12,6 +12,7 @@ from appliance.api.openai.chat_audio import SpokenChatWriter
 from appliance.api.openai.chat_reply import ChatCompletion, ChatWriter
 from appliance.api.openai.chat_request import ChatRequest, TokenType
 from appliance.api.openai.speech import voice_name
+from appliance.api.openai.tool_types import custom_names
 from appliance.errors import InvalidRequest
 from appliance.media.input.sources import blamed_on
 from appliance.service.replies import reply
@@ -40,8 +41,14 @@ async def create_chat_completion(request: ApiRequest) -> ASGIResponse:
         media=request.media_state(),
         references=body.media_references or body.api_media_references,
     )
-    include_usage = body.stream_options.include_usage
-    writer = ChatWriter(body.n, body.logprobs, include_usage, body.figures(), legacy=bool(body.functions))
+    writer = ChatWriter(
+        body.n,
+        body.logprobs,
+        body.stream_options.include_usage,
+        body.figures(),
+        legacy=bool(body.functions),
+        custom_tools=custom_names(body.tools),
+    )
     if audio := body.speech():
         with blamed_on("audio"):
             name = voice_name(audio.voice)

@@ -2,10 +2,10 @@
 
 import secrets
 import time
+from collections.abc import Container
 from typing import Any
 
-from msgspec import UNSET, Struct, UnsetType
-from msgspec.structs import asdict
+from msgspec import UNSET, Struct, UnsetType, to_builtins
 
 from appliance.api.http.delivery import Writer, sse
 from appliance.api.http.errors import Problem
@@ -122,9 +122,11 @@ class ChatWriter(Writer[Event]):
         figures: StreamFigures,
         *,
         legacy: bool = False,
+        custom_tools: Container[str] = (),
     ) -> None:
         """`legacy` answers a request that had `functions`."""
         self._legacy = legacy
+        self._custom_tools = custom_tools
         self._figures = figures
         self._choices = range(choices)
         self._unfinished = set(self._choices)
@@ -156,7 +158,8 @@ class ChatWriter(Writer[Event]):
             case Called(call, choice):
                 index = self._calls[choice]
                 self._calls[choice] += 1
-                return self.delta(choice, {"tool_calls": [{"index": index} | asdict(WireCall.of(call))]})
+                whole = to_builtins(WireCall.of(call, self._custom_tools))
+                return self.delta(choice, {"tool_calls": [{"index": index} | whole]})
             case ToolRan(result, choice):
                 return self._chunk([_streamed_choice(choice, {})], sogni_tool_results=[result])
             case ToolProgress(call, done, choice):
@@ -218,7 +221,7 @@ class ChatWriter(Writer[Event]):
 
     def _choice(self, index: int, events: list[Event]) -> Choice:
         texts = [event for event in events if isinstance(event, Text)]
-        calls = [WireCall.of(event.call) for event in events if isinstance(event, Called)]
+        calls = [WireCall.of(event.call, self._custom_tools) for event in events if isinstance(event, Called)]
         message = ReplyMessage(
             content="".join(text.text for text in texts) or (None if calls else ""),
             tool_calls=calls or UNSET,

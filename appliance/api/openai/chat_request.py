@@ -1,6 +1,6 @@
 """The body of a chat completion, and how it becomes a conversation."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, cast
 
 from msgspec import Meta, Struct, field
 
@@ -27,7 +27,7 @@ from appliance.api.openai.tool_types import (
     WireTool,
     tool_specs,
 )
-from appliance.chat.conversation import Conversation, Message
+from appliance.chat.conversation import Conversation, Message, Role
 from appliance.errors import InvalidRequest, invalid
 from appliance.models.tiers import TaskProfile
 from appliance.service.requests import References
@@ -37,7 +37,7 @@ TokenType = Literal["auto", "spark", "sogni"]
 
 
 class ChatMessage(Struct):
-    role: Literal["developer", "system", "user", "assistant", "tool", "function"]
+    role: Literal["developer", "system", "user", "assistant", "tool", "function", "model", "ipython"]
     content: Content = None
     name: str | None = None
     reasoning_content: str | None = None
@@ -46,6 +46,11 @@ class ChatMessage(Struct):
     tool_calls: list[WireCall] = field(default_factory=list)
     function_call: CalledFunction | None = None
     audio: EarlierAudio | None = None
+
+    def __post_init__(self) -> None:
+        # Gemma's and Llama's own words, which llama-server passes on to their templates.
+        if self.role in ("model", "ipython"):
+            self.role = "assistant" if self.role == "model" else "tool"
 
 
 class ChatRequest(ThinkingFields, kw_only=True):
@@ -57,7 +62,7 @@ class ChatRequest(ThinkingFields, kw_only=True):
     task_profile: TaskProfile | None = None
     token_type: TokenType | None = None
     tools: Annotated[list[WireTool], Meta(max_length=MOST_TOOLS)] = field(default_factory=list)
-    tool_choice: Literal["none", "auto", "required"] | NamedChoice = "auto"
+    tool_choice: Literal["none", "auto", "required", "any"] | NamedChoice = "auto"
     parallel_tool_calls: bool = True
     response_format: ResponseFormat = field(default_factory=ResponseFormat)
     sogni_tools: bool | Literal["creative-tools", "creative-agent", "legacy", "none"] | None = None
@@ -79,7 +84,7 @@ class ChatRequest(ThinkingFields, kw_only=True):
         if self.top_logprobs and not self.logprobs:
             raise InvalidRequest("top_logprobs needs logprobs to be true.", param="top_logprobs")
         has_developer = any(message.role == "developer" for message in self.messages)
-        tools, choice = self.tools, self.tool_choice
+        tools, choice = self.tools, "required" if self.tool_choice == "any" else self.tool_choice
         if self.functions:
             if tools:
                 raise invalid("functions", "Send either this or tools.")
@@ -142,7 +147,7 @@ def _message(message: ChatMessage, attachments: Attachments, index: int) -> Mess
         text = message.audio.text(place)
     if message.role == "function":  # it has no id, and answers the message before it
         return Message("tool", text, name=message.name, tool_call_id=f"call_{index - 1}")
-    role = "system" if message.role == "developer" else message.role
+    role = cast(Role, "system" if message.role == "developer" else message.role)
     calls = tuple(call.as_call() for call in message.tool_calls)
     if (old := message.function_call) and not calls:
         calls = (earlier_call(f"call_{index}", old.name, old.arguments),)

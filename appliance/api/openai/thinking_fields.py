@@ -1,7 +1,7 @@
 """The fields with which a chat completion asks for thinking. Each server in OpenAI's style has its own."""
 
 from dataclasses import replace
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal, get_args
 
 from msgspec import Meta, Struct, field
 
@@ -28,7 +28,7 @@ class ThinkingObject(Struct):
 
 class ThinkingFields(SamplingFields, kw_only=True):
     chat_template_kwargs: dict[str, Any] = field(default_factory=dict)
-    reasoning_effort: Effort | None = None
+    reasoning_effort: Effort | Literal["", "auto", "default"] | None = None
     # Some clients put a flag or a word under these two names, which is ignored.
     reasoning: ReasoningObject | bool | str = field(default_factory=ReasoningObject)
     thinking: ThinkingObject | bool | str = field(default_factory=ThinkingObject)
@@ -41,7 +41,7 @@ class ThinkingFields(SamplingFields, kw_only=True):
     def with_thinking(self, conversation: Conversation) -> Conversation:
         reasoning = self.reasoning if isinstance(self.reasoning, ReasoningObject) else ReasoningObject()
         thinking = self.thinking if isinstance(self.thinking, ThinkingObject) else ThinkingObject()
-        effort = self.reasoning_effort or reasoning.effort
+        effort = self.reasoning_effort if self.reasoning_effort in get_args(Effort) else reasoning.effort
         budget = first_budget(
             *(self.reasoning_budget_tokens, self.thinking_budget_tokens, self.thinking_token_budget),
             *(self.thinking_budget, reasoning.max_tokens, thinking.budget_tokens),

@@ -1,11 +1,12 @@
 """Tools, calls and response formats on the wire."""
 
+from collections.abc import Container
 from dataclasses import replace
 from typing import Annotated, Any, Literal
 
-from msgspec import Meta, Struct, field
+from msgspec import UNSET, Meta, Struct, UnsetType, field
 
-from appliance.api.http.translation import MOST_TOOLS, checked_tools, earlier_call
+from appliance.api.http.translation import MOST_TOOLS, checked_tools, custom_input, custom_tool, earlier_call
 from appliance.chat.conversation import Conversation, Schema, ToolCall, ToolSpec
 from appliance.errors import InvalidRequest, invalid
 
@@ -17,9 +18,31 @@ class WireFunction(Struct):
     strict: bool = False
 
 
+class CustomGrammar(Struct):
+    definition: str = ""
+
+
+class CustomInputFormat(Struct):
+    grammar: CustomGrammar = field(default_factory=CustomGrammar)
+
+
+class WireCustomTool(Struct):
+    name: str
+    description: str = ""
+    format: CustomInputFormat = field(default_factory=CustomInputFormat)
+
+
 class WireTool(Struct):
-    function: WireFunction
-    type: Literal["function", ""] = "function"  # Go writes what is absent as ""
+    function: WireFunction | None = None
+    type: Literal["function", "custom", ""] = "function"  # Go writes what is absent as ""
+    custom: WireCustomTool | None = None
+
+    def spec(self, place: str) -> ToolSpec:
+        if self.type == "custom" and (custom := self.custom):
+            return custom_tool(custom.name, custom.description, custom.format.grammar.definition)
+        if self.type == "custom" or not (function := self.function):
+            raise invalid(f"{place}.{self.type or 'function'}", "This field is required.")
+        return ToolSpec(function.name, function.description, function.parameters, function.strict)
 
 
 class FunctionName(Struct):
@@ -27,7 +50,13 @@ class FunctionName(Struct):
 
 
 class ChosenTool(Struct):
-    function: FunctionName
+    function: FunctionName | None = None
+    custom: FunctionName | None = None
+    name: str = ""  # where Responses has it
+
+    @property
+    def chosen(self) -> str:
+        return named.name if (named := self.function or self.custom) else self.name
 
 
 class AllowedTools(Struct):
@@ -35,17 +64,16 @@ class AllowedTools(Struct):
     mode: Literal["auto", "required"] = "auto"
 
 
-class NamedChoice(Struct):
-    function: FunctionName | None = None
-    type: Literal["function", "allowed_tools"] = "function"
+class NamedChoice(ChosenTool):
+    type: Literal["function", "custom", "allowed_tools"] = "function"
     allowed_tools: AllowedTools | None = None
 
     def applied(self, conversation: Conversation) -> Conversation:
-        if self.type == "function" and self.function:
-            return replace(conversation, tool_choice="required", forced_tool=self.function.name)
-        if self.type == "function" or not self.allowed_tools:
+        if self.type != "allowed_tools" and self.chosen:
+            return replace(conversation, tool_choice="required", forced_tool=self.chosen)
+        if self.type != "allowed_tools" or not self.allowed_tools:
             raise invalid(f"tool_choice.{self.type}", "This field is required.")
-        allowed = {tool.function.name for tool in self.allowed_tools.tools}
+        allowed = {tool.chosen for tool in self.allowed_tools.tools}
         if unknown := allowed - {tool.name for tool in conversation.tools}:
             raise invalid("tool_choice", f"It allows {min(unknown)!r:.140}, which is not among the tools.")
         tools = tuple(tool for tool in conversation.tools if tool.name in allowed)
@@ -57,16 +85,31 @@ class CalledFunction(Struct):
     arguments: str | dict[str, Any] = "{}"
 
 
+class CalledCustomTool(Struct):
+    name: str
+    input: str = ""
+
+
 class WireCall(Struct, kw_only=True):
     id: str = ""
-    type: Literal["function"] = "function"
-    function: CalledFunction
+    type: Literal["function", "custom"] = "function"
+    function: CalledFunction | UnsetType = UNSET
+    custom: CalledCustomTool | UnsetType = UNSET
+
+    def __post_init__(self) -> None:
+        if getattr(self, self.type) is UNSET:
+            raise ValueError(f"Object missing required field `{self.type}`")
 
     @classmethod
-    def of(cls, call: ToolCall) -> "WireCall":
+    def of(cls, call: ToolCall, custom_tools: Container[str] = ()) -> "WireCall":
+        if call.name in custom_tools:
+            return cls(id=call.id, type="custom", custom=CalledCustomTool(call.name, custom_input(call)))
         return cls(id=call.id, function=CalledFunction(call.name, call.arguments))
 
     def as_call(self) -> ToolCall:
+        if self.type == "custom" and self.custom:
+            return earlier_call(self.id, self.custom.name, {"input": self.custom.input})
+        assert self.function
         return earlier_call(self.id, self.function.name, self.function.arguments)
 
 
@@ -89,7 +132,10 @@ class ResponseFormat(Struct):
 
 
 def tool_specs(tools: list[WireTool]) -> tuple[ToolSpec, ...]:
-    functions = (tool.function for tool in tools)
-    return checked_tools(
-        (ToolSpec(f.name, f.description, f.parameters, f.strict) for f in functions), ".function"
-    )
+    return checked_tools((tool.spec(f"tools[{index}]") for index, tool in enumerate(tools)), ".function")
+
+
+def custom_names(tools: list[WireTool]) -> set[str]:
+    """Of two tools with one name, the last counts."""
+    kinds = {tool.spec("tools").name: tool.type for tool in tools}
+    return {name for name, kind in kinds.items() if kind == "custom"}

@@ -1,14 +1,12 @@
 """The kinds of tool that a response may offer. To a model, each is a function with a flat name."""
 
-import json
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from msgspec import UNSET, Struct, UnsetType
 
+from appliance.api.http.translation import custom_input, custom_tool
 from appliance.chat.conversation import ToolCall, ToolSpec
-
-_FREE_TEXT = {"type": "object", "properties": {"input": {"type": "string"}}, "required": ["input"]}
 
 
 class CustomFormat(Struct, omit_defaults=True):
@@ -43,16 +41,14 @@ class CallableTool(NamedTuple):
         description = "\n\n".join(filter(None, [self.preface, tool.description]))
         if tool.type == "function":
             return ToolSpec(name, description, tool.parameters or {}, bool(tool.strict))
-        grammar = tool.format and tool.format.definition
-        shown = f"\n\nThe input follows this grammar:\n{grammar}" if grammar else ""
-        return ToolSpec(name, description + shown, _FREE_TEXT)
+        return custom_tool(name, description, tool.format.definition if tool.format else "")
 
     def item(self, call: ToolCall) -> dict[str, Any]:
         """A call to it, as its client knows it."""
         item = {"call_id": call.id, "name": self.tool.name}
         item |= {"namespace": self.namespace} if self.namespace else {}
         if self.tool.type == "custom":
-            return item | {"type": "custom_tool_call", "input": json.loads(call.arguments)["input"]}
+            return item | {"type": "custom_tool_call", "input": custom_input(call)}
         return item | {"type": "function_call", "arguments": call.arguments}
 
 
