@@ -22,6 +22,8 @@ HELLO = [{"role": "user", "content": "Hello!"}]
 OWN_CONSOLE = {"creationflags": subprocess.CREATE_NO_WINDOW} if sys.platform == "win32" else {}
 if sys.platform == "win32":  # a runner may have turned Ctrl-C off, which children inherit
     ctypes.windll.kernel32.SetConsoleCtrlHandler(None, False)
+elif signal.getsignal(signal.SIGINT) == signal.SIG_IGN:  # as a shell does for a job in the background
+    signal.signal(signal.SIGINT, signal.default_int_handler)
 _PRESS_CTRL_C = """
 import ctypes, sys
 kernel = ctypes.windll.kernel32
