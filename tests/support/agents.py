@@ -41,7 +41,7 @@ def _install_from_pypi(folder, package):
     subprocess.run([folder / "bin/pip", "install", "-q", package], check=True)
 
 
-def _once(name, package, installer):
+def install_once(name, package, installer):
     stamp = FOLDER / name / "installed"
     if not (stamp.exists() and stamp.read_text() == package):
         shutil.rmtree(stamp.parent, ignore_errors=True)
@@ -51,8 +51,9 @@ def _once(name, package, installer):
 
 def install(agent, **_):
     """It needs a network, so call it before going where there is none."""
-    _once("node", _NODE, _install_node)
-    _once(agent, PACKAGES[agent], _install_from_pypi if "==" in PACKAGES[agent] else _install_from_npm)
+    install_once("node", _NODE, _install_node)
+    package = PACKAGES[agent]
+    install_once(agent, package, _install_from_pypi if "==" in package else _install_from_npm)
 
 
 def folders(agent):

@@ -16,7 +16,7 @@ from granian.server.embed import Server as EmbeddedGranian
 from appliance.api.app import create_app
 from appliance.engine.engine import Engine
 from appliance.engine.llama.model import Model
-from appliance.engine.loaded import LoadedModel
+from appliance.engine.loaded import LoadedModel, load
 from appliance.server.listener import claim
 from appliance.service.launch import Launch
 from appliance.service.services import Services
@@ -107,7 +107,9 @@ class ScriptedServer(Clients):
         assert wait_until(lambda: outcomes) == [None]
         self.connect(f"http://127.0.0.1:{port}", self.services.keys.ensure_owner(folder))
 
-    def _load(self, fit, _prefixes):
+    def _load(self, fit, prefixes):
+        if "chat" not in fit.entry.tasks:
+            return load(fit, prefixes)
         entry, placement = fit.entry, fit.placement()
         resources = ExitStack()
         model = Model(entry.path, vocabulary_only=True)

@@ -70,7 +70,7 @@ def _open_webui(endpoint: Endpoint) -> Recipe:
         blocks.append(Block("Admin Panel > Settings > Documents", fields | {"Embedding Batch Size": 32}))
     if model := endpoint.transcription_model:
         fields = {"Speech-to-Text Engine": "OpenAI", **access, "STT Model": model}
-        blocks.append(Block("Admin Panel > Settings > Audio", fields))
+        blocks.append(Block("Admin Panel > Settings > Audio, under Speech-to-Text", fields))
     if model := endpoint.speech_model:
         fields = {
             "Text-to-Speech Engine": "OpenAI",
@@ -79,7 +79,13 @@ def _open_webui(endpoint: Endpoint) -> Recipe:
             "TTS Model": model,
         }
         blocks.append(Block("Admin Panel > Settings > Audio, under Text-to-Speech", fields))
-    return Recipe(blocks=blocks, notes=[] if endpoint.embedding_model else [_NO_EMBEDDINGS])
+    notes = [] if endpoint.embedding_model else [_NO_EMBEDDINGS]
+    if endpoint.speech_model and not endpoint.address:
+        notes.append(
+            "It asks for the list of voices without its key, and so shows OpenAI's."
+            " To see this server's, run this again with --address and its machine's address."
+        )
+    return Recipe(blocks=blocks, notes=notes)
 
 
 def _frigate(endpoint: Endpoint) -> Recipe:
