@@ -14,6 +14,7 @@ _RARE = ["cp850", "cp866", "mac-roman", "koi8-u", "euc_jis_2004", "iso8859-2", "
 _SAMPLE_BYTES = 200_000
 _FEW = 24  # letters beyond ASCII, below which statistics prove nothing
 _HARDLY_ANY = 2
+_MOST_NUL_RUNS, _LEAST_TEXT = 8, 16
 _CLOSE = 0.85  # of the best score
 _BINARY = re.compile(rb"[\x00-\x06\x0e-\x19\x1c-\x1f]")
 _BEYOND_ASCII = re.compile(rb"[\x80-\xff]")
@@ -36,8 +37,17 @@ def read_text(data: bytes) -> tuple[str, list[str]]:
         text, warnings = _damaged_utf8(data) or _declared(data) or _detected(data)
         text = decode_text(text.encode(), "The file")
     if "\0" in text:
-        raise InvalidRequest(_UNKNOWN)
+        text, warnings = _without_nuls(text)
     return text.removesuffix("\x1a"), warnings  # DOS's end of file
+
+
+def _without_nuls(text: str) -> tuple[str, list[str]]:
+    """A log has a run of them for each time that its machine lost power. Other files have many."""
+    pieces = re.split("\0+", text, maxsplit=_MOST_NUL_RUNS)
+    if _BINARY.search((kept := "".join(pieces)).encode()) or len(kept) < _LEAST_TEXT:
+        raise InvalidRequest(_UNKNOWN)
+    line = pieces[0].count("\n") + 1
+    return kept, [f"NUL characters, the first in line {line}, were left out."]
 
 
 def _damaged_utf8(data: bytes) -> tuple[str, list[str]] | None:

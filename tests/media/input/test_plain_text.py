@@ -5,6 +5,7 @@ from collections import Counter
 import pytest
 from faker import Faker
 
+from appliance.errors import InvalidRequest
 from appliance.media.input.documents import read_document
 from appliance.media.input.plain_text import read_text
 from tests.support.documents import text_of
@@ -52,6 +53,17 @@ def test_a_guess_names_the_line_both_readings_and_the_fix():
     assert (
         "Line 2 was read as '£45' (cp1252), but could be" in warning and "save the file as UTF-8" in warning
     )
+
+
+def test_a_log_with_nuls_from_a_power_cut_is_read():
+    text, (warning,) = read_text(b"09:00 started\r\n" + bytes(4096) + b"09:07 started again\r\n")
+    assert text == "09:00 started\n09:07 started again\n" and "line 2" in warning
+
+
+@pytest.mark.parametrize("data", [bytes(99), b"ab\0", b"a field\0" * 20, b"some words in a header\0\x01\x02"])
+def test_nuls_otherwise_mean_that_it_is_no_text(data):
+    with pytest.raises(InvalidRequest, match="is not a picture"):
+        read_text(data)
 
 
 def test_one_stray_byte_does_not_spoil_utf8():
