@@ -114,6 +114,7 @@ def _paperless(endpoint: Endpoint) -> Recipe:
         **({} if endpoint.address else {"API_KEY": endpoint.key}),
         "MODEL": endpoint.model,
         "CONTEXT_SIZE": endpoint.context,
+        "REQUEST_TIMEOUT": 900,  # its own 120 s do not read a long document on a CPU
     }
     if endpoint.embedding_model and endpoint.embedding_context:
         settings |= {
