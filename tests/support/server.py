@@ -22,8 +22,11 @@ HELLO = [{"role": "user", "content": "Hello!"}]
 OWN_CONSOLE = {"creationflags": subprocess.CREATE_NO_WINDOW} if sys.platform == "win32" else {}
 if sys.platform == "win32":  # a runner may have turned Ctrl-C off, which children inherit
     ctypes.windll.kernel32.SetConsoleCtrlHandler(None, False)
-elif signal.getsignal(signal.SIGINT) == signal.SIG_IGN:  # as a shell does for a job in the background
-    signal.signal(signal.SIGINT, signal.default_int_handler)
+else:  # children inherit that a signal is ignored, but not its handler
+    if signal.getsignal(signal.SIGINT) == signal.SIG_IGN:  # as a shell does for a job in the background
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+    if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:  # under nohup
+        signal.signal(signal.SIGHUP, lambda *_: None)
 _PRESS_CTRL_C = """
 import ctypes, sys
 kernel = ctypes.windll.kernel32
