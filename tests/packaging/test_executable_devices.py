@@ -1,6 +1,7 @@
 """The release executable on a GPU, and on other machines' memory."""
 
 import json
+import statistics
 import subprocess
 from contextlib import ExitStack, contextmanager
 
@@ -9,21 +10,18 @@ import openai
 import psutil
 import pytest
 
-from tests.support import (
-    files,
-    random_models,
-)
+from appliance.engine.llama.runtime import convert_to_q8
+from tests.engine.rig import KINDS, WORDS
+from tests.support import files, random_models, software_gpu
 from tests.support.executable import JAPAN
 from tests.support.server import wait_until
 
 pytestmark = pytest.mark.timeout(1200)
 
-SOFTWARE_GPU = {"GGML_VK_VISIBLE_DEVICES": "0"}
-
 
 @pytest.mark.release
 def test_it_answers_through_vulkan(released):
-    with released.serve(**SOFTWARE_GPU) as server:
+    with released.serve(**software_gpu.variables()) as server:
         assert "All layers on Vulkan0" in server.banner
         released.assert_estimates_hold(Vulkan0="Vulkan0")
         server.http.timeout = 600
@@ -42,7 +40,7 @@ def test_it_answers_through_vulkan(released):
 )
 def test_partial_offload_through_vulkan(released, model, setting, plan):
     (released.home / "models.toml").write_text(f"default = 'm'\n[models.m]\npath = '{model()}'\n{setting}")
-    with released.serve(**SOFTWARE_GPU) as server:
+    with released.serve(**software_gpu.variables()) as server:
         assert plan in server.banner
         # The software driver's buffers end at 128 MB, so a larger vocabulary's output stays on the CPU.
         if model is files.starter:
@@ -50,6 +48,46 @@ def test_partial_offload_through_vulkan(released, model, setting, plan):
         server.http.timeout = 600
         reply = server.chat(max_tokens=2, ignore_eos=True, sogni_tools=False)
         assert reply["usage"]["completion_tokens"] == 2
+
+
+def likeliest(server):
+    """After a prompt that is long enough for the GPU to take, and after each of five forced tokens."""
+    server.http.timeout = 600
+    messages = [{"role": "user", "content": " ".join(3 * WORDS)}]
+    reply = server.chat(
+        messages=messages,
+        max_tokens=6,
+        logit_bias={"1000": 100},
+        logprobs=True,
+        top_logprobs=20,
+        reasoning_effort="none",
+    )
+    return {
+        (place, *likely["bytes"]): likely["logprob"]
+        for place, token in enumerate(reply["choices"][0]["logprobs"]["content"])
+        for likely in token["top_logprobs"]
+    }
+
+
+@pytest.mark.release
+@pytest.mark.parametrize(
+    ("kind", "setting"), [("plain", "gpu_layers = 15"), ("hybrid", "cpu_expert_layers = 4")]
+)
+def test_our_kernels_share_a_model_with_the_gpu(released, kind, setting):
+    model = released.folder / "m.gguf"
+    convert_to_q8(KINDS[kind][0](), model)
+    (released.home / "models.toml").write_text(f"default = 'm'\n[models.m]\npath = '{model}'\n{setting}")
+    results = []
+    for kernels in ("off", "auto"):
+        (released.home / "settings.toml").write_text(f"cpu_kernels = '{kernels}'\ndisk_cache_mb = 0")
+        with released.serve(**software_gpu.variables()) as server:
+            assert "Vulkan0" in server.banner
+            results.append(likeliest(server))
+    stock, ours = results
+    gaps = [abs(stock[token] - ours[token]) for token in stock.keys() & ours.keys()]
+    print(f">> {kind}: {len(gaps)} tokens in common, {statistics.mean(gaps):.3f} apart")
+    assert len(gaps) > 90
+    assert 0 < statistics.mean(gaps) < 0.15
 
 
 @pytest.mark.release
@@ -64,7 +102,7 @@ def test_a_bad_driver_falls_back_to_the_cpu_and_says_why(released, fault):
     if fault == "crashing":
         source = b"__attribute__((constructor)) void start(void) { __builtin_trap(); }"
         subprocess.run(["cc", "-shared", "-fPIC", "-xc", "-o", library, "-"], input=source, check=True)
-    with released.serve(VK_ICD_FILENAMES=str(manifest), **SOFTWARE_GPU) as server:
+    with released.serve(VK_ICD_FILENAMES=str(manifest), GGML_VK_VISIBLE_DEVICES="0") as server:
         assert "All on the CPU" in server.banner
         assert {"missing": "no GPU with a working driver", "crashing": "driver crashed"}[
             fault

@@ -19,6 +19,7 @@ from tests.support import (
     random_models,
     random_songs,
     samples,
+    software_gpu,
     voices,
 )
 from tests.support.comfy import ComfyDouble
@@ -115,13 +116,15 @@ def test_it_makes_a_song(request, build):
 
 
 @pytest.mark.release
-def test_it_makes_an_image(released):
+@pytest.mark.parametrize("driver", [dict, software_gpu.variables], ids=["cpu", "vulkan"])
+def test_it_makes_an_image(released, driver):
     (released.home / "models.toml").write_text(
         tomlkit.dumps(
             {"models": {"flux": {"backend": "diffusion", "path": str(random_diffusion.checkpoint())}}}
         )
     )
-    with released.serve() as server:
+    with released.serve(**driver()) as server:
+        server.http.timeout = 600
         reply = server.http.post(
             "/v1/images/generations", json={"prompt": "a fox", "size": "64x64", "steps": 2}
         )
