@@ -7,12 +7,17 @@ import subprocess
 import sys
 import time
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
+from operator import truediv
 
 import httpx2
 
 from appliance.bench.server_process import ServerProcess
 from appliance.bench.workloads import CODE, WORKLOADS, Result, Workload, decoding_speed, race
+from appliance.engine.llama.context import Context
+from appliance.engine.llama.context_options import ContextOptions
+from appliance.engine.llama.model import Model
+from appliance.engine.memory import Chunk
 from benchmarks.setup import Setup, support_module
 from bootstrap.native import ROOT
 
@@ -99,6 +104,29 @@ def loose(setup: Setup) -> str:
         return f"A loose rewrite of code: {ratio:.2f}x. {_guesses(ours)}"
 
 
+def step(setup: Setup) -> str:
+    """What four tokens with their logits cost on the 2B's shape, without a server."""
+    steps = {
+        "one": [(0, 1)],
+        "of one sequence": [(0, 4)],
+        "of four": [(sequence, 1) for sequence in range(4)],
+    }
+    seconds: dict[str, list[float]] = {name: [] for name in steps}
+    with (
+        closing(Model(support_module("full_size").qwen35_2b())) as model,
+        closing(Context(model, ContextOptions(4096, sequences=4))) as context,
+    ):
+        for _ in range(10 * setup.runs):
+            for name, counts in steps.items():
+                chunks = [Chunk(i, context.length(i), [1000 + i] * count, count) for i, count in counts]
+                started = time.perf_counter()
+                context.decode(chunks)
+                seconds[name].append(time.perf_counter() - started)
+    single = seconds.pop("one")
+    costs = (f"{statistics.median(map(truediv, own, single)):.2f} {name}" for name, own in seconds.items())
+    return f"Four tokens, in single steps: {', '.join(costs)}."
+
+
 def monitor(setup: Setup) -> str:
     """The real app in tmux, on its Monitor tab, against no app at all."""
     tmux = ["tmux", "-u", "-S", str(setup.folder / "tmux")]
@@ -147,5 +175,5 @@ def executable(setup: Setup) -> str:
 
 
 RACES: dict[str, Callable[[Setup], str]] = {
-    run.__name__: run for run in (loose, memory, overhead, monitor, mtp, executable)
+    run.__name__: run for run in (loose, memory, overhead, monitor, step, mtp, executable)
 }
