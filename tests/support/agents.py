@@ -4,14 +4,12 @@
 """
 
 import os
-import shutil
 import subprocess
 import sys
 
-from bootstrap import native
+from tests.support.installs import FOLDER, install_from_conda, install_once
 from tests.support.isolated import clean_environment
 
-FOLDER = native.cache_folder() / "clients"
 _NODE = "nodejs=24"  # Qwen Code needs a newer one than stable Debian has
 PACKAGES = {
     "codex": "@openai/codex@0.177.3",
@@ -21,10 +19,6 @@ PACKAGES = {
     "pi": "@mariozechner/pi-coding-agent@0.73.1",
     "aider": "aider-chat==0.86.2",
 }
-
-
-def _install_node(folder, package):
-    subprocess.run(["micromamba", "create", "-qy", "-c", "conda-forge", "-p", folder, package], check=True)
 
 
 def _install_from_npm(folder, package):
@@ -41,17 +35,9 @@ def _install_from_pypi(folder, package):
     subprocess.run([folder / "bin/pip", "install", "-q", package], check=True)
 
 
-def install_once(name, package, installer):
-    stamp = FOLDER / name / "installed"
-    if not (stamp.exists() and stamp.read_text() == package):
-        shutil.rmtree(stamp.parent, ignore_errors=True)
-        installer(stamp.parent, package)
-        stamp.write_text(package)
-
-
 def install(agent, **_):
     """It needs a network, so call it before going where there is none."""
-    install_once("node", _NODE, _install_node)
+    install_once("node", _NODE, install_from_conda)
     package = PACKAGES[agent]
     install_once(agent, package, _install_from_pypi if "==" in package else _install_from_npm)
 

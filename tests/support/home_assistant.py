@@ -8,7 +8,6 @@ import contextlib
 import itertools
 import json
 import os
-import shutil
 import subprocess
 import sys
 import time
@@ -16,12 +15,12 @@ import time
 import httpx2
 from websockets.sync.client import connect
 
-from bootstrap import native
 from bootstrap.debian_packages import unpack_debian
+from tests.support import installs
 from tests.support.isolated import clean_environment, require_isolation
 
 VERSION = "2026.12.2"
-FOLDER = native.cache_folder() / "clients" / "home-assistant"
+FOLDER = installs.FOLDER / "home-assistant"
 URL = "http://127.0.0.1:8123"
 _PYTHON = "python3.14"
 _PACKAGE = FOLDER / "environment/lib" / _PYTHON / "site-packages/homeassistant"
@@ -62,18 +61,13 @@ def _requirements(components):
     return sorted({each for manifest in manifests.values() for each in manifest.get("requirements", [])})
 
 
-def install():
-    """It needs a network, so call it before going where there is none."""
-    stamp, wanted = FOLDER / "installed", f"{VERSION} {_INTEGRATIONS}"
-    if stamp.exists() and stamp.read_text() == wanted:
-        return
-    shutil.rmtree(FOLDER, ignore_errors=True)
-    FOLDER.mkdir(parents=True)
-    tools, environment = FOLDER / "tools", FOLDER / "environment"
+def _install(folder, _):
+    folder.mkdir(parents=True)
+    tools, environment = folder / "tools", folder / "environment"
     subprocess.run(
         [sys.executable, "-m", "pip", "install", "-q", "--target", tools, "uv", "patchelf"], check=True
     )
-    python = _unpack_python(FOLDER / "python", tools / "bin/patchelf")
+    python = _unpack_python(folder / "python", tools / "bin/patchelf")
     subprocess.run([tools / "bin/uv", "venv", "-q", "-p", python, environment], check=True)
     pip = [tools / "bin/uv", "pip", "install", "-q", "--compile-bytecode", "-p", environment]
     subprocess.run([*pip, f"homeassistant=={VERSION}", "imageio-ffmpeg"], check=True)
@@ -84,7 +78,11 @@ def install():
         env=os.environ | {"CFLAGS": "-O0", "CXXFLAGS": "-O0"},
         check=True,
     )
-    stamp.write_text(wanted)
+
+
+def install():
+    """It needs a network, so call it before going where there is none."""
+    installs.install_once(FOLDER.name, f"{VERSION} {_INTEGRATIONS}", _install)
 
 
 def by_labels(typed, domain, step, subentry=None):

@@ -10,7 +10,7 @@ import time
 
 import httpx2
 
-from tests.support.agents import FOLDER, install_once
+from tests.support.installs import FOLDER, install_once
 from tests.support.isolated import clean_environment, require_isolation
 
 PACKAGE = "open-webui==0.12.4"

@@ -3,24 +3,17 @@
 Not the system's: Debian 12 has Mesa 22.3, which crashes after llama.cpp has replaced a buffer.
 """
 
-import subprocess
+from tests.support.installs import FOLDER, install_from_conda, install_once
 
-from bootstrap import native
-
-VERSION = "26.2.3"
+PACKAGE = "mesa-lavapipe=26.2.3"
+_FOLDER = FOLDER / "mesa"
 
 
 def variables():
     """Those that make it a program's only GPU."""
-    folder = native.cache_folder() / f"mesa-{VERSION}"
-    manifest = folder / "share/vulkan/icd.d/lvp_icd.x86_64.json"
-    if not manifest.exists():
-        package = f"mesa-lavapipe={VERSION}"
-        subprocess.run(
-            ["micromamba", "create", "-qy", "-c", "conda-forge", "-p", folder, package], check=True
-        )
+    install_once(_FOLDER.name, PACKAGE, install_from_conda)
     return {
         "GGML_VK_VISIBLE_DEVICES": "0",
-        "VK_ICD_FILENAMES": str(manifest),
-        "LD_LIBRARY_PATH": str(folder / "lib"),  # for its newer libstdc++
+        "VK_ICD_FILENAMES": str(_FOLDER / "share/vulkan/icd.d/lvp_icd.x86_64.json"),
+        "LD_LIBRARY_PATH": str(_FOLDER / "lib"),  # for its newer libstdc++
     }
