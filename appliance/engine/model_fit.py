@@ -1,6 +1,6 @@
 """Where a model could go, in the budget that a machine has at one moment."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -12,6 +12,7 @@ from appliance.engine.fit.placement import MemoryBudget, Needs, Placement
 from appliance.engine.fit.planner import place
 from appliance.engine.llama.devices import Device
 from appliance.errors import ApplianceError
+from appliance.models.config import KvType
 from appliance.models.entry import ModelEntry
 from appliance.models.gguf_header import read_header
 
@@ -24,6 +25,7 @@ class ModelFit:
     entry: ModelEntry
     budget: MemoryBudget
     devices: dict[str, Device] = field(default_factory=dict)
+    last_kv_type: KvType | None = None
 
     def placement(self, budget: MemoryBudget | None = None) -> Placement:
         return place(self._needs, budget or self.budget)
@@ -39,7 +41,7 @@ class ModelFit:
             raise ApplianceError(
                 f"{entry.id} is only a multi-token prediction head. Name it as the `draft` of its model."
             )
-        return needs
+        return replace(needs, last_kv_type=self.last_kv_type)
 
 
 def longest_context(entry: ModelEntry) -> int:

@@ -16,6 +16,7 @@ from appliance.engine.loaded import LoadedModel
 from appliance.engine.machine import Machine
 from appliance.engine.model_fit import ModelFit
 from appliance.errors import ApplianceError, Unavailable
+from appliance.models.config import KvType
 from appliance.models.entry import ModelEntry
 
 log = logging.getLogger(__name__)
@@ -59,6 +60,7 @@ class ModelPool(Generic[T]):
         self._max_queue = max_queue
         self._loader = loader
         self._one_load = asyncio.Lock()
+        self._kv_types: dict[str, KvType] = {}  # of each model's latest load outside game mode
         self.residents: dict[str, Resident[T]] = {}
         self.leaving: dict[Resident[T], asyncio.Task[None]] = {}  # finishing their requests, taking no more
         self.failures: dict[str, str] = {}  # why a model's latest load failed
@@ -121,6 +123,8 @@ class ModelPool(Generic[T]):
             raise
         self.failures.pop(model_id, None)
         placement = loaded.placement
+        if not resident.cpu_only:
+            self._kv_types[model_id] = placement.kv_type
         log.info("Loaded %s. %s Expected bytes: %s", model_id, placement.summary, placement.expected_bytes)
         return adapted
 
@@ -142,6 +146,8 @@ class ModelPool(Generic[T]):
     ) -> tuple[ModelFit, Resident[T] | None]:
         """A search of documents uses a chat model and small ones in turn, so neither evicts the other."""
         fit = self._machine.fit(newcomer.entry, others.values(), cpu_only=newcomer.cpu_only)
+        if not newcomer.cpu_only:  # a game keeps all of its reserve
+            fit = replace(fit, last_kv_type=self._kv_types.get(newcomer.entry.id))
         if _is_small_vector_model(newcomer.entry):
             fit = self._in_what_is_left(fit, others)
             kept = {other for other in others if not _is_small_vector_model(other.entry)}

@@ -151,3 +151,18 @@ def test_only_performance_cores_count(tmp_path):
     records = [struct.pack("<IIBB38x", 0, 48, fast, fast) for fast in [1] * 8 + [0] * 16]
     assert [cores.on_windows(b"".join(part)) for part in (records, records[8:], [])] == [8, 16, 0]
     assert 1 <= cores.default_threads() <= cores.physical_cores()
+
+
+@pytest.mark.parametrize(("lost_mib", "kv_type"), [(400, "f16"), (1200, "q8_0")])
+async def test_a_reload_keeps_the_kv_type_of_saved_prompts_unless_ram_is_short(
+    home, monkeypatch, lost_mib, kv_type
+):
+    pc = Pc(home, monkeypatch, 0, model := chat("Qwen3.6 35B A3B", context=65536, speculate=False), ram=20)
+    while pc.machine.fit(model).placement().kv_type != "f16":
+        pc.ram += 64 << 20
+    await pc.use(model)
+    await pc.pool.unload()
+    pc.ram -= lost_mib << 20
+    assert pc.machine.fit(model).placement().kv_type == "q8_0"
+    await pc.use(model)
+    assert pc.held[model.id].kv_type == kv_type

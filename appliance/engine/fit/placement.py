@@ -14,6 +14,7 @@ class Needs:
     longest_context: int  # that it has positions for
     projector_bytes: int = 0
     draft: "Needs | None" = None  # a smaller model, or a head in a file of its own
+    last_kv_type: KvType | None = None  # which its saved prompts have
 
     @property
     def allows_small_kv(self) -> bool:
