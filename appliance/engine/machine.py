@@ -92,7 +92,8 @@ class Machine:
         beside_game: bool = False,
     ) -> MemoryBudget:
         stated = self._settings.ram_cache_mb
-        reserve = self._ram_reserve(beside_game=beside_game) + (stated or 0) * _MB
+        for_others = self._ram_reserve(beside_game=beside_game)
+        reserve = for_others + (stated or 0) * _MB
         cache = _RAM_CACHE_SHARE if stated is None else 0
         ram = self._within_limit(free_ram, loaded)
         beyond_limit = free_ram - ram  # which serves for both
@@ -100,6 +101,7 @@ class Machine:
             ram,
             {name: size - self._reserve for name, size in free.items()},
             reserve=max(reserve - beyond_limit, 0),
+            slack=max(for_others - beyond_limit, 0) // 2,
             cache=min(max(reserve + cache - beyond_limit, 0), cache),
             integrated=frozenset(name for name, device in devices.items() if device.shares_ram),
             remote=frozenset(name for name, device in devices.items() if device.backend == "RPC"),

@@ -153,11 +153,13 @@ def test_only_performance_cores_count(tmp_path):
     assert 1 <= cores.default_threads() <= cores.physical_cores()
 
 
+@pytest.mark.parametrize("settings", [{}, {"ram_cache_mb": 4096}], ids=["default", "stated cache"])
 @pytest.mark.parametrize(("lost_mib", "kv_type"), [(400, "f16"), (1200, "q8_0")])
 async def test_a_reload_keeps_the_kv_type_of_saved_prompts_unless_ram_is_short(
-    home, monkeypatch, lost_mib, kv_type
+    home, monkeypatch, lost_mib, kv_type, settings
 ):
-    pc = Pc(home, monkeypatch, 0, model := chat("Qwen3.6 35B A3B", context=65536, speculate=False), ram=20)
+    model = chat("Qwen3.6 35B A3B", context=65536, speculate=False)
+    pc = Pc(home, monkeypatch, 0, model, ram=20, **settings)
     while pc.machine.fit(model).placement().kv_type != "f16":
         pc.ram += 64 << 20
     await pc.use(model)

@@ -72,6 +72,7 @@ class MemoryBudget:
     ram: int
     devices: dict[str, int] = field(default_factory=dict)  # the best first
     reserve: int = 0  # of `ram`, left to other programs unless a short context for two needs it
+    slack: int = 0  # of `reserve`, which a model may take to keep its KV type
     cache: int = 0  # of `ram`, left to the prompt cache unless the context or the head needs it
     integrated: frozenset[str] = frozenset()  # devices whose memory is RAM
     remote: frozenset[str] = frozenset()

@@ -126,7 +126,7 @@ class _Planner:
             self.add([{"ubatch_size": 2048}, {"ubatch_size": 1024}], reserve, needed=True)
         self.add(self.checkpoints(_CHECKPOINTS_PER_SLOT), reserve)
         # Another KV type loses the saved prompts, which a little less free RAM is not worth.
-        beside_f16 = reserve // 2 if self.needs.last_kv_type == "f16" else reserve
+        beside_f16 = reserve - self.budget.slack if self.needs.last_kv_type == "f16" else reserve
         self.add([] if config.kv_type else [{"kv_type": "f16"}], beside_f16)
         self.add(self.checkpoints(_CHECKPOINTS_PER_SLOT * min(self.shape.parallel, 2)), reserve)
         self.add(self.slots(4), ample)
