@@ -7,9 +7,9 @@ from bootstrap.environment import become, module_arguments, prepare
 if __name__ == "__main__":
     prepare("dev")  # the tiny model is generated as for the tests
     if sys.argv[1:2] == ["speech"]:  # against Kokoro's own package instead
-        become(*module_arguments("benchmarks.speech"), *sys.argv[2:])
+        become(*module_arguments("benchmarks.features.speech"), *sys.argv[2:])
     if sys.argv[1:2] == ["types"]:  # against ggml's kernels, without a server
         become(*module_arguments("benchmarks.weight_types"), *sys.argv[2:])
     if sys.argv[1:2] == ["fairness"]:  # one key against another
-        become(*module_arguments("benchmarks.fairness"), *sys.argv[2:])
+        become(*module_arguments("benchmarks.features.fairness"), *sys.argv[2:])
     become(*module_arguments("benchmarks.race"), *sys.argv[1:])

@@ -5,10 +5,12 @@ import hypothesis
 import pytest
 import tomlkit
 
-from appliance.server.listener import claim
+from appliance.server.port_checks import claim
 from appliance.store.home import Home
-from tests.support import files, minilm, projectors, random_models, voices
+from tests.support import files
 from tests.support.media_server import open_media_server
+from tests.support.models import minilm, projectors, voices
+from tests.support.random_weights import random_models
 from tests.support.scripted import ScriptedServer
 from tests.support.server import Server, make_home
 

@@ -6,7 +6,9 @@ import sys
 
 import pytest
 
-from tests.support import files, offline, samples
+from tests.support import files
+from tests.support.hosts import offline
+from tests.support.inputs import samples
 
 linux_only = pytest.mark.skipif(sys.platform != "linux", reason="network namespaces are Linux's")
 
@@ -42,8 +44,8 @@ FEATURES = (
 
 TRANSCRIBE_WITHOUT_THE_SWITCH = """
 import os, pathlib, sys, time
-from appliance.media.input.transcript import Dictation
-from appliance.media.input.whisper import dictate
+from appliance.media.input.transcription.transcript import Dictation
+from appliance.media.input.transcription.whisper import dictate
 from appliance.models.config import ModelConfig
 from appliance.models.entry import ModelEntry
 

@@ -4,9 +4,9 @@ import hmac
 import os
 from dataclasses import dataclass
 
+from appliance.access.jwts import TokenSigner, looks_like_token
 from appliance.access.keys import OWNER_NAME, Key, KeyStore, canonical_address, hash_secret
 from appliance.access.throttle import Throttle
-from appliance.access.tokens import TokenSigner, looks_like_token
 from appliance.errors import Forbidden, Unauthenticated
 
 ENVIRONMENT_KEY = "APPLIANCE_API_KEY"

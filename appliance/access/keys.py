@@ -18,7 +18,7 @@ from appliance.store.database import Database
 from appliance.store.home import Home, write_private
 
 OWNER_NAME = "owner"
-LONGEST_NAME = 64
+MAX_NAME_LENGTH = 64
 GUEST_RATE_LIMIT = 30
 GUEST_DAILY_TOKENS = 1_000_000
 GUEST_DAYS = 30
@@ -121,9 +121,9 @@ class KeyStore:
         derived: bool = False,
     ) -> str:
         """Create a key and return it. Unless it is `derived`, this is the only time that it can be seen."""
-        if not name.strip() or len(name) > LONGEST_NAME or not name.isprintable():
+        if not name.strip() or len(name) > MAX_NAME_LENGTH or not name.isprintable():
             raise InvalidRequest(
-                f"A key's name needs 1 to {LONGEST_NAME} printable characters.", param="name"
+                f"A key's name needs 1 to {MAX_NAME_LENGTH} printable characters.", param="name"
             )
         _check_limit(rate_limit)
         address = checked_address(address)
@@ -145,7 +145,7 @@ class KeyStore:
     def add_guest(self, device: str, usual_rate_limit: int) -> tuple[str, str]:
         """A key's name, which is as near to the device's as is free, and its secret."""
         words = "".join(letter if letter.isprintable() else " " for letter in device).split()
-        wanted = " ".join(words).lstrip("- ")[: LONGEST_NAME // 2].rstrip()
+        wanted = " ".join(words).lstrip("- ")[: MAX_NAME_LENGTH // 2].rstrip()
         if not wanted or _RESERVED_NAME.fullmatch(wanted):
             wanted = "guest"
         with self._database.transaction():

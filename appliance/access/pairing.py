@@ -13,7 +13,7 @@ from appliance.errors import Unauthenticated
 from appliance.store.settings import Settings
 
 CODE_SECONDS = 300
-MOST_WRONG_CODES = 5  # in a minute, from one address
+MAX_WRONG_CODES = 5  # in a minute, from one address
 _LENGTH = 8
 # Crockford's Base32, which forgives whoever types one letter for another that looks like it.
 _ALPHABET = "0123456789ABCDEFGHJKMNPQRSTVWXYZ"
@@ -35,7 +35,7 @@ class Pairing:
         self.paired: list[str] = []  # the names of the keys that it has made
         self._keys, self._settings = keys, settings
         self._code: Code | None = None
-        self._throttle = Throttle(MOST_WRONG_CODES, "wrong codes")
+        self._throttle = Throttle(MAX_WRONG_CODES, "wrong codes")
         self._lock = threading.Lock()
 
     def new_code(self) -> Code:

@@ -7,13 +7,13 @@ from collections import deque
 
 from appliance.errors import RateLimited
 
-MOST_FAILURES = 20
+MAX_FAILURES = 20
 WINDOW_SECONDS = 60
-_MOST_ADDRESSES = 4096
+_MAX_ADDRESSES = 4096
 
 
 class Throttle:
-    def __init__(self, most: int = MOST_FAILURES, what: str = "bad keys") -> None:
+    def __init__(self, most: int = MAX_FAILURES, what: str = "bad keys") -> None:
         self._most, self._what = most, what
         self._failures: dict[str, deque[float]] = {}
         self._trusted: set[str] = set()
@@ -36,7 +36,7 @@ class Throttle:
         with self._lock:
             self._require_calm(address)
             self._failures.setdefault(address, deque(maxlen=self._most)).append(time.monotonic())
-            if len(self._failures) > _MOST_ADDRESSES:
+            if len(self._failures) > _MAX_ADDRESSES:
                 del self._failures[next(iter(self._failures))]
 
     def guessed(self, address: str) -> None:

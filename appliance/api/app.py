@@ -17,12 +17,12 @@ from appliance.api.admin import models as admin_models
 from appliance.api.admin import runs as admin_runs
 from appliance.api.anthropic import messages
 from appliance.api.http import openapi
+from appliance.api.http.body_budget import Uploads
 from appliance.api.http.delivery import WARNINGS_HEADER
 from appliance.api.http.errors import error_response
 from appliance.api.http.gate import gate, stamp_response
 from appliance.api.http.routes import ApiRequest
 from appliance.api.http.unread import draining
-from appliance.api.http.uploads import Uploads
 from appliance.api.llama_server import completion, properties, tokens
 from appliance.api.llama_server import embeddings as llama_embeddings
 from appliance.api.llama_server.aliases import usual_path
@@ -32,17 +32,17 @@ from appliance.api.ollama import generation as ollama
 from appliance.api.ollama import models as ollama_models
 from appliance.api.ollama import pull as ollama_pull
 from appliance.api.openai import audio, chat, completions, embeddings, model_modes, models, speech
-from appliance.api.page import files as page_files
 from appliance.api.page import markdown
+from appliance.api.page import static_files as page_files
 from appliance.api.responses import routes as responses
 from appliance.api.sogni import chat_runs, direct, records, templates, workflows
 from appliance.api.sogni import uploads as sogni_uploads
 from appliance.api.sogni.host import RunHost
 from appliance.api.sogni.tickets import Tickets
-from appliance.api.wyoming.server import WyomingServer
 from appliance.errors import ApplianceError
 from appliance.service.services import Services
 from appliance.system.lanes import share_threads
+from appliance.wyoming.server import WyomingServer
 
 log = logging.getLogger(__name__)
 

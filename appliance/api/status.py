@@ -10,7 +10,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from appliance.api.http.body import read_body
 from appliance.api.http.routes import MONITORING, PUBLIC, ApiRequest, action
 from appliance.errors import Forbidden
-from appliance.system.hosts import is_loopback
+from appliance.system.network.hosts import is_loopback
 
 
 class Health(Struct, omit_defaults=True):

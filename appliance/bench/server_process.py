@@ -17,7 +17,7 @@ from appliance.api.admin.monitor import EngineState, Status
 from appliance.bench.client import Target
 from appliance.engine.stats import EngineStats
 from appliance.errors import ApplianceError
-from appliance.server.listener import claim
+from appliance.server.port_checks import claim
 from appliance.store.bundle import own_command
 from appliance.store.home import Home
 from appliance.system.processes import ask_to_stop

@@ -9,16 +9,16 @@ from appliance.engine.fit.footprint import Footprint
 from appliance.engine.fit.placement import Placement
 from appliance.engine.fit.rates import Rates
 from appliance.engine.fit.traffic import RAM, bytes_per_token
+from appliance.engine.hardware.machine import Machine
 from appliance.engine.llama import runtime
-from appliance.engine.llama.backends import ggml
-from appliance.engine.llama.devices import cpu, notes
+from appliance.engine.llama.gpu.backends import ggml
+from appliance.engine.llama.gpu.devices import cpu, notes
 from appliance.engine.llama.kernels import Kernels, covers
-from appliance.engine.machine import Machine
 from appliance.models.catalogue import Catalogue
 from appliance.models.config import ModelConfig
 from appliance.store.home import Home
 from appliance.store.settings import load_settings
-from appliance.system.gpu_sensors import read_sensors
+from appliance.system.gpu.sensors import read_sensors
 from appliance.system.processes import prepare_child
 
 

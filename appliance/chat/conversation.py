@@ -113,7 +113,7 @@ class Conversation:
     template_variables: dict[str, Any] = field(default_factory=dict)
     sampling: Preset = field(default_factory=Preset)  # only what the request states
     stop: tuple[str, ...] = ()
-    least_indent: int = 0  # a later line with less ends the reply
+    min_indent: int = 0  # a later line with less ends the reply
     line_seconds: float = 0  # after so long, the end of a line does
     seed: int | None = None
     choices: int = 1

@@ -40,7 +40,7 @@ class Started:
 
 
 @dataclass(slots=True)
-class TokenOdds:
+class TokenLogprobs:
     piece: bytes
     logprob: float
     top: list[tuple[bytes, float]]
@@ -50,7 +50,7 @@ class TokenOdds:
 @dataclass(slots=True)
 class Text:
     text: str
-    odds: list[TokenOdds] | None = None
+    logprobs: list[TokenLogprobs] | None = None
     choice: int = 0
     tokens: Sequence[int] = field(default=(), compare=False)  # all since the last text
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager, AsyncExitStack
 
-from appliance.chat.model import ChatModel
+from appliance.chat.chat_model import ChatModel
 from appliance.models.entry import ModelEntry
 
 Hold = Callable[[ModelEntry], AbstractAsyncContextManager[ChatModel]]

@@ -15,7 +15,7 @@ from appliance.errors import ApplianceError
 from appliance.store.bundle import own_command
 from appliance.store.home import Home
 from appliance.store.settings import load_settings
-from appliance.system.files import when_free
+from appliance.system.files import retry_if_locked
 from appliance.system.processes import OWN_PROCESS_GROUP, hearing_ctrl_c
 
 
@@ -26,7 +26,7 @@ def running_url(home: Home) -> str | None:
             return None
     except filelock.Timeout:
         try:
-            return when_free(home.server_address.read_text)
+            return retry_if_locked(home.server_address.read_text)
         except FileNotFoundError:  # it is starting or ending
             return None
 
@@ -41,7 +41,7 @@ def owner_key(home: Home) -> str:
         return key
     if not home.owner_key.exists():
         raise ApplianceError(f"There is no key in {home.owner_key}. Set APPLIANCE_API_KEY.")
-    return when_free(home.owner_key.read_text, "ascii", "replace").strip()
+    return retry_if_locked(home.owner_key.read_text, "ascii", "replace").strip()
 
 
 @contextmanager

@@ -7,25 +7,9 @@ import traceback
 from cyclopts import App
 
 from appliance import __version__
-from appliance.cli import (
-    ask,
-    autostart,
-    bench,
-    cache,
-    chat,
-    connect,
-    doctor,
-    game_mode,
-    keys,
-    launch,
-    models,
-    rpc_worker,
-    say,
-    serve,
-    share,
-    tune,
-    usage,
-)
+from appliance.cli.managing import autostart, cache, doctor, game_mode, keys, models, share, usage
+from appliance.cli.running import bench, rpc_worker, serve, tune
+from appliance.cli.using import ask, chat, connect, launch, say
 from appliance.errors import ApplianceError
 from appliance.system import streams
 

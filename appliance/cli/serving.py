@@ -16,20 +16,20 @@ from appliance.access.keys import KeyStore
 from appliance.errors import ApplianceError
 from appliance.models.catalogue import Catalogue
 from appliance.models.entry import ModelEntry
-from appliance.server.listener import claim, tls_files
+from appliance.server.port_checks import claim, tls_files
 from appliance.server.supervisor import supervise
-from appliance.service.addresses import lan_addresses, lan_urls, local_url
-from appliance.service.launch import Launch
-from appliance.service.sockets import bind
+from appliance.service.lan.addresses import lan_addresses, lan_urls, local_url
+from appliance.service.lan.sockets import bind
+from appliance.service.startup import Startup
 from appliance.store.database import Database
 from appliance.store.reserve import Reserve
-from appliance.system.files import when_free
-from appliance.system.hosts import is_loopback
+from appliance.system.files import retry_if_locked
+from appliance.system.network.hosts import is_loopback
 from appliance.system.windows.powershell import quote
-from appliance.tools.config import load_tool_config
+from appliance.tools.sources.config import load_tool_config
 
 
-def _check(launch: Launch) -> tuple[Launch, socket.socket, ModelEntry]:
+def _check(launch: Startup) -> tuple[Startup, socket.socket, ModelEntry]:
     catalogue = Catalogue(launch.home, launch.model, launch.context)
     if launch.needs_model:
         catalogue.installed(None).header()
@@ -46,7 +46,7 @@ def _check(launch: Launch) -> tuple[Launch, socket.socket, ModelEntry]:
 
 
 @contextmanager
-def _registered(launch: Launch) -> Iterator[None]:
+def _registered(launch: Startup) -> Iterator[None]:
     """Be the one server of this home, which local commands find."""
     home = launch.home
     try:
@@ -56,25 +56,25 @@ def _registered(launch: Launch) -> Iterator[None]:
         raise ApplianceError(f"Another appliance is using {home.root}. Stop it, or pass --home.") from None
     with lock:
         for state in (home.game_mode, home.shared_address, home.changed_settings):  # of the last server
-            when_free(state.unlink, missing_ok=True)
+            retry_if_locked(state.unlink, missing_ok=True)
         shutil.rmtree(home.crashed_loads, ignore_errors=True)
         with Reserve(home.root).borrowed():
-            when_free(home.server_address.write_text, local_url(launch.settings))
+            retry_if_locked(home.server_address.write_text, local_url(launch.settings))
         try:
             yield
         finally:
             with suppress(OSError):  # without the lock, nobody believes it
-                when_free(home.server_address.unlink, missing_ok=True)
+                retry_if_locked(home.server_address.unlink, missing_ok=True)
 
 
-def run_server(launch: Launch) -> None:
+def run_server(launch: Startup) -> None:
     launch, listener, entry = _check(launch)
     with _registered(launch):
         print(f"Loading {entry.id} ...", flush=True)
         supervise(launch, listener, on_ready=lambda notes: print(_banner(launch, entry, notes), flush=True))
 
 
-def run_for_parent(launch: Launch, shared: bool) -> None:
+def run_for_parent(launch: Startup, shared: bool) -> None:
     """Serve another command: print the URL, and stop when standard input closes."""
     settings = launch.settings
     if not shared:
@@ -91,7 +91,7 @@ def run_for_parent(launch: Launch, shared: bool) -> None:
         supervise(launch, listener, on_listening=lambda: print(url, flush=True), until_input_closes=True)
 
 
-def _banner(launch: Launch, entry: ModelEntry, notes: list[str]) -> str:
+def _banner(launch: Startup, entry: ModelEntry, notes: list[str]) -> str:
     url = local_url(launch.settings)
     demo = " (a small demo: expect wrong answers)" if entry.config.starter else ""
     key = "none needed" if launch.no_auth else ENVIRONMENT_KEY if environment_key() else launch.home.owner_key
@@ -110,7 +110,7 @@ def _banner(launch: Launch, entry: ModelEntry, notes: list[str]) -> str:
     return "\n".join(lines)
 
 
-def _curl_line(launch: Launch, url: str) -> str:
+def _curl_line(launch: Startup, url: str) -> str:
     """It reads the key from where it is kept, so that the key stays out of logs and screenshots."""
     body = """'{"messages":[{"role":"user","content":"Hello!"}]}'"""
     path = str(launch.home.owner_key)

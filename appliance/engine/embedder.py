@@ -2,16 +2,16 @@
 
 from dataclasses import dataclass
 
+from appliance.engine.batching.kv_cache import Chunk
 from appliance.engine.job import Logits
 from appliance.engine.llama.context import Context
 from appliance.engine.llama.model import Model
-from appliance.engine.memory import Chunk
 from appliance.errors import ApplianceError
 from appliance.models.entry import RANK_POOLING, ModelEntry
 from appliance.system.lanes import Threads
 
-LONGEST_BATCH = 8192  # for a model that must see a whole text at once; its memory grows with the square
-LONGEST_TEXT = 32768  # for any other
+MAX_BATCH = 8192  # for a model that must see a whole text at once; its memory grows with the square
+MAX_TEXT_LENGTH = 32768  # for any other
 _MEAN_POOLING, _LAST_POOLING = 1, 3
 
 

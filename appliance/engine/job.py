@@ -38,7 +38,7 @@ class Chain:
     adaptive_target: float = -1
     adaptive_decay: float = 0.9
     min_keep: int = 0
-    post_sampling_probs: bool = False  # `Odds` are then those of the draw
+    post_sampling_probs: bool = False  # `Logprobs` are then those of the draw
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -114,7 +114,7 @@ def likeliest(row: Row) -> int:
     return int(row.tokens[row.logits.argmax()] if isinstance(row, Shortlist) else row.argmax())
 
 
-class Odds(NamedTuple):
+class Logprobs(NamedTuple):
     """Log probabilities as the model gave them, before any sampling setting."""
 
     chosen: float
@@ -123,7 +123,7 @@ class Odds(NamedTuple):
 
 class Token(NamedTuple):
     id: int
-    odds: Odds | None = None
+    logprobs: Logprobs | None = None
 
 
 class End(NamedTuple):

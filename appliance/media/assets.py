@@ -21,7 +21,7 @@ from appliance.store.database import Database
 from appliance.store.holds import HELD
 from appliance.store.home import Home
 from appliance.store.settings import Settings
-from appliance.system.files import when_free
+from appliance.system.files import retry_if_locked
 
 NAME = re.compile(r"[0-9a-f]{32}\.[a-z0-9]{2,5}")
 LINK = re.compile(rf"/assets/({NAME.pattern})")
@@ -92,7 +92,7 @@ class AssetStore:
                 f"The files of this key's chats and workflows fill their {self._most_bytes >> 20} MB"
                 " (asset_mb). Delete some chats."
             )
-        when_free(shutil.move, file, path)
+        retry_if_locked(shutil.move, file, path)
         try:
             with self._database.transaction():
                 gone = self._forget_old(size)

@@ -16,7 +16,7 @@ from appliance.media.generation.job_runner import JobRunner
 from appliance.media.input.reader import Reader
 from appliance.media.input.sources import blamed_on
 
-MOST_VIDEO_SECONDS = 20 * 60
+MAX_VIDEO_SECONDS = 20 * 60
 _FACTS = ("width", "height", "duration_seconds", "fps", "mime_type", "size_bytes")
 
 Reference = float | str | None

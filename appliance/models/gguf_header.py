@@ -19,7 +19,7 @@ from appliance.errors import ApplianceError
 
 _SCALARS = dict(zip((0, 1, 2, 3, 4, 5, 6, 7, 10, 11, 12), "BbHhIif?Qqd", strict=True))
 _STRING, _ARRAY = 8, 9
-_LONGEST_KEPT_ARRAY = 1024  # enough for one value per layer
+_MAX_KEPT_ARRAY = 1024  # enough for one value per layer
 
 # Where a file states no ids, llama.cpp knows the tokens for filling in by their text. These start the middle.
 _MIDDLE_TOKENS = (
@@ -110,7 +110,7 @@ class _Cursor:
         if kind != _ARRAY:
             return self.number(_SCALARS[kind])
         kind, count = self.number("I"), self.number("Q")
-        if kind != _ARRAY and count <= _LONGEST_KEPT_ARRAY:
+        if kind != _ARRAY and count <= _MAX_KEPT_ARRAY:
             return [self.value(kind) for _ in range(count)]
         if kind == _STRING:
             self._skip_strings(count)

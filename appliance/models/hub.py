@@ -23,16 +23,16 @@ from huggingface_hub.errors import (
 from socksio import SOCKSError
 
 from appliance.errors import ApplianceError, InvalidRequest, Unavailable
-from appliance.system.files import when_free
-from appliance.system.proxies import respell_socks
-from appliance.system.retry_after import seconds_asked
+from appliance.system.files import retry_if_locked
+from appliance.system.network.proxies import respell_socks
+from appliance.system.network.retry_after import seconds_asked
 
 log = logging.getLogger(__name__)
 
 FRUITLESS_TRIES = 5
 FIRST_PAUSE_SECONDS = 0.5
 # The hub counts requests in windows of five minutes. Only a download sits one out.
-LONGEST_WAIT_SECONDS, BRIEF_WAIT_SECONDS = 600, 10
+MAX_WAIT_SECONDS, BRIEF_WAIT_SECONDS = 600, 10
 UNREACHABLE = (HfHubHTTPError, httpx2.HTTPError, SOCKSError, OfflineModeIsEnabled, ValueError)
 _SPARE_BYTES = 200 << 20
 
@@ -83,7 +83,7 @@ def _wait_if_asked(error: Exception, progress: Progress | None) -> bool:
         return False
     if (seconds := seconds_asked(response.headers)) is None:
         return False
-    if seconds > (LONGEST_WAIT_SECONDS if progress else BRIEF_WAIT_SECONDS):
+    if seconds > (MAX_WAIT_SECONDS if progress else BRIEF_WAIT_SECONDS):
         advice = "Try again then. A token in HF_TOKEN raises its limits."
         raise Unavailable(
             f"The hub asks for a pause of {seconds} s. {advice}", retry_after=seconds
@@ -173,7 +173,7 @@ def download(files: list[RemoteFile], folder: Path, progress: Progress) -> None:
             for file, draft in drafts.items():
                 draft.parent.mkdir(parents=True, exist_ok=True)
                 for stale in set(partial_files(folder / file.place)) - {draft}:
-                    when_free(stale.unlink)
+                    retry_if_locked(stale.unlink)
             progress.done, progress.total = 0, sum(file.size for file in files)
             _require_space(
                 folder, progress.total - sum(d.stat().st_size for d in drafts.values() if d.exists())
@@ -182,7 +182,7 @@ def download(files: list[RemoteFile], folder: Path, progress: Progress) -> None:
                 for file, draft in drafts.items():
                     _Transfer(client, file, draft, progress).run()
             for file, draft in reversed(drafts.items()):
-                when_free(draft.replace, folder / file.place)
+                retry_if_locked(draft.replace, folder / file.place)
     except filelock.Timeout:
         raise InvalidRequest(f"Another download from {repo} is running.") from None
     except OSError as error:
@@ -239,7 +239,7 @@ class _Transfer:
             self._progress.cancelled.wait(FIRST_PAUSE_SECONDS * (2**fruitless - 1))
             self._progress.check()
         if self._hash.hexdigest() != self._file.digest:
-            when_free(self._draft.unlink)
+            retry_if_locked(self._draft.unlink)
             raise ApplianceError(f"{self._file.name} arrived damaged, and was discarded. Pull again.")
 
     def _receive(self) -> None:

@@ -7,7 +7,7 @@ from appliance.models import hub
 from appliance.models.discovery import shard_names
 from appliance.models.library import is_model_file
 
-MOST_RESULTS = 30
+MAX_RESULTS = 30
 _FAILURES = (*hub.UNREACHABLE, KeyError, TypeError)
 
 
@@ -20,7 +20,7 @@ class Repository:
 def search(words: str) -> list[Repository]:
     """The most downloaded first."""
     try:
-        found = hub.api().list_models(search=words, filter="gguf", sort="downloads", limit=MOST_RESULTS)
+        found = hub.api().list_models(search=words, filter="gguf", sort="downloads", limit=MAX_RESULTS)
         return [Repository(model.id, model.downloads or 0) for model in found]
     except _FAILURES as error:
         raise ApplianceError(f"Cannot search the hub: {hub.first_line(error)}") from error

@@ -22,7 +22,7 @@ from appliance.store.database import Database
 from appliance.store.home import Home, write_private
 from appliance.store.toml_file import TomlFile
 from appliance.system.awake import staying_awake
-from appliance.system.files import when_free
+from appliance.system.files import retry_if_locked
 
 _HUB_FILE = re.compile(
     rf"(?i)(?:(?:https?://)?(?:www\.)?(?:huggingface|hf)\.co/)?(?P<repo>{REPOSITORY})"
@@ -252,11 +252,11 @@ def _delete_all(files: list[Path]) -> None:
     try:
         with ExitStack() as undo:
             for file in files:
-                when_free(file.replace, aside[file])
-                undo.callback(when_free, aside[file].replace, file)
+                retry_if_locked(file.replace, aside[file])
+                undo.callback(retry_if_locked, aside[file].replace, file)
             undo.pop_all()
         for file in files:
-            when_free(aside[file].unlink)
+            retry_if_locked(aside[file].unlink)
     except OSError as error:
         raise InvalidRequest(
             f"Cannot delete {file}: {error.strerror}. Is it open in another program?"

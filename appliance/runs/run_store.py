@@ -18,7 +18,7 @@ Json = dict[str, Any]
 NewEvent = tuple[str, Json]
 
 ACTIVE = ("queued", "running")
-MOST_ACTIVE = 8  # for one key
+MAX_ACTIVE = 8  # for one key
 KEPT_SECONDS = 30 * 86400
 _COLUMNS = "id, kind, owner, key_id, status, title, created, updated, state"
 
@@ -73,9 +73,9 @@ class RunStore:
 
     def require_room(self, owner: str) -> None:
         query = "SELECT count(*) FROM runs INDEXED BY runs_by_status WHERE status IN (?, ?) AND owner = ?"
-        if self._database.execute(query, *ACTIVE, owner)[0][0] >= MOST_ACTIVE:
+        if self._database.execute(query, *ACTIVE, owner)[0][0] >= MAX_ACTIVE:
             raise Conflict(
-                f"This key has {MOST_ACTIVE} runs going. Wait for one, or cancel it.", retry_after=10
+                f"This key has {MAX_ACTIVE} runs going. Wait for one, or cancel it.", retry_after=10
             )
 
     def create(self, run: Run, events: list[NewEvent], once: Once) -> Run:

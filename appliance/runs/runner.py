@@ -25,7 +25,7 @@ T = TypeVar("T")
 
 RETRY_SECONDS = 5.0
 PROGRESS_SECONDS = 0.5
-MOST_INTERRUPTIONS = 5  # of one step, in case it is what brings the server down
+MAX_INTERRUPTIONS = 5  # of one step, in case it is what brings the server down
 
 
 class Executor(Protocol):

@@ -5,7 +5,7 @@ import contextlib
 import logging
 import signal
 
-from appliance.engine.llama.devices import has_opened_gpus
+from appliance.engine.llama.gpu.devices import has_opened_gpus
 from appliance.service.services import Services
 
 log = logging.getLogger(__name__)

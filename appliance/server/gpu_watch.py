@@ -6,9 +6,9 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from appliance.engine.llama import lost_devices
+from appliance.engine.llama.gpu import lost_devices
 from appliance.engine.llama.runtime import device_lost
-from appliance.engine.pool import ModelPool
+from appliance.engine.loading.pool import ModelPool
 
 log = logging.getLogger(__name__)
 

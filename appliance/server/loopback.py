@@ -10,9 +10,9 @@ import socket
 import threading
 
 from appliance.errors import ApplianceError
-from appliance.service.addresses import EVERYWHERE
-from appliance.service.relay import Relay
-from appliance.service.sockets import bind
+from appliance.service.lan.addresses import EVERYWHERE
+from appliance.service.lan.relay import Relay
+from appliance.service.lan.sockets import bind
 
 _OTHER = {"127.0.0.1": "::1", "0.0.0.0": "::1", "::1": "127.0.0.1"}
 

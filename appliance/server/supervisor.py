@@ -19,17 +19,17 @@ from granian.net import SocketHolder  # type: ignore[attr-defined]
 from granian.server.mp import MPServer
 
 from appliance.errors import ApplianceError
-from appliance.server.listener import tls_files
 from appliance.server.logs import log_error
 from appliance.server.loopback import serve_other_loopback
-from appliance.service.launch import Launch
+from appliance.server.port_checks import tls_files
+from appliance.service.startup import Startup
 from appliance.store.home import Home
 from appliance.system import processes, streams
 from appliance.system.processes import PipeEnd
 
 GRACE_SECONDS = 10
 RESPAWN_SECONDS = 0.5
-MOST_FIRST_CRASHES = 3
+MAX_FIRST_CRASHES = 3
 HANDED_OVER = 75  # the exit code of a worker that has sent its state, as bytes, for the next
 
 
@@ -88,7 +88,7 @@ class _Supervisor(MPServer):
         super()._respawn_workers(*arguments, **options)
         self.state.clear()
         self.has_all_state.clear()
-        if self.has_served or self._respawns <= MOST_FIRST_CRASHES:
+        if self.has_served or self._respawns <= MAX_FIRST_CRASHES:
             self.respawned_wrks.clear()
 
     def _stop_workers(self) -> None:
@@ -99,14 +99,14 @@ class _Supervisor(MPServer):
         super()._stop_workers()  # type: ignore[no-untyped-call]
 
 
-def _load_worker(launch: Launch, supervisor: PipeEnd, state: list[bytes]) -> Any:
+def _load_worker(launch: Startup, supervisor: PipeEnd, state: list[bytes]) -> Any:
     from appliance.server.worker import build_worker
 
     return build_worker(launch, supervisor, state)
 
 
 def supervise(
-    launch: Launch,
+    launch: Startup,
     listener: socket.socket,
     *,
     on_listening: Callable[[], None] = lambda: None,

@@ -12,17 +12,17 @@ import threading
 from litestar.types import ASGIApp
 
 from appliance.api.app import create_app
-from appliance.engine import heap
-from appliance.engine.llama import devices
+from appliance.engine.llama.gpu import devices
+from appliance.engine.loading import heap
 from appliance.errors import ApplianceError
 from appliance.server.gpu_release import GpuRelease
 from appliance.server.gpu_watch import until_gpu_is_lost
 from appliance.server.logs import start_logging
 from appliance.server.stand_in import edits, stand_in
 from appliance.server.supervisor import HANDED_OVER, Notice, Report
-from appliance.service import handover
-from appliance.service.launch import Launch
+from appliance.service.models import handover
 from appliance.service.services import Services
+from appliance.service.startup import Startup
 from appliance.store.reserve import Reserve
 from appliance.system import processes
 from appliance.system.processes import PipeEnd
@@ -53,7 +53,7 @@ async def _exit_when_gpu_is_lost(services: Services) -> None:
         os._exit(1)  # freeing its memory could hang in the driver
 
 
-def build_worker(launch: Launch, supervisor: PipeEnd, state: list[bytes]) -> ASGIApp:
+def build_worker(launch: Startup, supervisor: PipeEnd, state: list[bytes]) -> ASGIApp:
     """Tells the supervisor when the model is ready, or why it cannot be. `state` is the last worker's."""
 
     def report(error: Exception | None) -> None:

@@ -5,11 +5,11 @@ from contextlib import AbstractAsyncContextManager, aclosing, contextmanager
 
 from appliance.access.callers import Caller
 from appliance.access.usage import Account
-from appliance.chat.generate import RequestState
+from appliance.chat.chat_model import ChatModel, Turn
 from appliance.chat.lease import ModelLease
-from appliance.chat.model import ChatModel, Turn
+from appliance.chat.reply.generate import RequestState
 from appliance.models.entry import ModelEntry
-from appliance.service.activity import Tracked
+from appliance.service.monitor.activity import Tracked
 from appliance.service.services import Services
 from appliance.system.lanes import working_for
 from appliance.system.scopes import current_scope

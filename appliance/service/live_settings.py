@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 
 from appliance.errors import ApplianceError, Conflict, invalid
-from appliance.service.launch import Launch
+from appliance.service.startup import Startup
 from appliance.store.home import write_private
 from appliance.store.settings import Settings, load_settings, save_settings
 
@@ -20,7 +20,7 @@ _LARGEST = 2**31 - 1
 
 
 class LiveSettings:
-    def __init__(self, launch: Launch) -> None:
+    def __init__(self, launch: Startup) -> None:
         self._home, self._settings = launch.home, launch.settings
         self._lock = threading.Lock()
         self._changed: dict[str, Any] = {}

@@ -5,13 +5,13 @@ import contextlib
 from functools import partial
 
 from appliance.access.callers import Authenticator, environment_key
+from appliance.access.jwts import TokenSigner
 from appliance.access.keys import KeyStore
 from appliance.access.pairing import Pairing
 from appliance.access.rate_limit import RateLimiter
-from appliance.access.tokens import TokenSigner
 from appliance.access.tool_rules import ToolRules
 from appliance.access.usage import UsageLedger
-from appliance.engine.loaded import load
+from appliance.engine.loading.loaded import load
 from appliance.errors import ApplianceError
 from appliance.media.assets import AssetStore
 from appliance.media.generation.job_runner import JobRunner
@@ -23,23 +23,23 @@ from appliance.runs.run_store import RunStore
 from appliance.runs.runner import Runner
 from appliance.runs.templates import composing
 from appliance.runs.templates.template_store import TemplateStore
-from appliance.service.activity import Activity
-from appliance.service.announcer import Announcer
-from appliance.service.downloads import Downloads
-from appliance.service.eraser import LOOK_SECONDS, Eraser
-from appliance.service.launch import Launch
+from appliance.service.deletion.eraser import LOOK_SECONDS, Eraser
+from appliance.service.lan.announcer import Announcer
+from appliance.service.lan.sharing import Sharing
 from appliance.service.live_settings import LiveSettings
-from appliance.service.metrics import Metrics
-from appliance.service.model_service import Loader, ModelService
-from appliance.service.sharing import Sharing
-from appliance.service.waiting_turns import WaitingTurns
+from appliance.service.models.downloads import Downloads
+from appliance.service.models.model_service import Loader, ModelService
+from appliance.service.monitor.activity import Activity
+from appliance.service.monitor.metrics import Metrics
+from appliance.service.replying.waiting_turns import WaitingTurns
+from appliance.service.startup import Startup
 from appliance.store.conversations import ConversationStore
 from appliance.store.database import Database
 from appliance.store.responses import ResponseStore
 from appliance.store.settings import load_settings
 from appliance.system.background import Background
-from appliance.tools.config import load_tool_config
 from appliance.tools.registry import Registry
+from appliance.tools.sources.config import load_tool_config
 
 MAINTENANCE_SECONDS = 3600
 RESERVE_SECONDS = 60
@@ -47,7 +47,7 @@ CHECK_SECONDS = 15
 
 
 class Services:
-    def __init__(self, launch: Launch, loader: Loader = load) -> None:
+    def __init__(self, launch: Startup, loader: Loader = load) -> None:
         self.launch = launch
         self.settings = launch.settings
         self.live_settings = LiveSettings(launch)

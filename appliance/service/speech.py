@@ -8,7 +8,7 @@ from appliance.access.callers import Caller
 from appliance.chat.events import Event, Finished, Text
 from appliance.errors import ApplianceError
 from appliance.media.choice import ModelChoice
-from appliance.media.input.transcript import Dictation, Transcript
+from appliance.media.input.transcription.transcript import Dictation, Transcript
 from appliance.media.speech.formats import Encoder, Format
 from appliance.media.speech.sentences import Sentences
 from appliance.media.speech.speaker import readable

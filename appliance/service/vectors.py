@@ -8,14 +8,14 @@ from typing import Annotated
 from msgspec import Meta
 
 from appliance.access.callers import Caller
-from appliance.chat.vectors import VectorModel, normalized
+from appliance.chat.vector_model import VectorModel, normalized
 from appliance.engine.job import Logits
 from appliance.errors import invalid
 from appliance.models.config import Task
 from appliance.service.admission import metered
 from appliance.service.services import Services
 
-MOST_TEXTS = 2048
+MAX_TEXTS = 2048
 
 # A text, its token ids, or several of either.
 Texts = str | Annotated[list[str | int | list[int]], Meta(min_length=1)]
@@ -37,8 +37,8 @@ def each_text(given: MixedTexts, place: str) -> list[str | Sequence[str | int]]:
     parts = [item for item in given if isinstance(item, str | int)]
     texts = [item for item in given if not isinstance(item, int)]
     has_ids = len(texts) < len(given)
-    if len(parts) < len(given) if has_ids else len(texts) > MOST_TEXTS:
-        raise invalid(place, f"Expected a text, its token ids, or a list of up to {MOST_TEXTS} of those.")
+    if len(parts) < len(given) if has_ids else len(texts) > MAX_TEXTS:
+        raise invalid(place, f"Expected a text, its token ids, or a list of up to {MAX_TEXTS} of those.")
     return [parts] if has_ids else texts
 
 

@@ -20,7 +20,7 @@ import filelock
 import platformdirs
 
 from appliance.errors import ApplianceError
-from appliance.system.files import when_free
+from appliance.system.files import retry_if_locked
 
 PAYLOAD_TYPE = "P"
 _KEEP_UNUSED_SECONDS = 30 * 86400
@@ -97,7 +97,7 @@ def _unpack(offset: int, size: int, folder: Path) -> None:
                 alias.hardlink_to(original)
             except OSError:
                 shutil.copyfile(original, alias)
-    when_free(draft.replace, folder)
+    retry_if_locked(draft.replace, folder)
 
 
 @functools.cache

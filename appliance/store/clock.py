@@ -4,7 +4,7 @@ import threading
 import time
 
 # A PC that was off or asleep cannot be told from a clock that jumped, so only a short gap counts.
-LONGEST_GAP = 36 * 3600
+MAX_GAP = 36 * 3600
 
 
 class Clock:
@@ -19,7 +19,7 @@ class Clock:
         with self._lock:
             system, monotonic = time.time(), time.monotonic()
             claimed, ran = system - self._system, monotonic - self._monotonic
-            self._own += claimed if abs(claimed - ran) <= LONGEST_GAP else ran
+            self._own += claimed if abs(claimed - ran) <= MAX_GAP else ran
             self._system, self._monotonic = system, monotonic
             return system, self._own
 

@@ -11,8 +11,8 @@ from appliance.errors import NotFound, TooLarge
 from appliance.store.database import Database
 from appliance.store.holds import hold
 
-MOST_BYTES = 256 << 20  # for one key
-MOST_LISTED = 200
+MAX_BYTES = 256 << 20  # for one key
+MAX_LISTED = 200
 
 
 class SavedMessage(Struct, omit_defaults=True):
@@ -48,8 +48,8 @@ class ConversationStore:
         body = msgspec.json.encode(conversation)
         with self._database.transaction():
             others = "SELECT total(size) FROM conversations WHERE owner = ? AND id != ?"
-            if self._database.execute(others, owner, conversation_id)[0][0] + len(body) > MOST_BYTES:
-                raise TooLarge(f"This key's conversations fill their {MOST_BYTES >> 20} MB. Delete some.")
+            if self._database.execute(others, owner, conversation_id)[0][0] + len(body) > MAX_BYTES:
+                raise TooLarge(f"This key's conversations fill their {MAX_BYTES >> 20} MB. Delete some.")
             self._database.execute(
                 "REPLACE INTO conversations VALUES (?, ?, ?, ?, ?, ?)",
                 *(owner, conversation_id, conversation.title, time.time(), len(body), body),
@@ -63,7 +63,7 @@ class ConversationStore:
             "SELECT id, title, updated FROM conversations WHERE owner = ? ORDER BY updated DESC", owner
         )
         found = (Summary(*row) for row in rows if not words or self._says(owner, row["id"], words))
-        return [*itertools.islice(found, MOST_LISTED)]
+        return [*itertools.islice(found, MAX_LISTED)]
 
     def _says(self, owner: str, conversation_id: str, words: list[str]) -> bool:
         """One at a time, so that the database is free for others in between."""

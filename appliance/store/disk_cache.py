@@ -10,7 +10,7 @@ import diskcache
 from diskcache.core import MODE_PICKLE
 
 from appliance.errors import ApplianceError
-from appliance.system.files import when_free
+from appliance.system.files import retry_if_locked
 
 
 class _BytesOnly(diskcache.Disk):  # type: ignore[misc]
@@ -21,7 +21,7 @@ class _BytesOnly(diskcache.Disk):  # type: ignore[misc]
 
     def remove(self, file_path: str) -> None:
         with contextlib.suppress(OSError):  # diskcache would forget a file that a reader has open
-            when_free(Path(self._directory, file_path).unlink)
+            retry_if_locked(Path(self._directory, file_path).unlink)
         super().remove(file_path)
 
 
@@ -42,7 +42,7 @@ def open_cache(folder: Path, **settings: Any) -> diskcache.Cache:
         if error.sqlite_errorname.startswith(("SQLITE_FULL", "SQLITE_IOERR")):
             raise ApplianceError(f"Cannot use the cache in {folder}: {error}. Is the disk full?") from error
     try:
-        when_free(shutil.rmtree, folder)
+        retry_if_locked(shutil.rmtree, folder)
     except OSError as error:
         raise ApplianceError(f"Cannot replace the damaged cache in {folder}: {error.strerror}.") from error
     return _Cache(folder, **settings)

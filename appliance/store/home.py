@@ -8,7 +8,7 @@ from pathlib import Path
 import platformdirs
 
 from appliance.errors import ApplianceError
-from appliance.system.files import close_to_others, make_private, make_private_folder, when_free
+from appliance.system.files import close_to_others, make_private, make_private_folder, retry_if_locked
 
 _OURS = (
     "appliance.db*",
@@ -97,10 +97,10 @@ def write_private(path: Path, text: str) -> None:
             file.write(text.encode())
             file.flush()
             os.fsync(file.fileno())
-        when_free(draft.replace, path)
+        retry_if_locked(draft.replace, path)
     except PermissionError as error:
         raise ApplianceError(
             f"Cannot write {path}: {error.strerror}. Is it open in another program?"
         ) from error
     finally:
-        when_free(draft.unlink, missing_ok=True)
+        retry_if_locked(draft.unlink, missing_ok=True)

@@ -9,7 +9,7 @@ from appliance.store.database import Database
 from appliance.store.holds import hold
 
 KEPT_SECONDS = 30 * 86400  # since it, or one that builds on it, was last continued
-MOST_BYTES = 512 << 20  # for one key; the least recently used make room
+MAX_BYTES = 512 << 20  # for one key; the least recently used make room
 
 
 class ResponseStore:
@@ -23,7 +23,7 @@ class ResponseStore:
         with self._database.transaction():
             execute("DELETE FROM responses WHERE used < ?", now - KEPT_SECONDS)
             excess = (
-                execute("SELECT total(size) FROM responses WHERE owner = ?", owner)[0][0] + size - MOST_BYTES
+                execute("SELECT total(size) FROM responses WHERE owner = ?", owner)[0][0] + size - MAX_BYTES
             )
             oldest = "SELECT id FROM responses WHERE owner = ? ORDER BY used LIMIT 1"
             while excess > 0 and (

@@ -13,7 +13,7 @@ import msgspec
 
 from appliance.errors import ApplianceError
 from appliance.store.text_files import decode_text
-from appliance.system.files import when_free
+from appliance.system.files import retry_if_locked
 
 T = TypeVar("T")
 KeyPath = tuple[str, ...]
@@ -37,7 +37,7 @@ class TomlFile:
     def __init__(self, path: Path) -> None:
         self.path = path
         try:
-            self.text = decode_text(when_free(path.read_bytes), str(path))
+            self.text = decode_text(retry_if_locked(path.read_bytes), str(path))
         except FileNotFoundError:
             self.text = ""
         except OSError as error:

@@ -15,7 +15,7 @@ T = TypeVar("T")
 PATIENCE_SECONDS = 3.0 if sys.platform == "win32" else 0.0
 
 
-def when_free(action: Callable[P, T], *arguments: P.args, **options: P.kwargs) -> T:
+def retry_if_locked(action: Callable[P, T], *arguments: P.args, **options: P.kwargs) -> T:
     """Do this to a file, waiting a little for whoever has it open."""
     deadline = time.monotonic() + PATIENCE_SECONDS
     while True:

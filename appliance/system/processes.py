@@ -110,8 +110,8 @@ def when_session_ends(stop: Callable[[], object], *, first: bool = False) -> Non
     Windows ends processes one by one. With `first`, this one comes before our others.
     """
     if sys.platform == "win32":
-        from appliance.system.windows import session
+        from appliance.system.windows import log_off
 
-        session.listen(stop, first)
+        log_off.listen(stop, first)
     elif signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as it is under nohup
         signal.signal(signal.SIGHUP, lambda *_: stop())

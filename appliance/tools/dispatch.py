@@ -9,8 +9,8 @@ from typing import Any
 from appliance import errors
 from appliance.chat.conversation import ToolCall
 from appliance.chat.grammar.validation import first_violation
-from appliance.media.session import MOST_VIDEO_SECONDS
-from appliance.tools.pictures import mention
+from appliance.media.session import MAX_VIDEO_SECONDS
+from appliance.tools.result_pictures import mention
 from appliance.tools.tool import Arguments, ErrorType, ServerTool, ToolFailure
 from appliance.tools.tool_context import ToolContext
 
@@ -80,10 +80,10 @@ async def _check(tool: ServerTool, arguments: Arguments, context: ToolContext) -
         raise ToolFailure("PARAMETER_INVALID", violation, retryable=True)
     if (
         context.media.state.video_seconds + tool.video_seconds(arguments) * tool.count(arguments)
-        > MOST_VIDEO_SECONDS
+        > MAX_VIDEO_SECONDS
     ):
         problem = (
-            f"One request may generate {MOST_VIDEO_SECONDS // 60} minutes of video. Ask for less at a time."
+            f"One request may generate {MAX_VIDEO_SECONDS // 60} minutes of video. Ask for less at a time."
         )
         raise ToolFailure("COST_LIMIT_EXCEEDED", problem)
 

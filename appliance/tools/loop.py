@@ -7,6 +7,7 @@ from collections.abc import AsyncGenerator, Callable
 from contextlib import aclosing
 from dataclasses import replace
 
+from appliance.chat.chat_model import ChatModel, Turn
 from appliance.chat.conversation import Conversation, Message, ToolCall
 from appliance.chat.events import (
     AsksLeave,
@@ -20,13 +21,12 @@ from appliance.chat.events import (
     ToolRan,
     as_message,
 )
-from appliance.chat.generate import generate
-from appliance.chat.model import ChatModel, Turn
+from appliance.chat.reply.generate import generate
 from appliance.errors import InvalidRequest
 from appliance.media.progress import with_progress
 from appliance.tools.dispatch import Result, dispatch, failed, must_ask
-from appliance.tools.pictures import pictures_of, showing
 from appliance.tools.repairs import Repairs
+from appliance.tools.result_pictures import pictures_of, showing
 from appliance.tools.tool import ServerTool, ToolFailure
 from appliance.tools.tool_context import ToolContext
 
@@ -126,7 +126,7 @@ class ToolLoop:
     def _spoken(self, event: Text) -> Text:
         text = "\n\n" + event.text.lstrip() if self._new_paragraph else event.text
         self._has_spoken, self._new_paragraph = True, False
-        return Text(text, event.odds)
+        return Text(text, event.logprobs)
 
     def _last_words(self, conversation: Conversation) -> list[Text]:
         self._new_paragraph = self._has_spoken

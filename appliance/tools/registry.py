@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING
 
 from appliance.errors import ApplianceError
 from appliance.tools import composition, control
-from appliance.tools.config import ToolConfig
 from appliance.tools.creative.family import CREATIVE_TOOLS
-from appliance.tools.http_tool import http_tool
+from appliance.tools.sources.config import ToolConfig
+from appliance.tools.sources.http_tool import http_tool
 from appliance.tools.tool import ServerTool
 
 if TYPE_CHECKING:
-    from appliance.tools.mcp_source import McpSource
+    from appliance.tools.sources.mcp_source import McpSource
 
 BUILT_IN = [*CREATIVE_TOOLS, *composition.TOOLS, *control.TOOLS]
 
@@ -27,7 +27,7 @@ class Registry:
             raise ApplianceError(f"tools.toml: {error}") from error
         self._servers: list[McpSource] = []
         if config.mcp:
-            from appliance.tools import mcp_source  # the SDK is large
+            from appliance.tools.sources import mcp_source  # the SDK is large
 
             self._servers = [mcp_source.McpSource(name, server) for name, server in config.mcp.items()]
 

@@ -8,8 +8,8 @@ from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from appliance.chat.chat_model import ChatModel
 from appliance.chat.conversation import Conversation, ToolSpec
-from appliance.chat.model import ChatModel
 from appliance.errors import InvalidRequest
 from appliance.tools.registry import Registry
 from appliance.tools.tool import Family, ServerTool

@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, aclosing
 from dataclasses import dataclass
 
+from appliance.chat.chat_model import ChatModel
 from appliance.chat.conversation import Attachment, Conversation, Message, Schema
 from appliance.chat.events import Finished, Text
-from appliance.chat.generate import RequestState, generate
 from appliance.chat.lease import ModelLease
-from appliance.chat.model import ChatModel
+from appliance.chat.reply.generate import RequestState, generate
 from appliance.media.choice import ModelChoice
 from appliance.media.input.reader import Reader
 from appliance.media.process_pool import Progress

@@ -12,9 +12,9 @@ import gguf
 import numpy as np
 
 from appliance.bench.survey import Survey
-from appliance.engine.cores import default_threads
 from appliance.engine.fit.rates import Rates
 from appliance.engine.fit.traffic import RAM
+from appliance.engine.hardware.cores import default_threads
 from appliance.engine.llama import kernels
 from benchmarks.rows import Row
 

@@ -11,8 +11,8 @@ from typing import Any
 
 from appliance.bench import report
 from appliance.bench.survey import Survey, survey
-from appliance.engine.cores import default_threads
 from appliance.engine.fit.forecast import PROMPT_TOKENS
+from appliance.engine.hardware.cores import default_threads
 from appliance.errors import ApplianceError
 from benchmarks import rows
 from benchmarks.card import Card, chosen_card, find_card, holding
@@ -24,7 +24,7 @@ from benchmarks.setup import Setup
 _GIB, _MIB = 1 << 30, 1 << 20
 _DESKTOP = int(0.6 * _GIB)  # what a screen takes of a card
 _RESERVE_MB = 1024  # what both sides leave free by default
-_LONGEST_CONTEXT = 65536
+_MAX_CONTEXT = 65536
 
 # What llama-server is tried with. Its -bs samples on the card.
 _MTP = "--spec-type draft-mtp"
@@ -77,7 +77,7 @@ class Scene:
 
     def theirs(self, candidates: list[str], found: Survey, *fixed: str) -> list[Side]:
         """With the context that Appliance chose."""
-        context = min(found.placement.context, _LONGEST_CONTEXT)
+        context = min(found.placement.context, _MAX_CONTEXT)
         sizes = ["--threads", str(default_threads()), "--ctx-size", str(context)]
         common = [*self.their_flags, *sizes, "--model", str(self.model), *fixed]
         return [Side(llama_server([*common, *flags.split()]), flags) for flags in candidates]

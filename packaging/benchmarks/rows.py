@@ -16,7 +16,7 @@ from appliance.bench.workloads import Result, Workload, together
 from benchmarks.llama_server import SavingSlots
 from benchmarks.setup import QWEN_PRESET, support_module
 
-_MOST_STREAMS = 8
+_MAX_STREAMS = 8
 _WORDS = 4000  # with only a few, a prompt would reach only a few experts
 _READING_SECONDS = 0.5  # between a reply and the next message
 
@@ -58,7 +58,7 @@ def _write(count: int, reply: int, depth: int, chat: bool, server: ServerProcess
     """From the first token of any stream to the last of all."""
     if depth:
         _read_once(server, depth)
-    prompts = [words(0, depth) + words(_MOST_STREAMS * seed + index, 4) for index in range(count)]
+    prompts = [words(0, depth) + words(_MAX_STREAMS * seed + index, 4) for index in range(count)]
     slots: list[dict[str, int]] = [{} for _ in prompts]
     if isinstance(server, SavingSlots):
         slots = [{"id_slot": index} for index in range(count)]

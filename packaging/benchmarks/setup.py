@@ -11,7 +11,7 @@ from typing import Any
 import tomlkit
 
 from appliance.bench.server_process import OwnServer, ServerProcess
-from appliance.engine.cores import default_threads
+from appliance.engine.hardware.cores import default_threads
 from appliance.store.home import Home
 from appliance.store.settings import save_settings
 from benchmarks.llama_server import LlamaServer, llama_server
@@ -42,7 +42,7 @@ class Setup:
 
     def recipe(self, maker: str, **options: Any) -> Any:
         options |= {"layers": self.layers} if self.layers else {}
-        return getattr(support_module("full_size"), maker)(**options)
+        return getattr(support_module("models.full_size"), maker)(**options)
 
     def small_model(self) -> Path:
         return self.model or Path(support_module("files").starter())

@@ -11,11 +11,11 @@ from operator import truediv
 
 from appliance.bench.server_process import ServerProcess
 from appliance.bench.workloads import CODE, WORKLOADS, Result, Workload, decoding_speed, race
+from appliance.engine.batching.kv_cache import Chunk
 from appliance.engine.llama.context import Context
 from appliance.engine.llama.context_options import ContextOptions
 from appliance.engine.llama.model import Model
 from appliance.engine.llama.runtime import use_kernels
-from appliance.engine.memory import Chunk
 from appliance.engine.stats import EngineStats
 from appliance.store.bundle import own_command
 from benchmarks.racing import Race, Side, markdown
@@ -48,7 +48,7 @@ def memory(setup: Setup) -> str:
 
 def overhead(setup: Setup) -> str:
     """On a model so small that a token's time is nearly all the server's own."""
-    model = support_module("random_models").hybrid()
+    model = support_module("random_weights.random_models").hybrid()
 
     def milliseconds(server: ServerProcess, seed: int) -> Result:
         timing = server.target.chat(

@@ -23,7 +23,7 @@ call = graphs.call
 
 DEPTH, ROWS = 2048, 2048
 # A few columns wait for memory, so their weights are repeated until no cache holds them.
-LEAST_BYTES = {1: 128 << 20, 4: 128 << 20, 128: 1}
+MIN_BYTES = {1: 128 << 20, 4: 128 << 20, 128: 1}
 
 
 def _special_buffer_types() -> Iterator[c_void_p]:
@@ -57,8 +57,8 @@ def _repacked(graph: Any, weights: np.ndarray, kind: int, inputs: Any) -> Iterat
 def _cells(kind: int, target: str, runs: int) -> Iterator[str]:
     random = np.random.default_rng(0)
     some = random_weights.weights_of(random, kind, (ROWS,), DEPTH)
-    for width, least_bytes in LEAST_BYTES.items():
-        weights, graph = np.tile(some, (math.ceil(least_bytes / some.nbytes), 1)), graphs.Graph()
+    for width, min_bytes in MIN_BYTES.items():
+        weights, graph = np.tile(some, (math.ceil(min_bytes / some.nbytes), 1)), graphs.Graph()
         inputs = graph.tensor(random.normal(size=(width, DEPTH)).astype(np.float32))
         product = graph.op("mul_mat", graph.tensor(weights, kind), inputs)
         with ExitStack() as stack:
@@ -90,7 +90,7 @@ def main() -> None:
     if unknown := set(options.only) - set(covered):
         parser.error(f"the kernels do not cover {min(unknown)}")
     print(f"One thread, median of {options.runs} runs\n{runtime.system_info()}\nKernels: {chosen}\n")
-    headings = ["Type", *(cell for width in LEAST_BYTES for cell in (f"Width {width}", "To ggml"))]
+    headings = ["Type", *(cell for width in MIN_BYTES for cell in (f"Width {width}", "To ggml"))]
     print(f"| {' | '.join(headings)} |\n{'|---' * len(headings)}|")
     for name in options.only or covered:
         print(

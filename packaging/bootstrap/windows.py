@@ -8,8 +8,8 @@ import subprocess
 import sys
 from pathlib import Path
 
-LONGEST_PATH = 259  # unless long paths are switched on, which by default they are not
-LONGEST_CHECKOUT = 100  # the rest is for .venv
+MAX_PATH_LENGTH = 259  # unless long paths are switched on, which by default they are not
+MAX_CHECKOUT_LENGTH = 100  # the rest is for .venv
 
 # MSBuild otherwise compiles a project's files one by one. CMake's other generators ignore this.
 PARALLEL_MSBUILD = "set(CMAKE_VS_GLOBALS UseMultiToolTask=true EnforceProcessCountAcrossBuilds=true)\n"
@@ -65,8 +65,8 @@ def _has_long_paths() -> bool:
 
 
 def require_short_checkout(checkout: Path) -> None:
-    if len(str(checkout)) > LONGEST_CHECKOUT and not _has_long_paths():
+    if len(str(checkout)) > MAX_CHECKOUT_LENGTH and not _has_long_paths():
         raise SystemExit(
             f"[set-up] This folder's path is too long for Windows. "
-            f"Move it to one of at most {LONGEST_CHECKOUT} characters, then run this again."
+            f"Move it to one of at most {MAX_CHECKOUT_LENGTH} characters, then run this again."
         )

@@ -21,7 +21,7 @@ from appliance.store.toml_file import TomlFile
 from bootstrap.native import is_x86
 
 # Windows runs no larger executable, and PyInstaller's offsets have 32 bits.
-LARGEST_FILES = 3_700_000_000
+MAX_PAYLOAD_BYTES = 3_700_000_000
 
 
 def embedded_files(model: Path | None, config: Path | None) -> dict[str, Path | bytes]:
@@ -74,7 +74,7 @@ def embedded_files(model: Path | None, config: Path | None) -> dict[str, Path | 
 
 
 def require_room(files: dict[str, Path | bytes]) -> None:
-    if sum(file.stat().st_size for file in files.values() if isinstance(file, Path)) > LARGEST_FILES:
+    if sum(file.stat().st_size for file in files.values() if isinstance(file, Path)) > MAX_PAYLOAD_BYTES:
         raise ApplianceError(
             "An executable holds at most 4 GB. Put the model in a `models` folder beside it instead."
         )

@@ -9,7 +9,7 @@ import jwt
 import openai
 import pytest
 
-from appliance.access.throttle import MOST_FAILURES
+from appliance.access.throttle import MAX_FAILURES
 from appliance.api.app import ROUTES
 from tests.support.server import Server, run, wait_until
 
@@ -56,8 +56,8 @@ def test_bad_keys_are_throttled_and_no_key_is_written_anywhere(home):
     chosen = "a key that a person chose"
     with Server(home.root, APPLIANCE_API_KEY=chosen) as server:
         issued = server.add_key("issued")
-        guesses = [f"ak-{n:08}-{'a' * 48}" for n in range(MOST_FAILURES + 1)]
-        assert [status(server, key) for key in (*guesses, chosen, issued)] == [401] * MOST_FAILURES + [
+        guesses = [f"ak-{n:08}-{'a' * 48}" for n in range(MAX_FAILURES + 1)]
+        assert [status(server, key) for key in (*guesses, chosen, issued)] == [401] * MAX_FAILURES + [
             429,
             429,
             200,

@@ -3,10 +3,10 @@
 import httpx2
 import pytest
 
-from appliance.service import addresses
-from appliance.service.sharing import RELAY_ADDRESS
+from appliance.service.lan import addresses
+from appliance.service.lan.sharing import RELAY_ADDRESS
 from tests.api.test_access import each_route
-from tests.support.weather import SCHEMA
+from tests.support.inputs.weather import SCHEMA
 
 WEATHER = {"type": "function", "function": {"name": "get_weather", "parameters": SCHEMA}}
 

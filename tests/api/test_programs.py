@@ -9,11 +9,12 @@ import pytest
 import tomlkit
 import yaml
 
-from appliance.service.programs import setup
-from appliance.service.programs.known import PROGRAMS, find_program
-from appliance.service.programs.recipe import Endpoint, as_text
-from tests.support import minilm, random_models
-from tests.support.printed_settings import blocks, form
+from appliance.programs import setup
+from appliance.programs.known import PROGRAMS, find_program
+from appliance.programs.recipe import Endpoint, as_text
+from tests.support.clients.printed_settings import blocks, form
+from tests.support.models import minilm
+from tests.support.random_weights import random_models
 from tests.support.scripted import ScriptedServer
 
 AWKWARD = Endpoint(url="http://[::1]:80", key="ak-1", model="""it's "a.b" $(x) #1: é""", context=40_000)

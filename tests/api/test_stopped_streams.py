@@ -7,7 +7,7 @@ import openai
 import pytest
 
 from appliance.api.http.delivery import Reply
-from tests.support import tiny_models
+from tests.support.random_weights import tiny_models
 from tests.support.scripted import ScriptedServer
 from tests.support.server import HELLO
 

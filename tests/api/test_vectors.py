@@ -7,7 +7,7 @@ import numpy as np
 import ollama
 import pytest
 
-from tests.support import minilm
+from tests.support.models import minilm
 from tests.support.server import Server, run
 
 TEXTS = [

@@ -12,17 +12,20 @@ from wyoming.info import Describe, Info
 from wyoming.ping import Ping
 from wyoming.tts import Synthesize, SynthesizeChunk, SynthesizeStart, SynthesizeStop, SynthesizeVoice
 
-from appliance.api.wyoming import connection, frames
-from appliance.api.wyoming.server import MOST_CONNECTIONS
 from appliance.store.settings import load_settings
-from tests.support import files, random_models, samples, voices
-from tests.support.announced import find_wyoming
-from tests.support.isolated import isolated
-from tests.support.printed_settings import form
+from appliance.wyoming import connection, frames
+from appliance.wyoming.server import MAX_CONNECTIONS
+from tests.support import files
+from tests.support.clients.printed_settings import form
+from tests.support.clients.wyoming_client import WyomingClient, pcm_of, sound_events
+from tests.support.hosts.announced import find_wyoming
+from tests.support.hosts.isolated import isolated
+from tests.support.inputs import samples
+from tests.support.models import voices
+from tests.support.models.voices import heard, words
+from tests.support.random_weights import random_models
 from tests.support.scripted import ScriptedServer
 from tests.support.server import Server, make_home, wait_until
-from tests.support.voices import heard, words
-from tests.support.wyoming_client import WyomingClient, pcm_of, sound_events
 
 HERE = "127.0.0.1"
 
@@ -194,7 +197,7 @@ def test_a_client_that_stalls_is_dropped(port, key, monkeypatch, module, limit, 
 
 def test_connections_are_limited(port, key):
     with contextlib.ExitStack() as stack:
-        clients = [stack.enter_context(WyomingClient(port)) for _ in range(MOST_CONNECTIONS + 1)]
+        clients = [stack.enter_context(WyomingClient(port)) for _ in range(MAX_CONNECTIONS + 1)]
         assert "connections" in clients[-1].error()
 
 

@@ -1,7 +1,7 @@
 import pytest
 
 from benchmarks.setup import Setup
-from tests.support import full_size, shapes
+from tests.support.models import full_size, shapes
 
 
 @pytest.fixture(scope="session")

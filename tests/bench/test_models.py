@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.support import full_size
+from tests.support.models import full_size
 
 HEADER_BYTES = 11_000_000  # nearly all of it the vocabulary
 

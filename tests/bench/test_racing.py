@@ -9,12 +9,12 @@ import pytest
 
 from appliance.bench.server_process import ServerProcess
 from appliance.bench.workloads import Result, Workload
-from appliance.engine.llama.devices import cpu
+from appliance.engine.llama.gpu.devices import cpu
 from appliance.errors import ApplianceError
 from benchmarks import card, on_card, rows
 from benchmarks.racing import Race, Side
-from tests.support import random_models
-from tests.support.lent_cpu import lent_cpu
+from tests.support.hosts.lent_cpu import lent_cpu
+from tests.support.random_weights import random_models
 
 
 def timed(flags, *values):

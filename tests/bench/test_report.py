@@ -15,7 +15,8 @@ from appliance.engine.fit.rates import Rates
 from appliance.engine.llama.kernels import Kernels
 from appliance.engine.stats import EngineStats
 from appliance.models.config import ModelConfig
-from tests.support import random_models, shapes
+from tests.support.models import shapes
+from tests.support.random_weights import random_models
 from tests.support.server import run
 
 DENSE = shapes.qwen35(32, 4096, 12288, 16, 4, 32, head=False).header(5.7)

@@ -5,13 +5,13 @@ import itertools
 import numpy as np
 import pytest
 
-from appliance.chat.budget import Budget, ThinkingLimit, closings
-from appliance.chat.formats.base import Expectation, ReplyParser
 from appliance.chat.formats.choose import choose_format
+from appliance.chat.formats.reply_format import Expectation, ReplyParser
 from appliance.chat.grammar.loosening import answer_document
-from appliance.chat.message_writer import MessageWriter
-from tests.support import weather
-from tests.support.families import arguments_document
+from appliance.chat.reply.thinking_budget import Budget, ThinkingLimit, closings
+from appliance.chat.templates.message_writer import MessageWriter
+from tests.support.inputs import weather
+from tests.support.models.families import arguments_document
 from tests.support.speaker import Speaker
 from tests.support.tokens import real_template
 

@@ -12,11 +12,12 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from appliance.chat.conversation import Message, ToolCall
-from appliance.chat.formats.base import Expectation
 from appliance.chat.formats.choose import FORMATS
+from appliance.chat.formats.reply_format import Expectation
 from appliance.chat.grammar.loosening import answer_document
 from appliance.models.config import FormatName
-from tests.support.families import (
+from tests.support.inputs.schemas import random_schema
+from tests.support.models.families import (
     DOCUMENTS,
     PARAMETERS,
     PLACE,
@@ -25,7 +26,6 @@ from tests.support.families import (
     arguments_document,
     by_popularity,
 )
-from tests.support.schemas import random_schema
 from tests.support.speaker import Speaker
 
 awkward = st.sampled_from(

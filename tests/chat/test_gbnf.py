@@ -7,14 +7,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from appliance.chat.formats.base import Expectation
 from appliance.chat.formats.choose import FORMATS
 from appliance.chat.formats.raw import Raw
+from appliance.chat.formats.reply_format import Expectation
 from appliance.chat.grammar.gbnf import Gbnf
 from appliance.errors import InvalidRequest
 from tests.support import files
+from tests.support.inputs.upstream_cases import read_grammar_cases
 from tests.support.speaker import Speaker
-from tests.support.upstream_cases import read_grammar_cases
 
 RAW = Speaker(Raw())
 

@@ -10,15 +10,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from appliance.chat.conversation import Message
-from appliance.chat.formats.base import ReplyFormat
-from appliance.chat.history import HistoryAdapter
-from appliance.chat.prompt import PromptBuilder
-from appliance.chat.template import ChatTemplate
+from appliance.chat.formats.reply_format import ReplyFormat
+from appliance.chat.prompting.prompt import PromptBuilder
+from appliance.chat.templates.history import HistoryAdapter
+from appliance.chat.templates.template import ChatTemplate
 from appliance.engine.llama.model import Model
 from appliance.errors import ApplianceError, ContextExceeded, InvalidRequest
 from tests.support import files
+from tests.support.hosts.wine import UNDER_WINE
 from tests.support.tokens import real_template, tokenize_with_specials
-from tests.support.wine import UNDER_WINE
 
 FAMILIES = {
     "qwen35": "Qwen3.5-4B",

@@ -4,8 +4,8 @@ import time
 
 import pytest
 
-from appliance.chat import sandbox
-from appliance.chat.template import ChatTemplate
+from appliance.chat.templates import sandbox
+from appliance.chat.templates.template import ChatTemplate
 from appliance.errors import ApplianceError
 from tests.support import files
 
@@ -34,7 +34,7 @@ HOSTILE = [
 
 @pytest.mark.parametrize("source", HOSTILE, ids=range(len(HOSTILE)))
 def test_a_hostile_template_is_stopped(source, monkeypatch):
-    monkeypatch.setattr(sandbox, "MOST_SECONDS", 0.2)
+    monkeypatch.setattr(sandbox, "MAX_SECONDS", 0.2)
     started = time.thread_time()
     with pytest.raises(ApplianceError, match="chat template"):
         ChatTemplate(source, "", "").render([], {})

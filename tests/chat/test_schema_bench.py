@@ -13,8 +13,8 @@ import numpy as np
 import pytest
 
 from appliance.chat.conversation import ToolSpec
-from appliance.chat.formats.base import Expectation
 from appliance.chat.formats.choose import choose_format
+from appliance.chat.formats.reply_format import Expectation
 from appliance.chat.grammar.loosening import answer_document, tool_document
 from appliance.chat.grammar.validation import first_violation
 from appliance.errors import InvalidRequest

@@ -10,14 +10,14 @@ from typing import Annotated, Literal
 import pydantic
 import pytest
 
-from appliance.chat.formats.base import Expectation
-from appliance.chat.formats.hermes import Generic
+from appliance.chat.formats.families.hermes import Generic
+from appliance.chat.formats.reply_format import Expectation
 from appliance.chat.grammar import loosening, validation
 from appliance.chat.grammar.loosening import answer_document
 from appliance.chat.grammar.validation import first_violation
 from appliance.errors import InvalidRequest
 from tests.chat.test_slips import families, family_of
-from tests.support.families import arguments_document
+from tests.support.models.families import arguments_document
 from tests.support.speaker import Speaker
 
 SPEAKER = Speaker(Generic())
@@ -207,7 +207,7 @@ DOUBLING = {str(n): {"allOf": [{"$ref": f"#/$defs/{n + 1}"}] * 2} for n in range
     ],
 )
 def test_a_hostile_schema_passes_nothing_and_holds_nothing_up(monkeypatch, schema, value):
-    monkeypatch.setattr(validation, "MOST_SECONDS", 0.05)
+    monkeypatch.setattr(validation, "MAX_SECONDS", 0.05)
     monkeypatch.setattr(loosening, "_REPAIR_SECONDS", 0.05)
     began = time.monotonic()
     assert "takes too long" in first_violation(schema, value)

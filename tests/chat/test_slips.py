@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 from jsonschema import Draft202012Validator as Validator
 
-from appliance.chat.formats.base import Expectation
 from appliance.chat.formats.choose import FORMATS
-from appliance.chat.formats.harmony import Harmony
+from appliance.chat.formats.families.harmony import Harmony
+from appliance.chat.formats.reply_format import Expectation
 from appliance.chat.grammar.loosening import answer_document
-from tests.support.families import (
+from tests.support.models.families import (
     DOCUMENTS,
     PARAMETERS,
     PLACE,

@@ -8,11 +8,13 @@ import pytest
 
 from appliance.chat.conversation import Message
 from appliance.chat.formats.choose import choose_format, writing_calls
-from appliance.chat.history import HistoryAdapter
-from appliance.chat.switches import Switches
-from appliance.chat.template import ChatTemplate
-from tests.support import awkward, files, random_models
-from tests.support.awkward import PLAIN_TOOL, history
+from appliance.chat.templates.history import HistoryAdapter
+from appliance.chat.templates.switches import Switches
+from appliance.chat.templates.template import ChatTemplate
+from tests.support import files
+from tests.support.inputs import awkward
+from tests.support.inputs.awkward import PLAIN_TOOL, history
+from tests.support.random_weights import random_models
 from tests.support.tokens import real_template
 
 MINISTRAL = "mistralai-Ministral-3-14B-Reasoning-2512"

@@ -5,11 +5,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from appliance.chat.events import Reasoning, Text
-from appliance.chat.formats.base import Expectation, ReplyFormat, ReplyParser
 from appliance.chat.formats.choose import choose_format
-from appliance.chat.generate import StopFilter
-from appliance.chat.probe import render
-from appliance.chat.template import ChatTemplate
+from appliance.chat.formats.reply_format import Expectation, ReplyFormat, ReplyParser
+from appliance.chat.reply.generate import StopFilter
+from appliance.chat.templates.probe import render
+from appliance.chat.templates.template import ChatTemplate
 from tests.support import files
 from tests.support.speaker import Speaker
 from tests.support.tokens import real_template

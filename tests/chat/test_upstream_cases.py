@@ -8,15 +8,15 @@ from pathlib import PurePosixPath
 
 import pytest
 
-from appliance.chat.formats.base import Expectation
 from appliance.chat.formats.choose import choose_format
+from appliance.chat.formats.reply_format import Expectation
 from appliance.chat.grammar.loosening import answer_document
 from appliance.errors import InvalidRequest
 from tests.support import files
-from tests.support.families import arguments_document
+from tests.support.inputs.upstream_cases import Reply, Unreadable, read_cases
+from tests.support.models.families import arguments_document
 from tests.support.speaker import Speaker
 from tests.support.tokens import real_template
-from tests.support.upstream_cases import Reply, Unreadable, read_cases
 
 PASSED, SPACING, FAILED = "passed", "differ in JSON spacing", "failed"
 UNUSED = {"messages", "expect_rules", "expect_reconstruction"}

@@ -6,9 +6,10 @@ from urllib.parse import urlsplit
 
 import pytest
 
-from tests.support import files, random_models
+from tests.support import files
+from tests.support.hosts.wine import wine_gap
+from tests.support.random_weights import random_models
 from tests.support.server import Server, has_ended, run, wait_until
-from tests.support.wine import wine_gap
 
 pytestmark = pytest.mark.thorough
 

@@ -10,7 +10,7 @@ import tomllib
 import pytest
 
 from tests.cli.test_commands import assert_one_line
-from tests.support.printed_settings import form
+from tests.support.clients.printed_settings import form
 from tests.support.server import COMMAND, environment, run
 
 pytestmark = pytest.mark.thorough

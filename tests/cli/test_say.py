@@ -3,9 +3,9 @@ import sys
 
 import pytest
 
-from tests.support import voices
+from tests.support.models import voices
+from tests.support.models.voices import seconds
 from tests.support.server import make_home, run
-from tests.support.voices import seconds
 
 PLAYER = f"""#!{sys.executable}
 import pathlib, shutil, sys

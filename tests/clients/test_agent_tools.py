@@ -7,17 +7,17 @@ from pathlib import Path
 import pytest
 from PIL import Image
 
-from appliance.service.programs.known import find_program
+from appliance.programs.known import find_program
 from tests.clients.user import User
-from tests.support import agents
-from tests.support.clients_model import after_thinking, call, latest, open_server
-from tests.support.isolated import isolated
+from tests.support.clients import agents
+from tests.support.hosts.isolated import isolated
+from tests.support.models.clients_model import after_thinking, call, latest, open_server
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(1800)]
 
 # It looks like JSON at first, and has what a parser might trim or unescape.
 TEXT = '  {"a": "\\n"} <b>&amp; é 中\n\n\tlast\n'
-MCP_SERVER = [sys.executable, str(Path(agents.__file__).with_name("mcp_server.py"))]
+MCP_SERVER = [sys.executable, str(Path(agents.__file__).parents[1] / "peers" / "mcp_server.py")]
 TASK = {"description": "Look around", "prompt": "You are the helper.", "subagent_type": "general-purpose"}
 
 
@@ -100,7 +100,7 @@ class Worker:
 @isolated(agents.install)
 def test_tools(tmp_path, agent):
     """The model cannot see, and a picture must not end the session."""
-    with open_server(tmp_path / "server", find_program(agent).least_context) as server:
+    with open_server(tmp_path / "server", find_program(agent).min_context) as server:
         user = User(tmp_path, agent, server)
         new, picture = user.project / "new.txt", user.project / "picture.png"
         Image.new("RGB", (64, 64), "red").save(picture)
@@ -116,7 +116,7 @@ def test_tools(tmp_path, agent):
 @pytest.mark.parametrize("agent", ["aider"])
 @isolated(agents.install)
 def test_an_edit_without_tools(tmp_path, agent):
-    with open_server(tmp_path / "server", find_program(agent).least_context) as server:
+    with open_server(tmp_path / "server", find_program(agent).min_context) as server:
         user = User(tmp_path, agent, server)
         note = user.write("note")
         server.will_say(lambda prompt: after_thinking(prompt, "note.txt\n```\nShorter.\n```\n"))

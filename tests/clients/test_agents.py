@@ -9,12 +9,12 @@ from dataclasses import dataclass
 
 import pytest
 
-from appliance.service.programs.known import find_program
+from appliance.programs.known import find_program
 from tests.clients.user import User
-from tests.support import agents
-from tests.support.clients_model import after_thinking, call, connect, latest, open_server
-from tests.support.isolated import isolated
-from tests.support.printed_settings import blocks
+from tests.support.clients import agents
+from tests.support.clients.printed_settings import blocks
+from tests.support.hosts.isolated import isolated
+from tests.support.models.clients_model import after_thinking, call, connect, latest, open_server
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(1800)]
 
@@ -116,7 +116,7 @@ def answer(terminal, words, *keys):
 @isolated(agents.install, tolerated=lambda agent: CODEX_NEWS if agent == "codex" else set())
 def test_launch(tmp_path, agent):
     """In a terminal, from its first start: a tool call, a follow-up, and more than the context holds."""
-    habits, context = HABITS[agent], find_program(agent).least_context
+    habits, context = HABITS[agent], find_program(agent).min_context
     with open_server(tmp_path / "server", context) as server:
         user = User(tmp_path, agent, server)
         own_files = user.settings_files()
@@ -158,7 +158,7 @@ def test_launch(tmp_path, agent):
 def test_connect(tmp_path, agent):
     """Without a terminal: a tool call, and a follow-up in a second run."""
     habits = HABITS[agent]
-    with open_server(tmp_path / "server", find_program(agent).least_context) as server:
+    with open_server(tmp_path / "server", find_program(agent).min_context) as server:
         user = User(tmp_path, agent, server)
         for path, text in user.settings_files().items():
             path.parent.mkdir(parents=True, exist_ok=True)

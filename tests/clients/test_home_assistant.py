@@ -2,12 +2,12 @@
 
 import pytest
 
-from appliance.service.programs.known import find_program
-from tests.support import home_assistant
-from tests.support.clients_model import call, connect, latest, open_server
-from tests.support.home_assistant import HomeAssistant, by_labels
-from tests.support.isolated import isolated
-from tests.support.printed_settings import form
+from appliance.programs.known import find_program
+from tests.support.clients import home_assistant
+from tests.support.clients.home_assistant import HomeAssistant, by_labels
+from tests.support.clients.printed_settings import form
+from tests.support.hosts.isolated import isolated
+from tests.support.models.clients_model import call, connect, latest, open_server
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(1800)]
 
@@ -32,7 +32,7 @@ def set_up(house, settings):
 def test_home_assistant(tmp_path):
     """At the least context that gets no warning."""
     with (
-        open_server(tmp_path / "server", find_program("home-assistant").least_context) as server,
+        open_server(tmp_path / "server", find_program("home-assistant").min_context) as server,
         HomeAssistant(tmp_path / "house") as house,
     ):
         agent, task = set_up(house, connect(server, "home-assistant"))

@@ -2,11 +2,13 @@
 
 import pytest
 
-from appliance.service.programs.known import find_program
-from tests.support import files, minilm, open_webui, voices
-from tests.support.clients_model import connect, open_server
-from tests.support.isolated import isolated
-from tests.support.printed_settings import form
+from appliance.programs.known import find_program
+from tests.support import files
+from tests.support.clients import open_webui
+from tests.support.clients.printed_settings import form
+from tests.support.hosts.isolated import isolated
+from tests.support.models import minilm, voices
+from tests.support.models.clients_model import connect, open_server
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(1800)]
 
@@ -70,7 +72,7 @@ def test_open_webui(tmp_path):
         "whisper": {"backend": "whisper", "path": str(files.whisper())},
     }
     with (
-        open_server(tmp_path / "server", find_program("open-webui").least_context, **models) as server,
+        open_server(tmp_path / "server", find_program("open-webui").min_context, **models) as server,
         open_webui.open_webui(tmp_path / "open-webui") as http,
     ):
         settings = connect(server, "open-webui")

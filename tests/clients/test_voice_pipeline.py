@@ -2,15 +2,18 @@
 
 import pytest
 
-from appliance.service.programs.known import find_program
+from appliance.programs.known import find_program
 from tests.clients.test_home_assistant import set_up
-from tests.support import files, home_assistant, samples, voices
-from tests.support.clients_model import call, connect, open_server
-from tests.support.home_assistant import HomeAssistant
-from tests.support.isolated import isolated
-from tests.support.printed_settings import form
-from tests.support.voices import heard, words
-from tests.support.wyoming_client import pcm_of
+from tests.support import files
+from tests.support.clients import home_assistant
+from tests.support.clients.home_assistant import HomeAssistant
+from tests.support.clients.printed_settings import form
+from tests.support.clients.wyoming_client import pcm_of
+from tests.support.hosts.isolated import isolated
+from tests.support.inputs import samples
+from tests.support.models import voices
+from tests.support.models.clients_model import call, connect, open_server
+from tests.support.models.voices import heard, words
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(1800)]
 
@@ -51,7 +54,7 @@ def run_pipeline(house, pipeline, pcm):
 @isolated(prepare, offline_only=False)
 def test_a_voice_command(tmp_path):
     whisper = {"backend": "whisper", "path": str(files.whisper("base"))}
-    context = find_program("home-assistant").least_context
+    context = find_program("home-assistant").min_context
     with (
         open_server(tmp_path / "server", context, kokoro=voices.kokoro(), whisper=whisper) as server,
         HomeAssistant(tmp_path / "house", "assist_pipeline:\nzeroconf:\n") as house,

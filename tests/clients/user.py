@@ -4,12 +4,12 @@ import re
 import subprocess
 from pathlib import Path
 
-from tests.support import agents
-from tests.support.clients_model import connect
-from tests.support.isolated import clean_environment
-from tests.support.printed_settings import blocks
+from tests.support.clients import agents
+from tests.support.clients.printed_settings import blocks
+from tests.support.clients.terminal import Terminal
+from tests.support.hosts.isolated import clean_environment
+from tests.support.models.clients_model import connect
 from tests.support.server import COMMAND
-from tests.support.terminal import Terminal
 
 LINE = "The quick brown fox jumps over the lazy dog, and then it runs home through the wet grass.\n"
 

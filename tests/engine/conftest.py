@@ -2,9 +2,9 @@ from contextlib import closing
 
 import pytest
 
-from appliance.engine.llama.devices import worker_devices
+from appliance.engine.llama.gpu.devices import worker_devices
 from tests.engine.rig import KINDS, Rig
-from tests.support.lent_cpu import CountingRelay, lent_cpu
+from tests.support.hosts.lent_cpu import CountingRelay, lent_cpu
 
 # Gemma's window is long, which makes its tests slow.
 PARAMS = [pytest.param(kind, marks=[pytest.mark.thorough] * (kind == "window")) for kind in KINDS]

@@ -11,7 +11,8 @@ from appliance.engine.job import End, Job, Sampling
 from appliance.engine.llama.context import Context
 from appliance.engine.llama.context_options import ContextOptions
 from appliance.engine.llama.model import Model
-from tests.support import files, random_models
+from tests.support import files
+from tests.support.random_weights import random_models
 
 # The mean difference in log probability that rounding explains. Quantized kernels differ by batch size.
 KINDS = {

@@ -5,15 +5,15 @@ from contextlib import closing
 
 import pytest
 
-from appliance.engine import loaded
 from appliance.engine.fit.placement import MemoryBudget
 from appliance.engine.job import Job, Sampling
+from appliance.engine.loading import loaded
 from appliance.engine.prefixes.prefix_cache import PrefixCache
 from appliance.errors import ApplianceError
 from appliance.models.catalogue import Catalogue
 from tests.engine.test_loading import GIB, fit_for
-from tests.support import tiny_models
-from tests.support.adapters import write_adapter, write_merged
+from tests.support.models.adapters import write_adapter, write_merged
+from tests.support.random_weights import tiny_models
 
 pytestmark = pytest.mark.anyio
 PROMPT = [tiny_models.FIRST_WORD + n * n % 50 for n in range(200)]
@@ -31,7 +31,7 @@ async def next_token(fit, prefixes=None):
     with closing(loaded.load(fit, prefixes)) as running:
         job = Job(prompt=PROMPT, sampling=Sampling(max_tokens=1, top_logprobs=tiny_models.VOCABULARY), key="")
         token, _ = [output async for output in running.engine.generate(job)]
-    return dict(token.odds.top), job.cached_tokens
+    return dict(token.logprobs.top), job.cached_tokens
 
 
 async def test_adapters_give_what_merged_weights_give(home, base):

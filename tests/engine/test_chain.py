@@ -7,17 +7,17 @@ from contextlib import closing
 import numpy as np
 import pytest
 
+from appliance.engine.batching.sampling import ChainSampler
 from appliance.engine.drafting.speculator import Speculator
 from appliance.engine.engine import Engine
 from appliance.engine.job import Chain, Job, Sampling
 from appliance.engine.llama.context import Context
 from appliance.engine.llama.context_options import ContextOptions
 from appliance.engine.llama.model import Model
-from appliance.engine.sampling import ChainSampler
 from appliance.errors import ApplianceError
 from tests.engine.rig import Free, generate
-from tests.support import tiny_models
-from tests.support.tiny_models import END, FIRST_WORD, VOCABULARY
+from tests.support.random_weights import tiny_models
+from tests.support.random_weights.tiny_models import END, FIRST_WORD, VOCABULARY
 
 A, B, C, D = WORDS = range(FIRST_WORD, FIRST_WORD + 4)
 NEWLINE = 3 + ord("\n")
@@ -79,8 +79,8 @@ LOOP = [B, C, D, A, B, C, D]  # A would make a repeat of three longer
     ],
 )
 def test_what_each_sampler_leaves(model, settings, weights):
-    odds = sampler(model, post_sampling_probs=True, **settings).sample(logits()).odds
-    left = {token: np.exp(logprob) for token, logprob in odds.top}
+    logprobs = sampler(model, post_sampling_probs=True, **settings).sample(logits()).logprobs
+    left = {token: np.exp(logprob) for token, logprob in logprobs.top}
     assert [left.get(token, 0) for token in WORDS] == pytest.approx(weights / np.sum(weights), abs=1e-4)
     assert len(left) == np.count_nonzero(weights)
 
@@ -92,8 +92,8 @@ def test_adaptive_p_prefers_tokens_near_its_target(model):
 
 
 def test_log_probabilities_are_otherwise_the_models_own(model):
-    odds = sampler(model, xtc_probability=1).sample(logits()).odds
-    assert np.exp([logprob for _, logprob in odds.top]) == pytest.approx(PROBABILITIES)
+    logprobs = sampler(model, xtc_probability=1).sample(logits()).logprobs
+    assert np.exp([logprob for _, logprob in logprobs.top]) == pytest.approx(PROBABILITIES)
 
 
 class Without:

@@ -14,7 +14,7 @@ from appliance.engine.prefixes.prefix_cache import ModelPrefixes, PrefixCache
 from appliance.errors import ApplianceError, Unavailable
 from appliance.system.scopes import everyone
 from tests.engine.rig import generate
-from tests.support import tiny_models
+from tests.support.random_weights import tiny_models
 
 pytestmark = [pytest.mark.anyio, pytest.mark.timeout(60)]
 

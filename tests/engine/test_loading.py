@@ -11,22 +11,24 @@ import numpy as np
 import pytest
 import tomlkit
 
-from appliance.engine import loaded
+from appliance.engine.batching.kv_cache import Chunk
 from appliance.engine.fit.footprint import Dimensions, measure
+from appliance.engine.fit.model_fit import ModelFit
 from appliance.engine.fit.placement import MemoryBudget
+from appliance.engine.hardware.machine import Machine
 from appliance.engine.llama.context import Context
 from appliance.engine.llama.projector import MediaSegment
-from appliance.engine.machine import Machine
-from appliance.engine.memory import Chunk
-from appliance.engine.model_fit import ModelFit
-from appliance.engine.tuning import Tuned
+from appliance.engine.loading import loaded
+from appliance.engine.loading.tuning import Tuned
 from appliance.errors import ApplianceError
 from appliance.models.catalogue import Catalogue
 from appliance.store.settings import Settings
-from tests.support import files, random_models, shapes
+from tests.support import files
 from tests.support.allocations import allocated_bytes
-from tests.support.projectors import projector
-from tests.support.qwen4 import qwen4_35b
+from tests.support.models import shapes
+from tests.support.models.projectors import projector
+from tests.support.models.qwen4 import qwen4_35b
+from tests.support.random_weights import random_models
 
 GIB, MB = 1 << 30, 10**6
 

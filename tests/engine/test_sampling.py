@@ -3,8 +3,8 @@ from collections import Counter
 import numpy as np
 import pytest
 
+from appliance.engine.batching.sampling import Sampler, largest
 from appliance.engine.job import Job, Sampling
-from appliance.engine.sampling import Sampler, largest
 from appliance.errors import ApplianceError
 
 PROBABILITIES = np.array([0.5, 0.3, 0.15, 0.05])
@@ -58,8 +58,8 @@ def test_penalties(settings, tokens):
 def test_log_probabilities_are_the_models_own():
     token = sampler(top_logprobs=2, logit_bias={2: 50}).sample(logits() + 9)
     assert token.id == 2
-    assert token.odds.chosen == pytest.approx(np.log(0.15), abs=1e-5)
-    assert dict(token.odds.top) == pytest.approx({0: np.log(0.5), 1: np.log(0.3)}, abs=1e-5)
+    assert token.logprobs.chosen == pytest.approx(np.log(0.15), abs=1e-5)
+    assert dict(token.logprobs.top) == pytest.approx({0: np.log(0.5), 1: np.log(0.3)}, abs=1e-5)
 
 
 @pytest.mark.parametrize("value", [np.nan, -np.inf])

@@ -5,9 +5,9 @@ import itertools
 from hypothesis import given
 from hypothesis import strategies as st
 
+from appliance.engine.batching.pacing import Pacer, WholeBatches
+from appliance.engine.batching.scheduler import Scheduler, Sequence
 from appliance.engine.job import Job, Sampling
-from appliance.engine.pacing import Pacer, WholeBatches
-from appliance.engine.scheduler import Scheduler, Sequence
 
 
 class Ledger:

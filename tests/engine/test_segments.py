@@ -14,7 +14,8 @@ from appliance.engine.llama.context import Context
 from appliance.engine.llama.context_options import ContextOptions
 from appliance.engine.llama.projector import Projector, mtmd_bindings
 from appliance.engine.prefixes.prefix_cache import ModelPrefixes, PrefixCache
-from tests.support import projectors, samples
+from tests.support.inputs import samples
+from tests.support.models import projectors
 
 pytestmark = pytest.mark.anyio
 

@@ -13,7 +13,7 @@ import appliance
 from appliance.cli.main import app
 from appliance.models.config import CatalogueFile
 from appliance.store.settings import Settings
-from appliance.tools.config import ToolConfig
+from appliance.tools.sources.config import ToolConfig
 from tests.support.server import Server, make_home
 
 

@@ -6,10 +6,10 @@ from contextlib import closing, contextmanager
 import numpy as np
 import pytest
 
+from appliance.engine.batching.kv_cache import Chunk
 from appliance.engine.llama.context import Context
 from appliance.engine.llama.context_options import ContextOptions
 from appliance.engine.llama.model import Model
-from appliance.engine.memory import Chunk
 from tests.engine.rig import KINDS, Rig
 from tests.kernels import gpt2
 from tests.kernels.graphs import targets, using

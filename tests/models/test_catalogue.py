@@ -3,7 +3,8 @@ import pytest
 from appliance.errors import ApplianceError
 from appliance.models.catalogue import Catalogue
 from appliance.models.tiers import Preset
-from tests.support import files, random_models
+from tests.support import files
+from tests.support.random_weights import random_models
 
 OWNERS = """# Mine
 default = "mine"

@@ -7,15 +7,16 @@ import gguf
 import numpy as np
 import pytest
 
-from appliance.cli import models as commands
+from appliance.cli.managing import models as commands
 from appliance.errors import ApplianceError
-from appliance.media.input import whisper
+from appliance.media.input.transcription import whisper
 from appliance.models.catalogue import Catalogue
 from appliance.store.reserve import reserve_file
-from tests.support import files, random_models
-from tests.support.hub import Hub
+from tests.support import files
+from tests.support.hosts.small_disk import on_small_disk, small_disk
+from tests.support.peers.hub import Hub
+from tests.support.random_weights import random_models
 from tests.support.scripted import ScriptedServer
-from tests.support.small_disk import on_small_disk, small_disk
 
 NAME = "tiny-Q4_K_M.gguf"
 

@@ -11,9 +11,9 @@ from appliance.errors import ApplianceError, InvalidRequest, Unavailable
 from appliance.models import hub as transfers
 from appliance.models import hub_search
 from appliance.models.catalogue import Catalogue
-from appliance.system.retry_after import seconds_asked
+from appliance.system.network.retry_after import seconds_asked
 from tests.models.test_library import DATA, hub, library, pull  # noqa: F401
-from tests.support.socks import SocksProxy
+from tests.support.peers.socks import SocksProxy
 
 # ruff: noqa: F811
 

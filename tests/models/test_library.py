@@ -8,7 +8,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from appliance.cli import models as commands
+from appliance.cli.managing import models as commands
 from appliance.errors import ApplianceError, Unavailable
 from appliance.media.speech.voices import voices_of
 from appliance.models import hub as transfers
@@ -16,7 +16,7 @@ from appliance.models.catalogue import Catalogue
 from appliance.models.library import Library
 from appliance.store.database import Database
 from tests.support import files
-from tests.support.hub import Hub
+from tests.support.peers.hub import Hub
 from tests.support.server import run
 
 DATA = random.Random(0).randbytes(300_000)

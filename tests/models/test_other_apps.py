@@ -16,8 +16,9 @@ from appliance.errors import ApplianceError, ModelNotFound
 from appliance.models import obstacles
 from appliance.models.catalogue import Catalogue
 from bootstrap import native
-from tests.support import projectors, random_models
-from tests.support.samples import uri
+from tests.support.inputs.samples import uri
+from tests.support.models import projectors
+from tests.support.random_weights import random_models
 from tests.support.server import Server, run
 
 LIBRARY = "registry.ollama.ai/library"

@@ -7,8 +7,8 @@ import pytest
 
 from bootstrap.environment import module_arguments
 from bootstrap.native import ROOT
-from tests.support.executable import NAME, Machine
-from tests.support.wine import UNDER_WINE
+from tests.support.hosts.executable import NAME, Machine
+from tests.support.hosts.wine import UNDER_WINE
 
 
 @pytest.fixture(scope="session")

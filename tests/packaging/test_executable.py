@@ -15,17 +15,15 @@ from appliance import __version__
 from bootstrap.native import ROOT
 from freezing.payload import embedded_files
 from freezing.windows_resources import ICON_SIZES
-from tests.api.test_structured import Weather, named
+from tests.api.dialects.test_structured import Weather, named
 from tests.page.test_files import assert_page_is_whole
-from tests.support import (
-    files,
-    mcp_server,
-    random_models,
-)
-from tests.support.executable import JAPAN, NAME, Machine
-from tests.support.hub import Hub
+from tests.support import files
+from tests.support.clients.terminal import Terminal, needs_tmux
+from tests.support.hosts.executable import JAPAN, NAME, Machine
+from tests.support.peers import mcp_server
+from tests.support.peers.hub import Hub
+from tests.support.random_weights import random_models
 from tests.support.server import Clients, has_ended, wait_until
-from tests.support.terminal import Terminal, needs_tmux
 
 pytestmark = pytest.mark.timeout(1200)
 

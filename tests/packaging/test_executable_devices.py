@@ -12,8 +12,10 @@ import pytest
 
 from appliance.engine.llama.runtime import convert_to_q8
 from tests.engine.rig import KINDS, WORDS
-from tests.support import files, random_models, software_gpu
-from tests.support.executable import JAPAN
+from tests.support import files
+from tests.support.hosts import software_gpu
+from tests.support.hosts.executable import JAPAN
+from tests.support.random_weights import random_models
 from tests.support.server import wait_until
 
 pytestmark = pytest.mark.timeout(1200)

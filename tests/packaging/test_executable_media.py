@@ -6,25 +6,15 @@ import pytest
 import tomlkit
 from wyoming.info import Describe
 
-from appliance.server.listener import claim
-from tests.support import (
-    clips,
-    documents,
-    files,
-    offline,
-    onnx_doubles,
-    photos,
-    projectors,
-    random_diffusion,
-    random_models,
-    random_songs,
-    samples,
-    software_gpu,
-    voices,
-)
-from tests.support.comfy import ComfyDouble
+from appliance.server.port_checks import claim
+from tests.support import files
+from tests.support.clients.wyoming_client import WyomingClient
+from tests.support.hosts import offline, software_gpu
+from tests.support.inputs import clips, documents, photos, samples
 from tests.support.media_server import ended, reference, start, step
-from tests.support.wyoming_client import WyomingClient
+from tests.support.models import onnx_doubles, projectors, voices
+from tests.support.peers.comfy import ComfyDouble
+from tests.support.random_weights import random_diffusion, random_models, random_songs
 
 pytestmark = pytest.mark.timeout(1200)
 
@@ -97,7 +87,7 @@ def test_it_announces_wyoming(machine):
     (machine.home / "settings.toml").write_text("wyoming_port = 10300")
     serve = [machine.program, "serve", "--home", machine.home]
     found = offline.attempts(
-        [sys.executable, "-m", "tests.support.announced", *serve], machine.folder / "user"
+        [sys.executable, "-m", "tests.support.hosts.announced", *serve], machine.folder / "user"
     )
     assert "224.0.0.251 port 5353" in found
 

@@ -90,23 +90,24 @@ def test_the_longest_path_of_a_build_suits_windows(package):
     paths = [scratch / name for name in [*names, f"{native.BUILD}/{SHADER_LOG.format(package.library)}"]]
     longest = max(map(str, paths), key=len)
     print(f">> {len(longest)} characters: {longest}")
-    assert len(longest) <= windows.LONGEST_PATH
+    assert len(longest) <= windows.MAX_PATH_LENGTH
 
 
 @pytest.mark.thorough
 def test_the_longest_installed_path_suits_windows():
     names = [str(file) for distribution in metadata.distributions() for file in distribution.files or ()]
-    longest = PureWindowsPath("c" * windows.LONGEST_CHECKOUT, ".venv/Lib/site-packages")
+    longest = PureWindowsPath("c" * windows.MAX_CHECKOUT_LENGTH, ".venv/Lib/site-packages")
     assert (
-        len(str(longest / max((n for n in names if not n.endswith(".pyc")), key=len))) <= windows.LONGEST_PATH
+        len(str(longest / max((n for n in names if not n.endswith(".pyc")), key=len)))
+        <= windows.MAX_PATH_LENGTH
     )
 
 
 def test_a_deep_checkout_is_refused_while_long_paths_are_off(monkeypatch):
     monkeypatch.setattr(windows, "_has_long_paths", lambda: False)
-    windows.require_short_checkout(Path("c" * windows.LONGEST_CHECKOUT))
+    windows.require_short_checkout(Path("c" * windows.MAX_CHECKOUT_LENGTH))
     with pytest.raises(SystemExit, match="too long for Windows"):
-        windows.require_short_checkout(Path("c" * (windows.LONGEST_CHECKOUT + 1)))
+        windows.require_short_checkout(Path("c" * (windows.MAX_CHECKOUT_LENGTH + 1)))
 
 
 @pytest.mark.wine

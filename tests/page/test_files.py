@@ -5,7 +5,7 @@ import re
 import httpx2
 import pytest
 
-from appliance.api.page.files import FOLDER
+from appliance.api.page.static_files import FOLDER
 
 BROWSER = {"accept": "text/html,application/xhtml+xml,application/xml;q=0.9,*/*;q=0.8"}
 

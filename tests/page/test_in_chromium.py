@@ -4,8 +4,9 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import files, random_models
-from tests.support.isolated import run_isolated
+from tests.support import files
+from tests.support.hosts.isolated import run_isolated
+from tests.support.random_weights import random_models
 
 FILES = sorted(Path(__file__).with_name("browser").glob("test_*.py"))
 

@@ -94,7 +94,7 @@ def test_hostile_text_can_neither_run_nor_fetch(to_html):
     ids=["cells", "brackets"],
 )
 def test_costly_text_is_shown_as_written(text, monkeypatch):
-    monkeypatch.setattr(rendering, "MOST_SECONDS", 0.02)
+    monkeypatch.setattr(rendering, "MAX_SECONDS", 0.02)
     started = time.thread_time()
     html = html_of(text)
     assert time.thread_time() - started < 3

@@ -7,7 +7,8 @@ import httpx2
 import pytest
 
 from tests.privacy.bytes_left import found_in
-from tests.support import random_models, samples
+from tests.support.inputs import samples
+from tests.support.random_weights import random_models
 from tests.support.server import Server, run, wait_until
 
 CHAT = "/v1/chat/completions"

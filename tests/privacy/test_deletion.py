@@ -10,12 +10,12 @@ from contextlib import closing
 import pytest
 
 from appliance.media.assets import AssetStore
-from appliance.service import stored_copies
+from appliance.service.deletion import stored_copies
 from appliance.store.database import Database
 from appliance.store.home import Home
 from appliance.store.settings import Settings
 from tests.privacy.bytes_left import found_in, from_outside
-from tests.support import samples
+from tests.support.inputs import samples
 from tests.support.media_server import WORKFLOWS, start, step
 from tests.support.server import wait_until
 from tests.tools.conftest import call
@@ -82,7 +82,7 @@ def test_revoking_ends_a_keys_streams_and_runs_and_takes_its_files(media_server,
         streams = [pool.submit(server.post, key, stream=True, sogni_tools=False) for _ in range(3)]
         requests = server.services.activity.requests
         wait_until(lambda: sum(bool(each.request_state.jobs) for each in [*requests.values()]) == 3)
-        monkeypatch.setattr("appliance.media.generation.comfy_job.WITHDRAWAL_SECONDS", 0.01)
+        monkeypatch.setattr("appliance.media.generation.comfyui.queued_job.WITHDRAWAL_SECONDS", 0.01)
         revoking = pool.submit(server.http.delete, "/admin/keys/evicted")
         try:
             assert all("revoked" in stream.result(60).text for stream in streams)

@@ -13,8 +13,8 @@ import openai
 import psutil
 import pytest
 
-from tests.support import random_models
 from tests.support.media_server import WORKFLOWS, ended, start, step
+from tests.support.random_weights import random_models
 from tests.support.server import COMMAND, HELLO, Server, environment, run, wait_until
 
 pytestmark = [pytest.mark.thorough, pytest.mark.skipif(sys.platform != "linux", reason="CI is Linux")]

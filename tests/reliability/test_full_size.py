@@ -15,7 +15,7 @@ import httpx2
 import pytest
 
 from tests.service.test_read_once import words
-from tests.support import full_size
+from tests.support.models import full_size
 from tests.support.server import Server, wait_until
 
 pytestmark = [pytest.mark.slow, pytest.mark.posix, pytest.mark.timeout(3 * 3600)]

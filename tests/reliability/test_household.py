@@ -11,10 +11,10 @@ import tomlkit
 
 from appliance.cli.connection import child_server
 from tests.runs.workflows.test_recovery import pull_the_plug
-from tests.support.image_endpoint import ImageEndpoint
+from tests.support.hosts.small_disk import on_small_disk, small_disk
 from tests.support.media_server import WORKFLOWS, ended, step
+from tests.support.peers.image_endpoint import ImageEndpoint
 from tests.support.server import Server, has_ended, run, wait_until
-from tests.support.small_disk import on_small_disk, small_disk
 
 pytestmark = pytest.mark.posix
 

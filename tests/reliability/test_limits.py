@@ -10,10 +10,13 @@ import pytest
 import tomlkit
 
 from tests.media.input.test_decoding import claiming
-from tests.support import files, minilm, projectors, random_models, samples
-from tests.support.documents import zipped
+from tests.support import files
+from tests.support.inputs import samples
+from tests.support.inputs.documents import zipped
+from tests.support.inputs.samples import uri
 from tests.support.media_server import WORKFLOWS, step
-from tests.support.samples import uri
+from tests.support.models import minilm, projectors
+from tests.support.random_weights import random_models
 from tests.support.server import HELLO, Server, make_home
 
 pytestmark = [pytest.mark.thorough, pytest.mark.skipif(sys.platform != "linux", reason="CI is Linux")]

@@ -7,9 +7,11 @@ import pytest
 import schemathesis
 import tomlkit
 
-from tests.support import files, minilm, random_models
-from tests.support.hub import Hub
-from tests.support.image_endpoint import ImageEndpoint, plain_png
+from tests.support import files
+from tests.support.models import minilm
+from tests.support.peers.hub import Hub
+from tests.support.peers.image_endpoint import ImageEndpoint, plain_png
+from tests.support.random_weights import random_models
 from tests.support.server import Server
 
 # These never end by themselves, would turn the others into refusals, or would open the port to the LAN.

@@ -10,9 +10,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from appliance.api.http.body import _decode_form, decode_body
-from appliance.api.http.translation import Attachments
 from appliance.api.media.images import EditRequest
 from appliance.api.openai.chat_request import ChatRequest
+from appliance.api.shared.translation import Attachments
 from appliance.chat.conversation import MARKER
 from appliance.errors import ApplianceError
 from appliance.media.generation.sizes import choose_size, parse_shape

@@ -13,7 +13,8 @@ import pytest
 import tomlkit
 
 from tests.reliability import traffic
-from tests.support import minilm, random_models, tiny_models
+from tests.support.models import minilm
+from tests.support.random_weights import random_models, tiny_models
 from tests.support.server import Server, wait_until
 from tests.tools.conftest import MCP_COMMAND
 

@@ -16,11 +16,11 @@ from appliance.media.session import MediaState
 from appliance.runs.chats.executor import Chats
 from appliance.runs.chats.state import ChatState
 from appliance.runs.run_store import Once, Run, RunStore
-from appliance.runs.runner import MOST_INTERRUPTIONS, Runner
-from appliance.service.game_mode import BY_OWNER, GameMode
+from appliance.runs.runner import MAX_INTERRUPTIONS, Runner
+from appliance.service.models.game_mode import BY_OWNER, GameMode
 from appliance.store.database import Database
 from appliance.system import files
-from tests.support import random_models
+from tests.support.random_weights import random_models
 from tests.support.scripted import ScriptedServer
 from tests.support.server import Server, run, wait_until
 
@@ -84,7 +84,7 @@ async def test_a_chat_run_that_keeps_killing_the_engine_fails_but_a_wait_does_no
     home, database, monkeypatch
 ):
     monkeypatch.setattr("appliance.runs.runner.RETRY_SECONDS", 0)
-    for _ in range(1 + MOST_INTERRUPTIONS):
+    for _ in range(1 + MAX_INTERRUPTIONS):
         async with running(database, home.runs_lock, host := EndlessHost(busy=2)) as runner:
             await runner.recover()
             await asyncio.wait_for(host.reached.wait(), 30)
@@ -134,17 +134,17 @@ def test_a_failed_chore_is_shown_and_started_again_and_the_loop_never_sleeps(hom
         if is_broken:
             raise ZeroDivisionError
 
-    def when_free(*arguments, **options):
+    def retry_if_locked(*arguments, **options):
         with contextlib.suppress(RuntimeError):
             on_loop.append(asyncio.get_running_loop())
-        return files.when_free(*arguments, **options)
+        return files.retry_if_locked(*arguments, **options)
 
     is_broken, on_loop = True, []
-    monkeypatch.setattr("appliance.engine.heap.return_free_pages", return_free_pages)
-    monkeypatch.setattr("appliance.service.model_service.MAINTENANCE_SECONDS", 0.05)
+    monkeypatch.setattr("appliance.engine.loading.heap.return_free_pages", return_free_pages)
+    monkeypatch.setattr("appliance.service.models.model_service.MAINTENANCE_SECONDS", 0.05)
     monkeypatch.setattr("appliance.service.services.CHECK_SECONDS", 0.05)
     for module in ("game_mode", "sharing"):
-        monkeypatch.setattr(f"appliance.service.{module}.when_free", when_free)
+        monkeypatch.setattr(f"appliance.service.{module}.retry_if_locked", retry_if_locked)
     with ScriptedServer(home.root, random_models.hybrid()) as server:
         assert wait_until(lambda: shown()["cause"]) == "Giving memory back failed: ZeroDivisionError()"
         assert sum("ZeroDivisionError" in message for _, message in shown()["errors"]) == 1

@@ -6,8 +6,8 @@ import pytest
 from sogni_client import SogniClient
 from sogni_client.errors import ApiError
 
-from tests.api.test_structured import named
-from tests.support import clips, samples
+from tests.api.dialects.test_structured import named
+from tests.support.inputs import clips, samples
 from tests.support.media_server import step
 from tests.tools.conftest import call
 

@@ -4,8 +4,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from appliance.engine.llama import lost_devices, runtime
-from appliance.engine.llama.devices import local_devices
+from appliance.engine.llama import runtime
+from appliance.engine.llama.gpu import lost_devices
+from appliance.engine.llama.gpu.devices import local_devices
 from appliance.server import gpu_watch
 
 pytestmark = pytest.mark.anyio

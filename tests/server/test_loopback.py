@@ -7,7 +7,7 @@ import httpx2
 import pytest
 
 from appliance.server import loopback
-from appliance.service import sockets
+from appliance.service.lan import sockets
 from tests.support.server import HELLO
 
 

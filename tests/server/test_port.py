@@ -4,8 +4,8 @@ from urllib.parse import urlsplit
 import pytest
 
 from appliance.errors import ApplianceError
-from appliance.service import sockets
-from appliance.service.sockets import bind
+from appliance.service.lan import sockets
+from appliance.service.lan.sockets import bind
 
 
 @pytest.mark.thorough

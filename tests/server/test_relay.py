@@ -3,9 +3,9 @@ import sys
 
 import pytest
 
-from appliance.service.relay import Relay
-from appliance.service.sharing import RELAY_ADDRESS
-from appliance.service.sockets import bind
+from appliance.service.lan.relay import Relay
+from appliance.service.lan.sharing import RELAY_ADDRESS
+from appliance.service.lan.sockets import bind
 
 
 @pytest.mark.wine
@@ -13,7 +13,7 @@ from appliance.service.sockets import bind
 async def test_the_server_can_tell_who_is_relayed_and_a_connection_outlives_the_listener():
     accepted = asyncio.Queue()
     async with await asyncio.start_server(lambda *ends: accepted.put_nowait(ends), "127.0.0.1", 0) as server:
-        relay = Relay(server.sockets[0].getsockname(), RELAY_ADDRESS, most_each=1)
+        relay = Relay(server.sockets[0].getsockname(), RELAY_ADDRESS, max_each=1)
         address = (listener := bind("127.0.0.1", 0)).getsockname()
         listening = await relay.listen(listener, 8)
         answers, requests = await asyncio.open_connection(*address)

@@ -12,20 +12,23 @@ import httpx2
 import numpy as np
 import pytest
 
-from appliance.api.http.uploads import Uploads
+from appliance.api.http.body_budget import Uploads
 from appliance.engine.engine import Engine
 from appliance.engine.job import Job, Sampling
 from appliance.engine.llama.projector import PROJECTING
-from appliance.media.input import documents, listener, pictures, whisper
+from appliance.media.input import pictures
 from appliance.media.input.audio_video import read_sound
-from appliance.media.input.transcript import Dictation, Transcript
+from appliance.media.input.documents import any_document
+from appliance.media.input.transcription import transcriber, whisper
+from appliance.media.input.transcription.transcript import Dictation, Transcript
 from appliance.media.speech import speaker
 from appliance.media.speech.formats import wav_header
 from appliance.store.conversations import SavedConversation, SavedMessage
 from appliance.system.lanes import working_for
-from tests.support import files, samples
+from tests.support import files
+from tests.support.inputs import samples
+from tests.support.models.voices import words
 from tests.support.server import wait_until
-from tests.support.voices import words
 from tests.system.test_lanes import for_key
 
 CHAT, HEARING = "/v1/chat/completions", "/v1/audio/transcriptions"
@@ -108,7 +111,7 @@ def test_one_keys_documents_leave_a_decoder_for_anothers(talking, keys, monkeypa
         process = SimpleNamespace(is_alive=bool)
 
         def call(self, function, arguments, _progress):
-            assert function is documents.read_document
+            assert function is any_document.read_document
             if arguments[0].startswith(b"heavy"):
                 held.append(self)
                 gate.wait()
@@ -186,9 +189,9 @@ def test_a_long_recording_holds_up_no_dictation(talking, keys, monkeypatch):
 @pytest.mark.thorough
 @pytest.mark.anyio
 async def test_recordings_take_turns_and_go_on_where_an_ended_process_left_them(talking, monkeypatch):
-    ears, order = listener.Listener(talking.services.settings, bool), []
+    ears, order = transcriber.Listener(talking.services.settings, bool), []
     entry = await talking.services.models.installed("whisper")
-    monkeypatch.setattr(listener, "DICTATION_BYTES", 0)
+    monkeypatch.setattr(transcriber, "DICTATION_BYTES", 0)
     monkeypatch.setattr(whisper, "WINDOW_SECONDS", 6)
 
     async def run_here(function, *arguments, seconds):

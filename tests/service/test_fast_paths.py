@@ -5,7 +5,8 @@ import json
 import jsonschema
 import pytest
 
-from tests.support import files, random_models
+from tests.support import files
+from tests.support.random_weights import random_models
 from tests.support.server import Server, run
 
 HOUSE = [

@@ -10,11 +10,12 @@ import pytest
 
 from tests.service.test_fast_paths import cached
 from tests.service.test_model_pool import loaded, status
-from tests.support import clips, files
-from tests.support.comfy import ComfyDouble
-from tests.support.hub import Hub
+from tests.support import files
+from tests.support.hosts.pretend_cards import TOTAL_MB, PretendCards, holders
+from tests.support.inputs import clips
 from tests.support.media_server import WORKFLOWS, ended, start, step
-from tests.support.pretend_cards import TOTAL_MB, PretendCards, holders
+from tests.support.peers.comfy import ComfyDouble
+from tests.support.peers.hub import Hub
 from tests.support.server import Server, make_home, wait_until
 
 pytestmark = [pytest.mark.posix, pytest.mark.thorough]

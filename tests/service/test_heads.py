@@ -3,8 +3,8 @@
 import pytest
 import tomlkit
 
-from tests.support import tiny_models
-from tests.support.lent_cpu import lent_cpu
+from tests.support.hosts.lent_cpu import lent_cpu
+from tests.support.random_weights import tiny_models
 from tests.support.scripted import ScriptedServer
 from tests.support.server import Server, make_home
 

@@ -6,9 +6,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from appliance.engine import machine
-from appliance.engine.loaded import LoadedModel
-from appliance.engine.pool import ModelPool
+from appliance.engine.hardware import machine
+from appliance.engine.loading.loaded import LoadedModel
+from appliance.engine.loading.pool import ModelPool
 from appliance.media.generation.job_runner import JobRunner, MediaRequest
 from appliance.models.catalogue import Catalogue
 from appliance.store.settings import Settings

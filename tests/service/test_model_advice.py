@@ -6,16 +6,16 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from appliance.engine import machine, speed
-from appliance.engine.machine import Machine
+from appliance.engine.hardware import machine, speed
+from appliance.engine.hardware.machine import Machine
 from appliance.models import hub_search
 from appliance.models.catalogue import Catalogue
 from appliance.models.library import Library
-from appliance.service.model_advice import best_model
+from appliance.service.models.model_advice import best_model
 from appliance.store.database import Database
 from appliance.store.settings import Settings
 from tests.support import files
-from tests.support.hub import Hub
+from tests.support.peers.hub import Hub
 
 GIB = 1 << 30
 

@@ -8,7 +8,8 @@ import pytest
 import tomlkit
 
 from tests.engine.rig import WORDS
-from tests.support import files, random_models
+from tests.support import files
+from tests.support.random_weights import random_models
 from tests.support.server import Server, make_home, wait_until
 
 # On the hybrid's vocabulary, whatever tokens they were written for.

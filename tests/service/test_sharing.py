@@ -8,11 +8,11 @@ import httpx2
 import psutil
 import pytest
 
-from appliance.service.addresses import is_loopback
-from appliance.service.discovery import find_shared
-from tests.support.lan import HERE, NEIGHBOUR, THERE, Lan, ip, on_a_lan, scan
+from appliance.service.lan.addresses import is_loopback
+from appliance.service.lan.server_search import find_shared
+from tests.support.clients.terminal import Terminal, needs_tmux
+from tests.support.hosts.lan import HERE, NEIGHBOUR, THERE, Lan, ip, on_a_lan, scan
 from tests.support.server import COMMAND, HELLO, Server, environment, make_home, run, wait_until
-from tests.support.terminal import Terminal, needs_tmux
 
 pytestmark = [pytest.mark.posix, pytest.mark.thorough]
 LONG = {"messages": HELLO, "stream": True, "ignore_eos": True, "max_tokens": 1500}

@@ -135,7 +135,7 @@ def whisper_original(size="tiny"):
 
 def whisper(size="tiny"):
     """A trained Whisper, for faster-whisper."""
-    from tests.support.whisper import convert
+    from tests.support.models.whisper import convert
 
     return cached(f"whisper-{size}", lambda path: convert(whisper_original(size), path))
 

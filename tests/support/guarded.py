@@ -3,8 +3,8 @@
 import threading
 from contextlib import contextmanager
 
-from tests.support import random_models
-from tests.support.image_endpoint import Handler, Loopback
+from tests.support.peers.image_endpoint import Handler, Loopback
+from tests.support.random_weights import random_models
 from tests.support.scripted import ScriptedServer
 
 

@@ -5,10 +5,12 @@ from contextlib import contextmanager
 
 import tomlkit
 
-from tests.support import clips, onnx_doubles, random_models
-from tests.support.comfy import ComfyDouble
-from tests.support.image_endpoint import ImageEndpoint
-from tests.support.samples import uri
+from tests.support.inputs import clips
+from tests.support.inputs.samples import uri
+from tests.support.models import onnx_doubles
+from tests.support.peers.comfy import ComfyDouble
+from tests.support.peers.image_endpoint import ImageEndpoint
+from tests.support.random_weights import random_models
 from tests.support.scripted import ScriptedServer
 
 WORKFLOWS = "/v1/creative-agent/workflows"

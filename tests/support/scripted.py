@@ -16,11 +16,11 @@ from granian.server.embed import Server as EmbeddedGranian
 from appliance.api.app import create_app
 from appliance.engine.engine import Engine
 from appliance.engine.llama.model import Model
-from appliance.engine.loaded import LoadedModel, load
+from appliance.engine.loading.loaded import LoadedModel, load
 from appliance.engine.stats import EngineStats
-from appliance.server.listener import claim
-from appliance.service.launch import Launch
+from appliance.server.port_checks import claim
 from appliance.service.services import Services
+from appliance.service.startup import Startup
 from appliance.store.home import Home
 from appliance.store.reserve import reserve_file
 from appliance.store.settings import load_settings
@@ -101,7 +101,7 @@ class ScriptedServer(Clients):
         self.home = folder = Home.open(home)
         port = claim("127.0.0.1", 0)[1]
         settings = msgspec.structs.replace(load_settings(folder), port=port, rate_limit=0)
-        self.services = Services(Launch(folder, settings, str(model)), self._load)
+        self.services = Services(Startup(folder, settings, str(model)), self._load)
         outcomes = []
         app = create_app(self.services, outcomes.append)
         self._granian = EmbeddedGranian(app, port=port, interface=Interfaces.ASGI, log_enabled=False)

@@ -4,7 +4,7 @@ import functools
 import json
 
 from appliance.chat.events import Called, Reasoning, Text
-from appliance.chat.formats.base import ReplyParser
+from appliance.chat.formats.reply_format import ReplyParser
 from appliance.chat.grammar.matcher import Compiler
 from appliance.engine.llama.model import Model
 from tests.support import files

@@ -1,6 +1,6 @@
 """References from llama.cpp: its chat templates, and its own way to tokenize."""
 
-from appliance.chat.template import ChatTemplate
+from appliance.chat.templates.template import ChatTemplate
 from tests.support import files
 
 

@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from appliance.cli.autostart import autostart
+from appliance.cli.managing.autostart import autostart
 from appliance.errors import ApplianceError
 from tests.system.conftest import FOREIGN
 

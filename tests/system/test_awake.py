@@ -11,8 +11,8 @@ from appliance.models.catalogue import Catalogue
 from appliance.models.library import Library
 from appliance.store.database import Database
 from appliance.system import awake
-from tests.support.hub import Hub
 from tests.support.media_server import ended, start, step
+from tests.support.peers.hub import Hub
 from tests.support.server import wait_until
 
 

@@ -30,7 +30,7 @@ def test_what_is_not_text_is_still_refused(data, legacy):
 @pytest.mark.wine
 def test_ask_reads_the_consoles_code_page():
     code = (
-        "import ctypes; from appliance.cli.ask import given_text;"
+        "import ctypes; from appliance.cli.using.ask import given_text;"
         "ctypes.windll.kernel32.SetConsoleOutputCP(866); print(ascii(given_text(())))"
     )
     piped = "Размер".encode("cp866")

@@ -16,7 +16,7 @@ from appliance.store.home import Home, write_private
 from appliance.store.settings import Settings
 from appliance.system import files
 from tests.support import files as test_files
-from tests.support.hub import Hub
+from tests.support.peers.hub import Hub
 from tests.support.server import Server, run
 
 

@@ -4,9 +4,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from appliance.cli.doctor import doctor
+from appliance.cli.managing.doctor import doctor
 from appliance.system.windows import firewall
-from tests.support.wine import UNDER_WINE
+from tests.support.hosts.wine import UNDER_WINE
 
 US = firewall.Listener("C:\\Users\\Zoë O'Neil\\appliance.exe", "192.168.1.20", 8000)
 PRIVATE, PUBLIC, ALL = 2, 4, 0x7FFFFFFF
@@ -124,7 +124,7 @@ def test_doctor_asks_the_real_one(home, monkeypatch, capsys):
     monkeypatch.setattr(
         "win32com.client.GetObject", lambda _: SimpleNamespace(InstancesOf=lambda _: [network])
     )
-    monkeypatch.setattr("appliance.service.addresses.lan_addresses", lambda: {US.address: "Wi-Fi"})
+    monkeypatch.setattr("appliance.service.lan.addresses.lan_addresses", lambda: {US.address: "Wi-Fi"})
     doctor(home=home.root)
     report = capsys.readouterr().out
     print(report)

@@ -6,8 +6,8 @@ import openai
 import psutil
 import pytest
 
-from tests.api.test_structured import named
-from tests.support import samples
+from tests.api.dialects.test_structured import named
+from tests.support.inputs import samples
 from tests.support.server import Server, has_ended, press_ctrl_c, wait_until
 from tests.system.conftest import ENDLESS, FOREIGN
 from tests.tools.conftest import MCP_COMMAND

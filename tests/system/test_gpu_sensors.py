@@ -6,12 +6,12 @@ import subprocess
 import pynvml
 import pytest
 
-from appliance.engine.llama import cards
-from appliance.engine.llama.cards import Card
-from appliance.engine.llama.devices import Device
-from appliance.system import gpu_sensors
-from appliance.system.gpu_sensors import GpuSensors, memory_bandwidth, read_sensors
-from appliance.system.video_memory import used_by_all
+from appliance.engine.llama.gpu import cards
+from appliance.engine.llama.gpu.cards import Card
+from appliance.engine.llama.gpu.devices import Device
+from appliance.system.gpu import sensors
+from appliance.system.gpu.sensors import GpuSensors, memory_bandwidth, read_sensors
+from appliance.system.gpu.video_memory import used_by_all
 
 # An older driver, whose second card tells only its name. 3 is NVML_ERROR_NOT_SUPPORTED.
 NVML = """
@@ -36,13 +36,13 @@ int nvmlDeviceGetMemoryInfo_v2(long, long* out) { out[4] = 9L << 30; return 0; }
 
 @pytest.fixture(autouse=True)
 def no_cards(tmp_path, monkeypatch):
-    monkeypatch.setattr(gpu_sensors, "_DRM", tmp_path)
+    monkeypatch.setattr(sensors, "_DRM", tmp_path)
     monkeypatch.setattr(pynvml, "nvmlLib", None)
     monkeypatch.setattr(pynvml, "_nvmlGetFunctionPointer_cache", {})
     monkeypatch.setattr(pynvml, "CDLL", lambda _name: ctypes.CDLL(str(tmp_path / "nvml.so")))
-    gpu_sensors._nvidia_cards.cache_clear()
+    sensors._nvidia_cards.cache_clear()
     yield
-    gpu_sensors._nvidia_cards.cache_clear()
+    sensors._nvidia_cards.cache_clear()
 
 
 @pytest.mark.wine
@@ -56,7 +56,7 @@ def test_nvidia(tmp_path, monkeypatch):
     subprocess.run(command, input=NVML, text=True, check=True)
     assert read_sensors() == [GpuSensors("RTX", 87, 71, 182.5), GpuSensors("Old", None, None, None)]
     assert [memory_bandwidth(name) for name in ("RTX", "Old", "Radeon")] == [504e9, None, None]
-    assert gpu_sensors.nvidia_driver() == "580.95"
+    assert sensors.nvidia_driver() == "580.95"
 
     # A game holds 9 GB, while the back end says that its process may have 11.
     monkeypatch.setattr(cards, "memory", lambda _: (11 << 30, 12 << 30))

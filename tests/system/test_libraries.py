@@ -10,7 +10,8 @@ import pytest
 
 from appliance.engine.llama import FOLDER
 from appliance.media.process_pool import ProcessPool
-from tests.support import files, onnx_doubles
+from tests.support import files
+from tests.support.models import onnx_doubles
 from tests.support.server import environment
 from tests.system.conftest import FOREIGN
 
@@ -47,7 +48,8 @@ def test_back_ends_load_from_a_foreign_folder(tmp_path):
     engine = shutil.copytree(FOLDER, tmp_path / FOREIGN)
     (engine / "ggml-metal.dll").touch()  # any GPU module has the drivers tried
     code = """
-from appliance.engine.llama import backends, devices
+from appliance.engine.llama.gpu import backends
+from appliance.engine.llama.gpu import devices
 devices.gpus()
 print(*backends.names())
 """
@@ -65,7 +67,7 @@ def load_models(folder):
     from PIL import Image
 
     from appliance.media.editing import encoding
-    from appliance.media.input import whisper
+    from appliance.media.input.transcription import whisper
     from appliance.media.perception.network import load_network
 
     encoding.encode_video([Image.new("RGB", (64, 64))] * 2, 2, folder / "clip.mp4")

@@ -147,7 +147,7 @@ def test_a_lost_gpu_ends_its_streams_and_gets_a_new_worker(home, launcher, tmp_p
         if __name__ == "__mp_main__":
             import dataclasses, pathlib, threading, time
             from appliance.server import worker  # before the class that it annotates with is replaced
-            from appliance.engine import loaded
+            from appliance.engine.loading import loaded
             from appliance.engine.llama.runtime import on_log
             build = loaded.LoadedModel
             def claim_a_gpu(entry, placement, *rest):

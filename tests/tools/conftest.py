@@ -7,8 +7,9 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import pytest
 
-from appliance.server.listener import claim
-from tests.support import mcp_server, random_models
+from appliance.server.port_checks import claim
+from tests.support.peers import mcp_server
+from tests.support.random_weights import random_models
 from tests.support.scripted import ScriptedServer
 from tests.support.server import wait_until
 

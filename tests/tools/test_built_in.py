@@ -3,8 +3,8 @@ import json
 import pytest
 
 from appliance.errors import ApplianceError
-from appliance.tools.config import load_tool_config
-from tests.api.test_structured import named
+from appliance.tools.sources.config import load_tool_config
+from tests.api.dialects.test_structured import named
 from tests.tools.conftest import call
 
 SETTINGS = '{"bpm": 90, "keyscale": "A minor", "timesig": 3, "duration_seconds": 45}'

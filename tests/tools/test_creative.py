@@ -8,10 +8,10 @@ import pytest
 from PIL import Image
 
 import appliance
-from tests.api.test_structured import named
-from tests.support import clips, photos, samples
+from tests.api.dialects.test_structured import named
+from tests.support.inputs import clips, photos, samples
+from tests.support.inputs.samples import uri
 from tests.support.media_server import GREEN, ended, fetched, reference, start, step
-from tests.support.samples import uri
 from tests.support.server import wait_until
 from tests.tools.conftest import call, offered
 

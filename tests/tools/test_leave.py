@@ -18,14 +18,14 @@ from appliance.chat.conversation import ToolCall, ToolSpec
 from appliance.cli.main import app
 from appliance.errors import ApplianceError
 from appliance.media.session import MediaState
-from appliance.service import waiting_turns
-from appliance.tools.config import Guard, HttpConfig, McpConfig
+from appliance.service.replying import waiting_turns
 from appliance.tools.dispatch import dispatch
-from appliance.tools.http_tool import http_tool
 from appliance.tools.leave import Answer, Leave
-from appliance.tools.mcp_source import McpSource
+from appliance.tools.sources.config import Guard, HttpConfig, McpConfig
+from appliance.tools.sources.http_tool import http_tool
+from appliance.tools.sources.mcp_source import McpSource
 from appliance.tools.tool import ServerTool
-from tests.api.test_structured import named
+from tests.api.dialects.test_structured import named
 from tests.runs.test_sogni_sdk import connect
 from tests.support.server import HELLO, wait_until
 from tests.tools.conftest import call, offered

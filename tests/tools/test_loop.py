@@ -3,7 +3,7 @@ import json
 import pytest
 
 from appliance.api.http import delivery
-from tests.api.test_structured import function, named
+from tests.api.dialects.test_structured import function, named
 from tests.support.server import HELLO, Server, run
 from tests.tools.conftest import MCP_COMMAND, call, offered, run_one
 

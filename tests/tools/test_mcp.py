@@ -4,13 +4,15 @@ import sys
 import pytest
 import tomlkit
 
-from appliance.server.listener import claim
-from appliance.tools.config import McpConfig
-from appliance.tools.mcp_source import McpSource
-from tests.api.test_structured import named
-from tests.support import mcp_camera, projectors, random_models
-from tests.support.image_endpoint import Handler, Loopback
+from appliance.server.port_checks import claim
+from appliance.tools.sources.config import McpConfig
+from appliance.tools.sources.mcp_source import McpSource
+from tests.api.dialects.test_structured import named
 from tests.support.media_server import fetched
+from tests.support.models import projectors
+from tests.support.peers import mcp_camera
+from tests.support.peers.image_endpoint import Handler, Loopback
+from tests.support.random_weights import random_models
 from tests.support.server import Server, make_home, run, wait_until
 from tests.tools.conftest import accepts
 

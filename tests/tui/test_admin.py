@@ -2,9 +2,10 @@ import pytest
 from textual.events import DescendantFocus, Key
 
 from tests.service.test_load import endless
-from tests.support import files, projectors
-from tests.support.hub import Hub
+from tests.support import files
 from tests.support.media_server import ended, start, step
+from tests.support.models import projectors
+from tests.support.peers.hub import Hub
 from tests.support.server import Server
 from tests.tui.driver import opened
 from tui.share import Share

@@ -3,8 +3,8 @@ import shlex
 
 import pytest
 
-from tests.support import samples
-from tests.support.documents import pdf, scanned, typed
+from tests.support.inputs import samples
+from tests.support.inputs.documents import pdf, scanned, typed
 from tests.tui.driver import opened
 from tui.chat.attachments import attach, paths_in
 

@@ -21,9 +21,9 @@ from appliance.api.admin.programs import ProgramRow
 from appliance.api.admin.runs import RunRow
 from appliance.api.admin.settings import CommonSettings
 from appliance.api.admin.sharing import FIREWALL_NOTE, Invitation, qr_lines
+from appliance.programs.known import find_program
+from appliance.programs.recipe import Endpoint, Setup, as_text
 from appliance.service.live_settings import AT_NEXT_START, AT_ONCE
-from appliance.service.programs.known import find_program
-from appliance.service.programs.recipe import Endpoint, Setup, as_text
 from appliance.store.settings import Settings
 from tests.tui.driver import opened
 

@@ -4,8 +4,8 @@ import psutil
 import pytest
 
 from appliance.cli.connection import running_url
+from tests.support.clients.terminal import Terminal, needs_tmux
 from tests.support.server import COMMAND, environment, run, wait_until
-from tests.support.terminal import Terminal, needs_tmux
 
 
 @needs_tmux

@@ -15,7 +15,7 @@ from msgspec import Struct
 
 from tui.client import Json
 
-MOST_BYTES = 200 << 20
+MAX_BYTES = 200 << 20
 
 
 class Attached(Struct, frozen=True):
@@ -80,6 +80,6 @@ def attach(typed: str) -> list[Attached]:
 def _read(path: Path) -> bytes:
     if not path.is_file():
         raise OSError(0, "it is not a file")
-    if path.stat().st_size > MOST_BYTES:
-        raise OSError(0, f"it is over {MOST_BYTES >> 20} MB")
+    if path.stat().st_size > MAX_BYTES:
+        raise OSError(0, f"it is over {MAX_BYTES >> 20} MB")
     return path.read_bytes()

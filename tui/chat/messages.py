@@ -15,7 +15,7 @@ from tui.chat.preview import Preview
 from tui.client import Client
 from tui.text import clean, plain
 
-_LONGEST_RESULT = 4000
+_MAX_RESULT = 4000
 
 
 def _parser() -> MarkdownIt:
@@ -78,7 +78,7 @@ class MessageView(Vertical):
             name = re.sub(r"[^\w.:-]", "", str(result.get("tool")))  # a title is read as markup
             ending = "was denied" if result.get("error_type") == "USER_CANCELLED" else "failed"
             title = f"Ran {name}" if result.get("ok") else f"{name} {ending}"
-            call = Collapsible(Static(plain(details[:_LONGEST_RESULT])), title=title, classes="tool")
+            call = Collapsible(Static(plain(details[:_MAX_RESULT])), title=title, classes="tool")
             await self.mount(call, before=self._text)
             for asset in result.get("output_assets", ()):
                 if asset.get("type") == "image":

@@ -11,12 +11,12 @@ from msgspec import Struct
 from appliance.api.http.routes import OWNER, ApiRequest
 from appliance.errors import ApplianceError, invalid
 from appliance.models.config import REPOSITORY
-from appliance.service.model_advice import best_model, hub_prospect
+from appliance.service.models.model_advice import best_model, hub_prospect
 
 T = TypeVar("T")
 
 HUB_SECONDS = 40
-_LONGEST_QUERY = 200
+_MAX_QUERY = 200
 
 
 class BestModel(Struct, kw_only=True):
@@ -82,8 +82,8 @@ async def suggest_model(request: ApiRequest) -> Suggestion:
 @get("/admin/hub/search", opt={OWNER: True, "query": ["q"]})
 async def search_hub(request: ApiRequest) -> list[FoundRepository]:
     """The hub's GGUF repositories that match `q`, the most downloaded first. `q` is sent to the hub."""
-    if not 0 < len(words := request.query_params.get("q", "").strip()) <= _LONGEST_QUERY:
-        raise invalid("q", f"Expected 1 to {_LONGEST_QUERY} characters to search for.")
+    if not 0 < len(words := request.query_params.get("q", "").strip()) <= _MAX_QUERY:
+        raise invalid("q", f"Expected 1 to {_MAX_QUERY} characters to search for.")
 
     def search() -> list[FoundRepository]:
         from appliance.models import hub_search  # the hub's client is large, and rarely needed

@@ -9,7 +9,7 @@ from appliance.api.http.body import read_body
 from appliance.api.http.routes import OWNER, ApiRequest, action
 from appliance.models.config import Task
 from appliance.models.entry import ModelEntry
-from appliance.service.model_advice import estimated_speed
+from appliance.service.models.model_advice import estimated_speed
 from appliance.service.services import Services
 
 

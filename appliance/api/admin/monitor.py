@@ -15,12 +15,12 @@ from appliance.api.http.delivery import sse
 from appliance.api.http.routes import OWNER, ApiRequest
 from appliance.chat.events import Usage
 from appliance.engine.fit.placement import Forecast
-from appliance.engine.llama.devices import gpus
+from appliance.engine.llama.gpu.devices import gpus
 from appliance.engine.stats import EngineStats
-from appliance.service.addresses import lan_addresses, lan_urls, local_url
-from appliance.service.game_mode import BY_OWNER
+from appliance.service.lan.addresses import lan_addresses, lan_urls, local_url
+from appliance.service.models.game_mode import BY_OWNER
 from appliance.service.services import Services
-from appliance.system.gpu_sensors import GpuSensors, read_sensors
+from appliance.system.gpu.sensors import GpuSensors, read_sensors
 
 EVENT_SECONDS = 2.0
 

@@ -6,9 +6,9 @@ from msgspec import Struct
 
 from appliance.api.http.body import read_body
 from appliance.api.http.routes import OWNER, ApiRequest, action
-from appliance.service.programs.known import PROGRAMS, find_program
-from appliance.service.programs.recipe import Setup
-from appliance.service.programs.setup import SetupRequest, set_up
+from appliance.programs.known import PROGRAMS, find_program
+from appliance.programs.recipe import Setup
+from appliance.programs.setup import SetupRequest, set_up
 
 
 class ProgramRow(Struct):

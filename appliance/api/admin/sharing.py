@@ -9,7 +9,7 @@ from msgspec import Meta, Struct
 
 from appliance.api.http.body import read_body
 from appliance.api.http.routes import OWNER, PUBLIC, ApiRequest, action
-from appliance.service.addresses import lan_addresses
+from appliance.service.lan.addresses import lan_addresses
 
 _QUIET_ZONE = 4  # modules, as the standard asks
 FIREWALL_NOTE = "If Windows asks, allow Private networks. `appliance doctor` checks the firewall."

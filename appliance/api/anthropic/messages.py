@@ -8,16 +8,16 @@ from litestar import head
 from litestar.response.base import ASGIResponse
 
 from appliance.api.anthropic.request import MessageRequest
-from appliance.api.http.agents import usual_profile
-from appliance.api.http.blocks import Block, Blocks, Change
 from appliance.api.http.body import read_body
 from appliance.api.http.delivery import Outcome, Reply, Writer, sse
 from appliance.api.http.errors import Problem
 from appliance.api.http.routes import PUBLIC, ApiRequest, action
+from appliance.api.shared.blocks import Block, Blocks, Change
+from appliance.api.shared.user_agents import usual_profile
 from appliance.chat.events import Event, Started
-from appliance.service.prompts import count_prompt
-from appliance.service.replies import reply
-from appliance.service.requests import ReplyRequest
+from appliance.service.replying.previews import count_prompt
+from appliance.service.replying.replies import reply
+from appliance.service.replying.reply_request import ReplyRequest
 
 Json = dict[str, Any]
 

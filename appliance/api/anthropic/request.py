@@ -6,10 +6,10 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta, Struct, field, json
 
 from appliance.api.anthropic.tools import InputTool, left_out_note
-from appliance.api.http.template_kwargs import with_template_kwargs
-from appliance.api.http.translation import (
-    MOST_MESSAGES,
-    MOST_TOOLS,
+from appliance.api.shared.template_kwargs import with_template_kwargs
+from appliance.api.shared.translation import (
+    MAX_MESSAGES,
+    MAX_TOOLS,
     Attachments,
     Effort,
     EndUser,
@@ -94,7 +94,7 @@ class RequestMetadata(Struct):
 
 
 class MessageRequest(Struct, kw_only=True):
-    messages: Annotated[list[InputMessage], Meta(min_length=1, max_length=MOST_MESSAGES)]
+    messages: Annotated[list[InputMessage], Meta(min_length=1, max_length=MAX_MESSAGES)]
     model: str | None = None
     system: str | list[InputBlock] = ""
     max_tokens: int | None = None
@@ -103,7 +103,7 @@ class MessageRequest(Struct, kw_only=True):
     top_p: float | None = None
     top_k: int | None = None
     stop_sequences: StopStrings | None = None
-    tools: Annotated[list[InputTool], Meta(max_length=MOST_TOOLS)] = field(default_factory=list)
+    tools: Annotated[list[InputTool], Meta(max_length=MAX_TOOLS)] = field(default_factory=list)
     tool_choice: InputToolChoice = field(default_factory=InputToolChoice)
     thinking: Thinking = field(default_factory=Thinking)
     output_config: OutputConfig = field(default_factory=OutputConfig)

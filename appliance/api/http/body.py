@@ -19,8 +19,8 @@ from appliance.errors import InvalidRequest, TooLarge
 T = TypeVar("T")
 
 DEEPEST = 64
-MOST_VALUES = 250_000
-MOST_FORM_PARTS = 64
+MAX_VALUES = 250_000
+MAX_FORM_PARTS = 64
 SILENCE_SECONDS = 60
 _DRAINED_BYTES = 64 << 20
 _SMALL_BYTES = 1 << 20
@@ -92,7 +92,7 @@ def _decode_form(body: bytes, boundary: str, shape: type[T]) -> T:
     fields = {field.encode_name: field for field in cast(shapes.StructType, _shape_of(shape)).fields}
     values: dict[str, Any] = {}
     try:
-        limits = {"part_limit": MOST_FORM_PARTS, "spool_limit": len(body), "memory_limit": len(body)}
+        limits = {"part_limit": MAX_FORM_PARTS, "spool_limit": len(body), "memory_limit": len(body)}
         for part in multipart.MultipartParser(io.BytesIO(body), boundary, **limits):
             if not (field := fields.get(part.name.removesuffix("[]"))):
                 continue
@@ -109,11 +109,11 @@ def _decode_form(body: bytes, boundary: str, shape: type[T]) -> T:
         raise _invalid_field(str(error)) from error
 
 
-def decode_body(body: bytes, shape: type[T], most_text_mb: int | None = None) -> T:
+def decode_body(body: bytes, shape: type[T], max_text_mb: int | None = None) -> T:
     # Decoding holds the interpreter, and millions of tiny values would hold it for seconds.
     pieces = (body[start : start + _SMALL_BYTES] for start in range(0, len(body), _SMALL_BYTES))
-    if sum(piece.count(mark) for piece in pieces for mark in (b",", b"[", b"{")) > MOST_VALUES:
-        raise TooLarge(f"The request body has over {MOST_VALUES} commas and brackets.")
+    if sum(piece.count(mark) for piece in pieces for mark in (b",", b"[", b"{")) > MAX_VALUES:
+        raise TooLarge(f"The request body has over {MAX_VALUES} commas and brackets.")
     too_deep = InvalidRequest(f"The request body is nested more than {DEEPEST} levels deep.")
     try:
         data = _parse(body.removeprefix(b"\xef\xbb\xbf") or b"{}")
@@ -125,10 +125,10 @@ def decode_body(body: bytes, shape: type[T], most_text_mb: int | None = None) ->
     levels = _levels(data)
     if len(levels) > DEEPEST + 1:
         raise too_deep
-    if most_text_mb and len(body) > most_text_mb << 20:
+    if max_text_mb and len(body) > max_text_mb << 20:
         texts = (value for level in levels for value in level if isinstance(value, str))
-        if sum(len(text) for text in texts if not _MEDIA.match(text)) > most_text_mb << 20:
-            raise TooLarge(f"The request has over {most_text_mb} MB of text (the setting max_body_mb).")
+        if sum(len(text) for text in texts if not _MEDIA.match(text)) > max_text_mb << 20:
+            raise TooLarge(f"The request has over {max_text_mb} MB of text (the setting max_body_mb).")
     # OpenAI's Python SDK merges extra_body into the request; the JavaScript one sends it as it is.
     if isinstance(data, dict) and isinstance(extra := data.get("extra_body"), dict):
         data = extra | {name: value for name, value in data.items() if value is not None}

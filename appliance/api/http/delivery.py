@@ -19,7 +19,7 @@ from appliance.errors import Cancelled
 KEEP_ALIVE_SECONDS = 10.0
 STALL_SECONDS = 120.0
 WARNINGS_HEADER = "x-input-warnings"
-_MOST_HEADER_BYTES = 3000  # proxies refuse much more
+_MAX_HEADER_BYTES = 3000  # proxies refuse much more
 _STREAM_HEADERS = [(b"cache-control", b"no-cache"), (b"x-accel-buffering", b"no")]
 
 E = TypeVar("E")
@@ -124,7 +124,7 @@ class Reply(ASGIResponse, Generic[E]):
         if not (isinstance(first, Started) and first.warnings):
             return self._writer.headers()
         kept = [{"param": each.param, "message": each.message[:200]} for each in first.warnings[-32:]]
-        while len(value := json.dumps(kept).replace("\x7f", " ")) > _MOST_HEADER_BYTES:
+        while len(value := json.dumps(kept).replace("\x7f", " ")) > _MAX_HEADER_BYTES:
             del kept[0]  # the caller has had the earlier messages' before
         return self._writer.headers() | {WARNINGS_HEADER: value}
 

@@ -16,8 +16,8 @@ from appliance.api.http.routes import MONITORING, OWNER, PUBLIC, STORAGE, VECTOR
 from appliance.errors import Forbidden
 from appliance.service.services import Services
 from appliance.system.awake import staying_awake
-from appliance.system.hosts import is_loopback
 from appliance.system.lanes import Threads, working_for
+from appliance.system.network.hosts import is_loopback
 from appliance.system.scopes import current_scope
 
 STORAGE_LIMIT = 600

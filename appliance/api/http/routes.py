@@ -13,7 +13,7 @@ from litestar.handlers import HTTPRouteHandler
 
 from appliance.access.callers import Caller
 from appliance.media.session import MediaState
-from appliance.service.addresses import local_url
+from appliance.service.lan.addresses import local_url
 from appliance.service.services import Services
 
 PUBLIC = "public"

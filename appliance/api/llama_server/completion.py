@@ -11,22 +11,22 @@ from appliance.api.http.body import read_body
 from appliance.api.http.delivery import Reply, Writer, sse
 from appliance.api.http.errors import Problem
 from appliance.api.http.routes import ApiRequest, action
-from appliance.api.http.timings import timings
 from appliance.api.llama_server.request import InfillRequest, NativeCompletion, NativeFields
-from appliance.api.llama_server.settings import generation_settings
+from appliance.api.llama_server.sampling_report import generation_settings
 from appliance.api.openai.chat_reply import TopLogprob, wire_logprobs
+from appliance.api.shared.timings import timings
 from appliance.chat.conversation import Conversation
-from appliance.chat.events import Event, Finished, Started, Text, TokenOdds, Usage
+from appliance.chat.events import Event, Finished, Started, Text, TokenLogprobs, Usage
 from appliance.engine.job import Job
-from appliance.service.replies import reply
-from appliance.service.requests import ReplyRequest
+from appliance.service.replying.replies import reply
+from appliance.service.replying.reply_request import ReplyRequest
 
 Json = dict[str, Any]
 
 _ANY_SLOT = -1  # the engine picks one, and a paused reply may move
 
 
-def _probabilities(odds: list[TokenOdds], after_sampling: bool) -> list[Json]:
+def _probabilities(logprobs: list[TokenLogprobs], after_sampling: bool) -> list[Json]:
     def token(number: int, said: TopLogprob) -> Json:
         chance = {"prob": math.exp(said.logprob)} if after_sampling else {"logprob": said.logprob}
         return {"id": number, "token": said.token, "bytes": said.bytes} | chance
@@ -34,7 +34,7 @@ def _probabilities(odds: list[TokenOdds], after_sampling: bool) -> list[Json]:
     top = "top_probs" if after_sampling else "top_logprobs"
     return [
         token(each.ids[0], said) | {top: [*map(token, each.ids[1:], said.top_logprobs)]}
-        for each, said in zip(odds, wire_logprobs(odds).content, strict=True)
+        for each, said in zip(logprobs, wire_logprobs(logprobs).content, strict=True)
     ]
 
 
@@ -114,8 +114,8 @@ class _NativeWriter(Writer[Event]):
             "tokens_predicted": job.taken if job else 0,
             "tokens_evaluated": len(job.prompt) if job else 0,
         }
-        if odds := [odds for text in texts for odds in text.odds or ()]:
-            result["completion_probabilities"] = _probabilities(odds, self._body.post_sampling_probs)
+        if logprobs := [each for text in texts for each in text.logprobs or ()]:
+            result["completion_probabilities"] = _probabilities(logprobs, self._body.post_sampling_probs)
         return result
 
     def _partial(self, text: Text) -> Json:

@@ -5,9 +5,9 @@ from msgspec import Struct
 
 from appliance.api.http.body import read_body
 from appliance.api.http.delivery import Outcome
-from appliance.api.http.prompts import Prompts
 from appliance.api.http.routes import ApiRequest, action
 from appliance.api.openai.embeddings import EmbeddingFields
+from appliance.api.shared.prompts import Prompts
 from appliance.errors import invalid
 
 

@@ -10,20 +10,20 @@ from msgspec import Struct
 
 from appliance import __version__
 from appliance.api.http.body import read_body
-from appliance.api.http.prompts import MEDIA_MARKER
 from appliance.api.http.routes import MONITORING, ApiRequest, action
-from appliance.api.llama_server.settings import generation_settings
+from appliance.api.llama_server.sampling_report import generation_settings
 from appliance.api.openai.models import model_card
 from appliance.api.openai.sampling_fields import AdapterScale
-from appliance.chat.model import require_scales, template_source
+from appliance.api.shared.prompts import MEDIA_MARKER
+from appliance.chat.chat_model import require_scales, template_source
 from appliance.engine.engine import Engine
 from appliance.engine.job import Sampling
-from appliance.engine.loaded import LoadedModel
+from appliance.engine.loading.loaded import LoadedModel
 from appliance.errors import InvalidRequest, Unavailable
 from appliance.models.entry import ModelEntry
 from appliance.models.tiers import Preset
-from appliance.service.model_service import ModelService
-from appliance.service.prompts import language_model
+from appliance.service.models.model_service import ModelService
+from appliance.service.replying.previews import language_model
 
 Json = dict[str, Any]
 

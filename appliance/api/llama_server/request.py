@@ -5,8 +5,8 @@ from typing import Annotated
 
 from msgspec import Meta, Struct, field
 
-from appliance.api.http.prompts import Prompts
 from appliance.api.openai.sampling_fields import SamplingFields
+from appliance.api.shared.prompts import Prompts
 from appliance.chat.conversation import Conversation, Infill
 from appliance.engine.job import Chain
 

@@ -8,17 +8,17 @@ from msgspec import Struct, field
 
 from appliance.api.http.body import read_body
 from appliance.api.http.delivery import Outcome
-from appliance.api.http.prompts import MEDIA_MARKER
 from appliance.api.http.routes import ApiRequest, action
 from appliance.api.openai.chat_request import ChatRequest
 from appliance.api.responses.routes import input_tokens
-from appliance.chat.plain_text import token_runs
+from appliance.api.shared.prompts import MEDIA_MARKER
+from appliance.chat.prompting.tokenizing import token_runs
 from appliance.engine.llama.model import Vocabulary
 from appliance.errors import TooLarge, invalid
-from appliance.service.prompts import prompt_text, with_vocabulary
-from appliance.service.requests import ReplyRequest
+from appliance.service.replying.previews import prompt_text, with_vocabulary
+from appliance.service.replying.reply_request import ReplyRequest
 
-MOST_TOKENS = 1 << 20
+MAX_TOKENS = 1 << 20
 
 
 class TokenizeRequest(Struct, kw_only=True):
@@ -79,8 +79,8 @@ async def tokenize(request: ApiRequest) -> ASGIResponse:
                 continue
             for _, run in token_runs(vocabulary, part, controls=body.parse_special):
                 tokens += run
-                if len(tokens) > MOST_TOKENS:
-                    raise TooLarge(f"The text has over {MOST_TOKENS} tokens.", param="content")
+                if len(tokens) > MAX_TOKENS:
+                    raise TooLarge(f"The text has over {MAX_TOKENS} tokens.", param="content")
         if body.add_special and parts and isinstance(parts[0], str):
             before, after = vocabulary.frame()
             tokens = before + tokens + after

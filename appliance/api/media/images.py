@@ -14,7 +14,7 @@ from appliance.api.http.routes import ApiRequest, action
 from appliance.api.media.jobs import job
 from appliance.errors import InvalidRequest, Unavailable, invalid
 from appliance.media.generation.job_runner import MediaRequest
-from appliance.media.generation.sizes import LONGEST_SIDE, parse_shape
+from appliance.media.generation.sizes import MAX_SIDE, parse_shape
 from appliance.media.input.sources import blamed_on
 from appliance.models.config import Task
 from appliance.models.entry import ModelEntry
@@ -58,8 +58,8 @@ def size_of(text: str) -> tuple[float | None, float | None]:
         return None, None
     with blamed_on("size"):
         width, height = parse_shape(text)
-    if not 16 <= min(width, height) <= max(width, height) <= LONGEST_SIDE:
-        raise invalid("size", f"Each side may be from 16 to {LONGEST_SIDE} pixels.")
+    if not 16 <= min(width, height) <= max(width, height) <= MAX_SIDE:
+        raise invalid("size", f"Each side may be from 16 to {MAX_SIDE} pixels.")
     return width, height
 
 

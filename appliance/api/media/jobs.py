@@ -12,7 +12,7 @@ from appliance.api.http.routes import ApiRequest
 from appliance.media.progress import with_progress
 from appliance.models.entry import ModelEntry
 from appliance.runs.run_store import Json
-from appliance.service.tool_contexts import job_context
+from appliance.service.replying.tool_contexts import job_context
 from appliance.tools.tool_context import ToolContext
 
 Work = Callable[[ToolContext], Awaitable[Json]]

@@ -13,7 +13,7 @@ from appliance.api.media.images import Prompt, size_of
 from appliance.api.media.jobs import job
 from appliance.errors import invalid
 from appliance.media.generation.job_runner import MediaRequest
-from appliance.media.session import MOST_VIDEO_SECONDS
+from appliance.media.session import MAX_VIDEO_SECONDS
 from appliance.runs.run_store import Json
 from appliance.tools.tool import UNITS
 from appliance.tools.tool_context import ToolContext
@@ -27,7 +27,7 @@ class VideoRequest(Struct, kw_only=True):
     negative_prompt: Prompt | None = None
     seed: int | None = None
     size: str = "auto"
-    duration: Annotated[float, Meta(gt=0, le=MOST_VIDEO_SECONDS)] | None = None
+    duration: Annotated[float, Meta(gt=0, le=MAX_VIDEO_SECONDS)] | None = None
     num_steps: Annotated[int, Meta(ge=1, le=100)] | None = None
     cfg_strength: Annotated[float, Meta(ge=0, le=20)] | None = None
     stream: bool = False
@@ -54,7 +54,7 @@ async def generate_video(request: ApiRequest) -> ASGIResponse:
 
         media = context.media
         video = await media.take(body.video, "video", "video") if body.video else None
-        seconds = min(body.duration or MOST_VIDEO_SECONDS, video.seconds) if video else body.duration or 5
+        seconds = min(body.duration or MAX_VIDEO_SECONDS, video.seconds) if video else body.duration or 5
         wanted = MediaRequest(
             task=task,
             prompt=body.prompt,

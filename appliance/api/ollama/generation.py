@@ -19,8 +19,8 @@ from appliance.api.ollama.request import OllamaChat, OllamaGenerate
 from appliance.api.openai.chat_reply import wire_logprobs
 from appliance.chat.events import Called, Event, Finished, Reasoning, Started, Text, Usage
 from appliance.errors import Forbidden
-from appliance.service.replies import reply
-from appliance.service.requests import ReplyRequest
+from appliance.service.replying.replies import reply
+from appliance.service.replying.reply_request import ReplyRequest
 
 Json = dict[str, Any]
 
@@ -69,8 +69,8 @@ class _LineWriter(Writer[Event]):
             if is_chat
             else {"response": text} | said
         )
-        if odds := [odds for event in texts for odds in event.odds or ()]:
-            line["logprobs"] = wire_logprobs(odds).content
+        if logprobs := [each for event in texts for each in event.logprobs or ()]:
+            line["logprobs"] = wire_logprobs(logprobs).content
         return line | ({"done": True, "done_reason": reason} | self._figures() if reason else {"done": False})
 
     def _figures(self) -> Json:

@@ -12,7 +12,7 @@ from msgspec import Struct
 from appliance.api.http.body import read_body
 from appliance.api.http.routes import PUBLIC, ApiRequest, action
 from appliance.api.openai.models import ModelCard, model_card, visible_cards
-from appliance.chat.model import can_think, template_source
+from appliance.chat.chat_model import can_think, template_source
 from appliance.errors import ApplianceError, ModelNotFound
 from appliance.models.catalogue import DEFAULT_ALIAS
 from appliance.models.entry import ModelEntry

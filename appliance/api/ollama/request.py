@@ -6,10 +6,13 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct, field
 
-from appliance.api.http.samplers import SharedSamplers
-from appliance.api.http.translation import (
-    MOST_MESSAGES,
-    MOST_TOOLS,
+from appliance.api.ollama.context_field import Turn, as_context, turns_of
+from appliance.api.ollama.keep_alive import KeepAlive
+from appliance.api.openai.tool_types import WireCall, WireTool, tool_specs
+from appliance.api.shared.samplers import SharedSamplers
+from appliance.api.shared.translation import (
+    MAX_MESSAGES,
+    MAX_TOOLS,
     Attachments,
     Effort,
     StopStrings,
@@ -19,9 +22,6 @@ from appliance.api.http.translation import (
     ends_in_a_begun_reply,
     stop_strings,
 )
-from appliance.api.ollama.context import Turn, as_context, turns_of
-from appliance.api.ollama.keep_alive import KeepAlive
-from appliance.api.openai.tool_types import WireCall, WireTool, tool_specs
 from appliance.chat.conversation import Conversation, Message, RawPrompt, Role, Schema, ToolCall
 from appliance.errors import invalid
 from appliance.models.tiers import Preset
@@ -102,8 +102,8 @@ class OllamaMessage(Struct):
 
 
 class OllamaChat(OllamaRequest, kw_only=True):
-    messages: Annotated[list[OllamaMessage], Meta(max_length=MOST_MESSAGES)] = field(default_factory=list)
-    tools: Annotated[list[WireTool], Meta(max_length=MOST_TOOLS)] = field(default_factory=list)
+    messages: Annotated[list[OllamaMessage], Meta(max_length=MAX_MESSAGES)] = field(default_factory=list)
+    tools: Annotated[list[WireTool], Meta(max_length=MAX_TOOLS)] = field(default_factory=list)
 
     def conversation(self) -> Conversation | None:
         """None asks only for the model to be loaded."""

@@ -11,7 +11,7 @@ from appliance.api.http.body import read_form
 from appliance.api.http.delivery import Outcome, sse
 from appliance.api.http.routes import ApiRequest, action
 from appliance.media.input.sources import blamed_on
-from appliance.media.input.transcript import Dictation, Transcript
+from appliance.media.input.transcription.transcript import Dictation, Transcript
 from appliance.service.speech import transcribe
 
 

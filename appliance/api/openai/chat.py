@@ -4,7 +4,6 @@ from typing import get_args
 
 from litestar.response.base import ASGIResponse
 
-from appliance.api.http.agents import usual_profile
 from appliance.api.http.body import read_body
 from appliance.api.http.delivery import Reply
 from appliance.api.http.routes import ApiRequest, action
@@ -13,10 +12,11 @@ from appliance.api.openai.chat_reply import ChatCompletion, ChatWriter
 from appliance.api.openai.chat_request import ChatRequest, TokenType
 from appliance.api.openai.speech import voice_name
 from appliance.api.openai.tool_types import custom_names
+from appliance.api.shared.user_agents import usual_profile
 from appliance.errors import InvalidRequest
 from appliance.media.input.sources import blamed_on
-from appliance.service.replies import reply
-from appliance.service.requests import ReplyRequest
+from appliance.service.replying.replies import reply
+from appliance.service.replying.reply_request import ReplyRequest
 from appliance.service.speech import read_aloud, voice_for
 
 

@@ -65,9 +65,11 @@ class SpokenChatWriter(Writer[Event | bytes]):
         match event:
             case bytes():
                 return b"".join(self._delta({"data": piece}) for piece in in_pieces(event))
-            case Text(text, odds):
+            case Text(text, logprobs):
                 self._texts.append(text)
-                return self._delta({"transcript": text}, logprobs=wire_logprobs(odds) if odds else None)
+                return self._delta(
+                    {"transcript": text}, logprobs=wire_logprobs(logprobs) if logprobs else None
+                )
             case Finished() if self._texts:
                 last = {"id": _audio_id("".join(self._texts)), "expires_at": int(time.time()) + _YEAR}
                 return self._delta(last) + self._plain.frames(event)

@@ -9,8 +9,8 @@ from msgspec import UNSET, Struct, UnsetType, to_builtins
 
 from appliance.api.http.delivery import Writer, sse
 from appliance.api.http.errors import Problem
-from appliance.api.http.timings import StreamFigures, Timings, timings
 from appliance.api.openai.tool_types import CalledFunction, WireCall
+from appliance.api.shared.timings import StreamFigures, Timings, timings
 from appliance.chat.conversation import InputWarning
 from appliance.chat.events import (
     AsksLeave,
@@ -22,7 +22,7 @@ from appliance.chat.events import (
     Recorded,
     Started,
     Text,
-    TokenOdds,
+    TokenLogprobs,
     ToolProgress,
     ToolRan,
     Usage,
@@ -95,9 +95,12 @@ def _spelled(piece: bytes, logprob: float) -> tuple[str, float, list[int]]:
     return piece.decode(errors="replace"), min(max(logprob, _IMPOSSIBLE), 0.0), list(piece)
 
 
-def wire_logprobs(odds: list[TokenOdds]) -> Logprobs:
+def wire_logprobs(logprobs: list[TokenLogprobs]) -> Logprobs:
     return Logprobs(
-        [Logprob(*_spelled(o.piece, o.logprob), [TopLogprob(*_spelled(*top)) for top in o.top]) for o in odds]
+        [
+            Logprob(*_spelled(o.piece, o.logprob), [TopLogprob(*_spelled(*top)) for top in o.top])
+            for o in logprobs
+        ]
     )
 
 
@@ -151,8 +154,10 @@ class ChatWriter(Writer[Event]):
 
     def frames(self, event: Event) -> bytes:
         match event:
-            case Text(text, odds, choice):
-                return self.delta(choice, {"content": text}, logprobs=wire_logprobs(odds) if odds else None)
+            case Text(text, logprobs, choice):
+                return self.delta(
+                    choice, {"content": text}, logprobs=wire_logprobs(logprobs) if logprobs else None
+                )
             case Reasoning(text, choice):
                 return self.delta(choice, {"reasoning_content": text})
             case Called(call, choice) if self._legacy:
@@ -236,7 +241,9 @@ class ChatWriter(Writer[Event]):
         if self._legacy and calls:
             message.function_call, message.tool_calls = calls[0].function, UNSET
         logprobs = (
-            wire_logprobs([odds for text in texts for odds in text.odds or ()]) if self._logprobs else None
+            wire_logprobs([each for text in texts for each in text.logprobs or ()])
+            if self._logprobs
+            else None
         )
         reason = next(event.reason for event in events if isinstance(event, Finished))
         return Choice(index, message, logprobs, self._reason(reason))

@@ -4,16 +4,6 @@ from typing import Annotated, Any, Literal, cast
 
 from msgspec import Meta, Struct, field
 
-from appliance.api.http.translation import (
-    MOST_MESSAGES,
-    MOST_TOOLS,
-    Attachments,
-    TopLogprobs,
-    continued,
-    earlier_call,
-    ends_in_a_begun_reply,
-    unsupported,
-)
 from appliance.api.openai.chat_audio import AudioOptions, EarlierAudio
 from appliance.api.openai.content import Content, content_text
 from appliance.api.openai.thinking_fields import ThinkingFields
@@ -27,10 +17,20 @@ from appliance.api.openai.tool_types import (
     WireTool,
     tool_specs,
 )
+from appliance.api.shared.translation import (
+    MAX_MESSAGES,
+    MAX_TOOLS,
+    Attachments,
+    TopLogprobs,
+    continued,
+    earlier_call,
+    ends_in_a_begun_reply,
+    unsupported,
+)
 from appliance.chat.conversation import Conversation, Message, Role
 from appliance.errors import InvalidRequest, invalid
 from appliance.models.tiers import TaskProfile
-from appliance.service.requests import References
+from appliance.service.replying.reply_request import References
 from appliance.tools.leave import Approval
 from appliance.tools.tool import Family
 
@@ -57,12 +57,12 @@ class ChatMessage(Struct):
 class ChatRequest(ThinkingFields, kw_only=True):
     """Every field is also accepted in camelCase, and null means omitted."""
 
-    messages: Annotated[list[ChatMessage], Meta(min_length=1, max_length=MOST_MESSAGES)]
+    messages: Annotated[list[ChatMessage], Meta(min_length=1, max_length=MAX_MESSAGES)]
     logprobs: bool = False
     top_logprobs: TopLogprobs | None = None
     task_profile: TaskProfile | None = None
     token_type: TokenType | None = None
-    tools: Annotated[list[WireTool], Meta(max_length=MOST_TOOLS)] = field(default_factory=list)
+    tools: Annotated[list[WireTool], Meta(max_length=MAX_TOOLS)] = field(default_factory=list)
     tool_choice: Literal["none", "auto", "required", "any"] | NamedChoice = "auto"
     parallel_tool_calls: bool = True
     response_format: ResponseFormat = field(default_factory=ResponseFormat)
@@ -78,7 +78,7 @@ class ChatRequest(ThinkingFields, kw_only=True):
     store: bool = True
     chat_id: Annotated[str, Meta(max_length=64)] = ""  # of the saved chat that this is a turn of
     # What came before tools.
-    functions: Annotated[list[WireFunction], Meta(max_length=MOST_TOOLS)] = field(default_factory=list)
+    functions: Annotated[list[WireFunction], Meta(max_length=MAX_TOOLS)] = field(default_factory=list)
     function_call: Literal["none", "auto"] | FunctionName = "auto"
     # Known, but refused unless it asks for nothing.
     web_search_options: dict[str, Any] | None = None

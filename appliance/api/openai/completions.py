@@ -11,17 +11,17 @@ from msgspec import UNSET, Struct, UnsetType
 from appliance.api.http.body import read_body
 from appliance.api.http.delivery import Reply, Writer, sse
 from appliance.api.http.errors import Problem
-from appliance.api.http.prompts import Prompts
 from appliance.api.http.routes import ApiRequest, action
-from appliance.api.http.timings import PromptProgress, Timings, timings
-from appliance.api.http.translation import TopLogprobs
 from appliance.api.openai.chat_reply import TokenUsage, wire_logprobs, wire_usage
 from appliance.api.openai.sampling_fields import SamplingFields
+from appliance.api.shared.prompts import Prompts
+from appliance.api.shared.timings import PromptProgress, Timings, timings
+from appliance.api.shared.translation import TopLogprobs
 from appliance.chat.conversation import Conversation
 from appliance.chat.events import Event, Finished, Started, Text, Usage
 from appliance.errors import invalid
-from appliance.service.replies import reply
-from appliance.service.requests import ReplyRequest
+from appliance.service.replying.replies import reply
+from appliance.service.replying.reply_request import ReplyRequest
 
 
 class CompletionRequest(SamplingFields, kw_only=True):
@@ -91,7 +91,7 @@ class _CompletionWriter(Writer[Event]):
     def _choice(self, index: int, texts: list[Text]) -> TextChoice:
         choice = TextChoice(index, "".join(text.text for text in texts))
         if self._body.logprobs is not None:
-            tokens = wire_logprobs([odds for text in texts for odds in text.odds or ()]).content
+            tokens = wire_logprobs([each for text in texts for each in text.logprobs or ()]).content
             choice.logprobs = {
                 "tokens": [token.token for token in tokens],
                 "token_logprobs": [token.logprob for token in tokens],

@@ -7,8 +7,8 @@ from typing import Annotated, Any
 from msgspec import Meta, Struct, field
 
 from appliance.api.http.body import decode_body
-from appliance.api.http.samplers import Samplers
-from appliance.api.http.translation import unsupported
+from appliance.api.shared.samplers import Samplers
+from appliance.api.shared.translation import unsupported
 from appliance.chat.conversation import Conversation, Schema
 from appliance.errors import InvalidRequest, invalid
 

@@ -4,7 +4,7 @@ from typing import Any
 
 from msgspec import Struct
 
-from appliance.api.http.translation import Attachments, tool_reference
+from appliance.api.shared.translation import Attachments, tool_reference
 from appliance.chat.conversation import Medium
 from appliance.errors import invalid
 

@@ -8,12 +8,12 @@ from msgspec import UNSET, Meta, Struct, UnsetType
 
 from appliance.api.http.body import read_body
 from appliance.api.http.delivery import Outcome
-from appliance.api.http.prompts import Prompts, prompt_texts
 from appliance.api.http.routes import ApiRequest, action
-from appliance.api.http.translation import Attachments
-from appliance.chat.vectors import VectorModel
+from appliance.api.shared.prompts import Prompts, prompt_texts
+from appliance.api.shared.translation import Attachments
+from appliance.chat.vector_model import VectorModel
 from appliance.errors import invalid
-from appliance.service.vectors import MOST_TEXTS, Vectors, embed, run_vectors
+from appliance.service.vectors import MAX_TEXTS, Vectors, embed, run_vectors
 
 Positive = Annotated[int, Meta(ge=1)]
 
@@ -60,12 +60,12 @@ class RerankDocument(Struct):
 
 class RerankRequest(Struct, kw_only=True):
     query: str
-    documents: Annotated[list[str | RerankDocument], Meta(max_length=MOST_TEXTS)] | None = None
+    documents: Annotated[list[str | RerankDocument], Meta(max_length=MAX_TEXTS)] | None = None
     model: str | None = None
     top_n: Positive | None = None
     return_documents: bool = False
     # Text Embeddings Inference's form, which llama-server also takes. Its reply is a bare list.
-    texts: Annotated[list[str], Meta(max_length=MOST_TEXTS)] | None = None
+    texts: Annotated[list[str], Meta(max_length=MAX_TEXTS)] | None = None
     return_text: bool = False
 
 

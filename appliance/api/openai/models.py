@@ -13,7 +13,7 @@ from appliance.errors import ApplianceError
 from appliance.models.config import Task
 from appliance.models.entry import ModelEntry
 from appliance.models.tiers import Preset
-from appliance.service.model_service import ModelService
+from appliance.service.models.model_service import ModelService
 
 _PARAMETERS = [
     *Preset.__struct_fields__,

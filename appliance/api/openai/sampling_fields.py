@@ -6,19 +6,19 @@ from typing import Annotated
 
 from msgspec import Meta, Struct, field
 
-from appliance.api.http.prompts import Prompts, prompt_texts
-from appliance.api.http.timings import StreamFigures
-from appliance.api.http.translation import Attachments, EndUser, StopString, StopStrings, stop_strings
 from appliance.api.openai.constraint_fields import ConstraintFields
+from appliance.api.shared.prompts import Prompts, prompt_texts
+from appliance.api.shared.timings import StreamFigures
+from appliance.api.shared.translation import Attachments, EndUser, StopString, StopStrings, stop_strings
 from appliance.chat.conversation import Conversation, RawPrompt
 from appliance.errors import invalid
 from appliance.models.tiers import Preset
 from appliance.service.vectors import each_text
 
-MOST_CHOICES = 128
-_LONGEST_BIASED_TEXT = 1024
+MAX_CHOICES = 128
+_MAX_BIASED_TEXT = 1024
 
-Choices = Annotated[int, Meta(ge=1, le=MOST_CHOICES)]
+Choices = Annotated[int, Meta(ge=1, le=MAX_CHOICES)]
 Bias = float | bool  # false forbids the token
 
 
@@ -74,8 +74,8 @@ class SamplingFields(ConstraintFields, kw_only=True):
     def raw_conversation(self, prompts: Prompts, suffix: str = "") -> Conversation:
         attachments = Attachments()
         texts = each_text(prompt_texts(prompts, attachments, "prompt"), "prompt")
-        if len(texts) * self.n > MOST_CHOICES:
-            raise invalid("prompt", f"The prompts times n may be at most {MOST_CHOICES}.")
+        if len(texts) * self.n > MAX_CHOICES:
+            raise invalid("prompt", f"The prompts times n may be at most {MAX_CHOICES}.")
         raw = tuple(RawPrompt(text, suffix) for text in texts)
         return self.with_sampling(Conversation(messages=[], raw=raw, attachments=tuple(attachments)))
 
@@ -87,7 +87,7 @@ class SamplingFields(ConstraintFields, kw_only=True):
             sampling=Preset(**{name: getattr(self, name) for name in Preset.__struct_fields__}),
             chain=self.chain(),
             stop=stop_strings(self.stop),
-            least_indent=max(self.n_indent, 0),
+            min_indent=max(self.n_indent, 0),
             line_seconds=max(self.t_max_predict_ms, 0) / 1000,
             seed=None if self.seed == -1 else self.seed,
             choices=self.n,
@@ -103,6 +103,6 @@ class SamplingFields(ConstraintFields, kw_only=True):
 
 
 def _biased(named: int | str, digits_are_ids: bool) -> int | str:
-    if isinstance(named, str) and len(named) > _LONGEST_BIASED_TEXT:
-        raise invalid("logit_bias", f"A text may have up to {_LONGEST_BIASED_TEXT} characters.")
+    if isinstance(named, str) and len(named) > _MAX_BIASED_TEXT:
+        raise invalid("logit_bias", f"A text may have up to {_MAX_BIASED_TEXT} characters.")
     return int(named) if digits_are_ids and re.fullmatch(r"-?[0-9]+", str(named)) else named

@@ -5,9 +5,9 @@ from typing import Annotated, Any, Literal, get_args
 
 from msgspec import Meta, Struct, field
 
-from appliance.api.http.template_kwargs import with_template_kwargs
-from appliance.api.http.translation import Effort, ThinkingBudget, effort_variables, first_budget
 from appliance.api.openai.sampling_fields import SamplingFields
+from appliance.api.shared.template_kwargs import with_template_kwargs
+from appliance.api.shared.translation import Effort, ThinkingBudget, effort_variables, first_budget
 from appliance.chat.conversation import Conversation
 
 

@@ -6,7 +6,13 @@ from typing import Annotated, Any, Literal
 
 from msgspec import UNSET, Meta, Struct, UnsetType, field
 
-from appliance.api.http.translation import MOST_TOOLS, checked_tools, custom_input, custom_tool, earlier_call
+from appliance.api.shared.translation import (
+    MAX_TOOLS,
+    checked_tools,
+    custom_input,
+    custom_tool,
+    earlier_call,
+)
 from appliance.chat.conversation import Conversation, Schema, ToolCall, ToolSpec
 from appliance.errors import InvalidRequest, invalid
 
@@ -60,7 +66,7 @@ class ChosenTool(Struct):
 
 
 class AllowedTools(Struct):
-    tools: Annotated[list[ChosenTool], Meta(min_length=1, max_length=MOST_TOOLS)]
+    tools: Annotated[list[ChosenTool], Meta(min_length=1, max_length=MAX_TOOLS)]
     mode: Literal["auto", "required"] = "auto"
 
 

@@ -9,13 +9,13 @@ from appliance.api.http.routes import ApiRequest, action
 from appliance.errors import TooLarge
 from appliance.system.lanes import Threads
 
-MOST_TEXTS = 100
-MOST_CHARACTERS = 100_000
+MAX_TEXTS = 100
+MAX_CHARACTERS = 100_000
 _RENDERING = Threads("markdown", size=2)
 
 
 class MarkdownRequest(Struct):
-    texts: Annotated[list[str], Meta(max_length=MOST_TEXTS)]
+    texts: Annotated[list[str], Meta(max_length=MAX_TEXTS)]
 
 
 class HtmlBlock(Struct):
@@ -37,6 +37,6 @@ def _render(texts: list[str]) -> RenderedMarkdown:
 async def render_markdown(request: ApiRequest) -> RenderedMarkdown:
     """Each text as blocks of HTML that can run nothing, and fetch nothing but this server's assets."""
     body = await read_body(request, MarkdownRequest)
-    if sum(map(len, body.texts)) > MOST_CHARACTERS:
-        raise TooLarge(f"The texts have over {MOST_CHARACTERS:,} characters in all.", param="texts")
+    if sum(map(len, body.texts)) > MAX_CHARACTERS:
+        raise TooLarge(f"The texts have over {MAX_CHARACTERS:,} characters in all.", param="texts")
     return await _RENDERING.call(_render, body.texts)

@@ -23,8 +23,8 @@ from appliance.api.page.highlighting import CLASSES, highlighted
 from appliance.media.assets import LINK
 
 # Of the processor, for one request. A few kilobytes can spell a table of millions of cells.
-MOST_SECONDS = 1.0
-MOST_TOKENS = 50_000
+MAX_SECONDS = 1.0
+MAX_TOKENS = 50_000
 
 Block = tuple[int, str]  # its first line, and its HTML
 
@@ -34,7 +34,7 @@ class _TooCostly(Exception):
 
 
 def _check_cost(state: StateBlock | StateInline, *_: Any) -> bool:
-    if len(state.tokens) > MOST_TOKENS or time.thread_time() > state.env["deadline"]:
+    if len(state.tokens) > MAX_TOKENS or time.thread_time() > state.env["deadline"]:
         raise _TooCostly
     return False
 
@@ -61,7 +61,7 @@ class _Renderer(RendererHTML):
         is_closed = end - start == token.content.removesuffix("\n").count("\n") + 3
         language = "".join(token.info.lower().split()[:1]) if is_closed else ""
         # Half of the time is kept for the texts that follow.
-        code = highlighted(token.content, language, env["deadline"] - MOST_SECONDS / 2)
+        code = highlighted(token.content, language, env["deadline"] - MAX_SECONDS / 2)
         return f"<pre><code>{code}</code></pre>"
 
     def th_open(self, tokens: Sequence[Token], idx: int, options: OptionsDict, env: EnvType) -> str:
@@ -116,7 +116,7 @@ def _blocks(text: str, env: EnvType) -> Iterator[Block]:
 
 def render_all(texts: list[str]) -> Iterator[list[Block]]:
     """A text that costs too much is shown as it was written."""
-    env = {"deadline": time.thread_time() + MOST_SECONDS}
+    env = {"deadline": time.thread_time() + MAX_SECONDS}
     for text in texts:
         try:
             yield list(_blocks(text, env))

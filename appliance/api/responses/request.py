@@ -7,10 +7,14 @@ from typing import Annotated, Any, Literal
 
 from msgspec import UNSET, Meta, Struct, UnsetType, field, json
 
-from appliance.api.http.template_kwargs import with_template_kwargs
-from appliance.api.http.translation import (
-    MOST_MESSAGES,
-    MOST_TOOLS,
+from appliance.api.openai.content import Content, ContentPart, content_text
+from appliance.api.openai.tool_types import NamedSchema
+from appliance.api.responses.mcp import REQUEST_PREFIX, McpServers, full_name
+from appliance.api.responses.tools import OfferedTool, callable_tools, flat_name, flat_names
+from appliance.api.shared.template_kwargs import with_template_kwargs
+from appliance.api.shared.translation import (
+    MAX_MESSAGES,
+    MAX_TOOLS,
     Attachments,
     Effort,
     EndUser,
@@ -22,10 +26,6 @@ from appliance.api.http.translation import (
     first_budget,
     unsupported,
 )
-from appliance.api.openai.content import Content, ContentPart, content_text
-from appliance.api.openai.tool_types import NamedSchema
-from appliance.api.responses.mcp import REQUEST_PREFIX, McpServers, full_name
-from appliance.api.responses.tools import OfferedTool, callable_tools, flat_name, flat_names
 from appliance.chat.conversation import Conversation, Message, Schema
 from appliance.errors import invalid
 from appliance.models.tiers import Preset
@@ -101,13 +101,13 @@ class ReasoningOptions(Struct):
 
 
 class ResponseRequest(Struct, kw_only=True):
-    input: str | Annotated[list[InputItem], Meta(max_length=MOST_MESSAGES)] = field(default_factory=list)
+    input: str | Annotated[list[InputItem], Meta(max_length=MAX_MESSAGES)] = field(default_factory=list)
     model: str | None = None
     instructions: str | None = None
     previous_response_id: str | None = None
     store: bool = True
     stream: bool = False
-    tools: Annotated[list[OfferedTool], Meta(max_length=MOST_TOOLS)] = field(default_factory=list)
+    tools: Annotated[list[OfferedTool], Meta(max_length=MAX_TOOLS)] = field(default_factory=list)
     tool_choice: Literal["none", "auto", "required"] | ToolChoice = "auto"
     parallel_tool_calls: bool = True
     max_tool_calls: Annotated[int, Meta(ge=1)] | None = None
@@ -186,7 +186,7 @@ class ResponseRequest(Struct, kw_only=True):
                 raise invalid("tool_choice", f"Only OpenAI can run {choice.type:.40}; this server cannot.")
             named = flat_names(offered, {"name": choice.name, "namespace": choice.namespace})
             forced, choice = next(iter(named), choice.name), "required"
-        wants_odds = self.top_logprobs or "message.output_text.logprobs" in self.include
+        wants_logprobs = self.top_logprobs or "message.output_text.logprobs" in self.include
         conversation = Conversation(
             messages=messages,
             attachments=tuple(attachments),
@@ -206,7 +206,7 @@ class ResponseRequest(Struct, kw_only=True):
                 frequency_penalty=self.frequency_penalty,
                 presence_penalty=self.presence_penalty,
             ),
-            top_logprobs=self.top_logprobs if wants_odds else None,
+            top_logprobs=self.top_logprobs if wants_logprobs else None,
         )
         return with_template_kwargs(conversation, self.chat_template_kwargs)
 

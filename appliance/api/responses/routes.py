@@ -14,9 +14,9 @@ from appliance.api.http.routes import ApiRequest, action
 from appliance.api.responses.request import InputItem, ResponseRequest
 from appliance.api.responses.writer import ResponseWriter
 from appliance.errors import NotFound
-from appliance.service.prompts import count_prompt
-from appliance.service.replies import reply
-from appliance.service.requests import ReplyRequest
+from appliance.service.replying.previews import count_prompt
+from appliance.service.replying.replies import reply
+from appliance.service.replying.reply_request import ReplyRequest
 from appliance.store.responses import ResponseStore
 
 _ONE = "/v1/responses/{response_id:str}"
@@ -67,7 +67,7 @@ async def create_response(request: ApiRequest) -> ASGIResponse:
         asks_for_tools=False,
         wants_tool=servers.offers,
         always_asks=servers.always_asks,
-        most_rounds=body.max_tool_calls,
+        max_rounds=body.max_tool_calls,
         approval=body.approval(),
         media=request.media_state(),
         end_user=body.safety_identifier or body.user,

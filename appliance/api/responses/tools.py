@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from msgspec import UNSET, Struct, UnsetType
 
-from appliance.api.http.translation import custom_input, custom_tool
+from appliance.api.shared.translation import custom_input, custom_tool
 from appliance.chat.conversation import ToolCall, ToolSpec
 
 

@@ -5,14 +5,14 @@ import time
 from collections.abc import Awaitable, Callable, Iterator
 from typing import Any
 
-from appliance.api.http.blocks import Block, Blocks, Change
 from appliance.api.http.delivery import Writer, sse
 from appliance.api.http.errors import Problem
-from appliance.api.http.timings import StreamFigures
 from appliance.api.openai.chat_reply import wire_logprobs
 from appliance.api.responses.mcp import is_ours
 from appliance.api.responses.request import ResponseRequest
 from appliance.api.responses.tools import callable_tools
+from appliance.api.shared.blocks import Block, Blocks, Change
+from appliance.api.shared.timings import StreamFigures
 from appliance.chat.events import AsksLeave, Called, Event, Started, Text, ToolRan
 
 Json = dict[str, Any]
@@ -33,7 +33,7 @@ _ECHOED = (
 def _part(block: Block) -> Json:
     if block.kind == "reasoning":
         return {"type": "summary_text", "text": block.text}
-    logprobs = wire_logprobs(block.odds).content
+    logprobs = wire_logprobs(block.logprobs).content
     return {"type": "output_text", "text": block.text, "annotations": [], "logprobs": logprobs}
 
 
@@ -137,9 +137,11 @@ class ResponseWriter(Writer[Event]):
             )
             return frames + (self._event(f"{part}.added", **at, part=_part(block)) if part else b"")
         if step == "add":
-            odds = {"logprobs": wire_logprobs(event.odds or []).content} if isinstance(event, Text) else {}
+            logprobs = (
+                {"logprobs": wire_logprobs(event.logprobs or []).content} if isinstance(event, Text) else {}
+            )
             speed = self._figures.speed(self._blocks.started.jobs)
-            return self._event(f"{content}.delta", **at, delta=block.pieces[-1], **odds, **speed)
+            return self._event(f"{content}.delta", **at, delta=block.pieces[-1], **logprobs, **speed)
         if block.call:
             frames = self._event(
                 f"{content}.done", **at, name=self._item(block)["name"], arguments=block.text

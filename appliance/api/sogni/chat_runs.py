@@ -19,8 +19,8 @@ from appliance.media.assets import linked_name
 from appliance.runs.chats.state import ChatState, snapshot, wire_event
 from appliance.runs.redaction import redact
 from appliance.runs.run_store import Json, Run
-from appliance.service.requests import References
-from appliance.service.tool_contexts import media_session, upload_all
+from appliance.service.replying.reply_request import References
+from appliance.service.replying.tool_contexts import media_session, upload_all
 from appliance.tools.leave import Approval
 
 _ONE = "/v1/chat/runs/{run_id:str}"
@@ -104,7 +104,7 @@ async def create_chat_run(request: ApiRequest) -> Json:
         body.runtime_config and body.runtime_config.require_job_confirmation
     )
     state = ChatState(
-        request=kept, media=session.state, most_units=None if cap is None else int(cap), asks_first=asks_first
+        request=kept, media=session.state, max_units=None if cap is None else int(cap), asks_first=asks_first
     )
     title = " ".join(redact(conversation.last_question[:1000]).split())[:80]
     run = Run(f"run_{secrets.token_hex(12)}", "chat", caller.account, caller.key.id, "queued", title)

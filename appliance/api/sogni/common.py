@@ -17,7 +17,7 @@ from appliance.api.sogni.host import RunHost
 from appliance.errors import Forbidden, invalid
 from appliance.runs.run_store import Json, Kind, LoggedEvent, Once, Run
 
-MOST_LISTED = 200
+MAX_LISTED = 200
 Wire = Callable[[Run, LoggedEvent], Json]
 Snapshot = Callable[[Run, list[LoggedEvent]], Json]
 
@@ -43,7 +43,7 @@ def number(text: str | None, name: str, default: int) -> int:
 
 def paging(request: ApiRequest, usual: int = 50) -> tuple[int, int]:
     query = request.query_params
-    return min(max(number(query.get("limit"), "limit", usual), 1), MOST_LISTED), max(
+    return min(max(number(query.get("limit"), "limit", usual), 1), MAX_LISTED), max(
         number(query.get("offset"), "offset", 0), 0
     )
 

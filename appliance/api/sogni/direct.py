@@ -17,7 +17,7 @@ from appliance.chat.conversation import ToolCall
 from appliance.errors import InvalidRequest, invalid
 from appliance.runs.run_store import Json
 from appliance.runs.workflows.plan import may_be_step
-from appliance.service.tool_contexts import job_context
+from appliance.service.replying.tool_contexts import job_context
 from appliance.tools.dispatch import dispatch
 
 

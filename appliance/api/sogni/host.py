@@ -18,10 +18,10 @@ from appliance.media.session import MediaState
 from appliance.runs.chats.executor import Chats
 from appliance.runs.run_store import Run
 from appliance.runs.workflows.executor import Workflows
-from appliance.service.replies import reply
-from appliance.service.requests import ReplyRequest
+from appliance.service.replying.replies import reply
+from appliance.service.replying.reply_request import ReplyRequest
+from appliance.service.replying.tool_contexts import job_context
 from appliance.service.services import Services
-from appliance.service.tool_contexts import job_context
 from appliance.tools.leave import Answer, Approval, Leave, keep_rule
 from appliance.tools.tool import ServerTool
 from appliance.tools.tool_context import ToolContext

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from appliance.errors import NotFound
 
 LIFETIME_SECONDS = 15 * 60
-MOST_REMEMBERED = 1024  # uploads of one account
+MAX_REMEMBERED = 1024  # uploads of one account
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,7 @@ class Tickets:
         filled = self._filled[slot.account]
         filled.pop(slot, None)
         filled[slot] = asset_id
-        if len(filled) > MOST_REMEMBERED:
+        if len(filled) > MAX_REMEMBERED:
             del filled[next(iter(filled))]
 
     def asset_in(self, slot: Slot) -> str | None:

@@ -28,8 +28,8 @@ from appliance.runs.templates.template_store import read_template
 from appliance.runs.workflows.executor import new_run
 from appliance.runs.workflows.plan import Plan, Step
 from appliance.runs.workflows.state import ROUTE, WorkflowState, snapshot, wire_event
-from appliance.service.requests import References
-from appliance.service.tool_contexts import media_session, upload_all
+from appliance.service.replying.reply_request import References
+from appliance.service.replying.tool_contexts import media_session, upload_all
 from appliance.tools.leave import Approval
 
 _ONE = ROUTE + "/{workflow_id:str}"

@@ -3,9 +3,9 @@
 import json
 from typing import Protocol
 
+from appliance.chat.formats.scanner import CutOff, Scan, Scanner
 from appliance.chat.grammar.lark import GAP, Grammar
 from appliance.chat.grammar.schema import Document
-from appliance.chat.scanner import CutOff, Scan, Scanner
 
 JSON_CLOSERS = ('"', "}", "]", ",")
 

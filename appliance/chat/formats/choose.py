@@ -3,22 +3,22 @@
 import copy
 import re
 
-from appliance.chat.formats.base import ReplyFormat
-from appliance.chat.formats.deepseek import DeepSeek, DeepSeekR1, DeepSeekV4, DeepSeekV32
-from appliance.chat.formats.gemma import Gemma4
-from appliance.chat.formats.gigachat import GigaChat, GigaChatV3
-from appliance.chat.formats.glm import Glm, K2Horizon
-from appliance.chat.formats.harmony import Harmony, LlmJp, Muse
-from appliance.chat.formats.hermes import Generic, Hermes
+from appliance.chat.formats.families.deepseek import DeepSeek, DeepSeekR1, DeepSeekV4, DeepSeekV32
+from appliance.chat.formats.families.gemma import Gemma4
+from appliance.chat.formats.families.gigachat import GigaChat, GigaChatV3
+from appliance.chat.formats.families.glm import Glm, K2Horizon
+from appliance.chat.formats.families.harmony import Harmony, LlmJp, Muse
+from appliance.chat.formats.families.hermes import Generic, Hermes
+from appliance.chat.formats.families.lfm import Lfm2
+from appliance.chat.formats.families.llama3 import Functionary, Llama3
+from appliance.chat.formats.families.minicpm import MiniCpm
+from appliance.chat.formats.families.mistral import Mistral, MistralArray, MistralWithIds
+from appliance.chat.formats.families.qwen import QwenXml, Seed
 from appliance.chat.formats.json_list import Apertus, Apriel, Cohere, Granite, Nemotron
-from appliance.chat.formats.lfm import Lfm2
-from appliance.chat.formats.llama3 import Functionary, Llama3
-from appliance.chat.formats.minicpm import MiniCpm
-from appliance.chat.formats.mistral import Mistral, MistralArray, MistralWithIds
-from appliance.chat.formats.qwen import QwenXml, Seed
+from appliance.chat.formats.reply_format import ReplyFormat
 from appliance.chat.formats.thinking_tags import find_thinking_tags
-from appliance.chat.probe import render_calls
-from appliance.chat.template import ChatTemplate
+from appliance.chat.templates.probe import render_calls
+from appliance.chat.templates.template import ChatTemplate
 
 # The first whose signature is found wins, so those that go by the list of tools come late.
 FORMATS: dict[str, ReplyFormat] = {

@@ -1,6 +1,6 @@
 """Families that write their calls as one JSON list."""
 
-from appliance.chat.formats.base import ReplyFormat
+from appliance.chat.formats.reply_format import ReplyFormat
 from appliance.chat.grammar.lark import SPACE
 
 _INDENT = r"[ \n]{0,8}"

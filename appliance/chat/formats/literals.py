@@ -6,11 +6,11 @@ from typing import Any
 
 from appliance.chat.conversation import Schema
 from appliance.chat.formats.arguments import quoted, read_json, read_string
+from appliance.chat.formats.scanner import CutOff, Scan, Scanner
 from appliance.chat.grammar.bare_text import string_terminal
 from appliance.chat.grammar.keywords import constraints
 from appliance.chat.grammar.lark import ANY, Grammar, either, literal, regex
 from appliance.chat.grammar.schema import Document, alternatives, is_plain_array, members_of, unique_choices
-from appliance.chat.scanner import CutOff, Scan, Scanner
 
 PYTHON_WORDS = {"True": "true", "False": "false", "None": "null"}  # as templates print them
 _AS_JSON = {"(": "{", ")": "}", "=": ": ", ":": ": ", ",": ", "}

@@ -1,8 +1,8 @@
 """The reply to a raw prompt, where no tag means anything."""
 
-from appliance.chat.formats.base import Expectation, ReplyFormat
 from appliance.chat.formats.output import Output
-from appliance.chat.scanner import Scan, Scanner
+from appliance.chat.formats.reply_format import Expectation, ReplyFormat
+from appliance.chat.formats.scanner import Scan, Scanner
 
 
 class Raw(ReplyFormat):

@@ -8,12 +8,12 @@ from typing import Any
 from appliance.chat.conversation import Schema
 from appliance.chat.formats.arguments import JsonArguments, quoted, read_json
 from appliance.chat.formats.literals import PYTHON_WORDS, Notation, ValueRules, python_words
+from appliance.chat.formats.scanner import Scan, Scanner
 from appliance.chat.grammar.bare_text import NULLS, bare_text, string_terminal
 from appliance.chat.grammar.keywords import constraints
 from appliance.chat.grammar.lark import ANY, SPACE, Grammar, either, escape, has_required, literal, regex
 from appliance.chat.grammar.schema import Document, Members, alternatives, members_of
 from appliance.chat.grammar.validation import first_violation
-from appliance.chat.scanner import Scan, Scanner
 
 _CDATA, _CDATA_END = "<![CDATA[", "]]>"
 

@@ -5,8 +5,8 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
-from appliance.chat.probe import TEXT, THOUGHT, render
-from appliance.chat.template import ChatTemplate
+from appliance.chat.templates.probe import TEXT, THOUGHT, render
+from appliance.chat.templates.template import ChatTemplate
 
 _QUESTION = "PROBE-QUESTION"
 _FIELDS = ("reasoning_content", "reasoning", "thinking", "thought")

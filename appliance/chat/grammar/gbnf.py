@@ -16,7 +16,7 @@ from appliance.engine.llama.model import SpecialToken
 from appliance.errors import InvalidRequest, invalid
 
 _DEEPEST = 100
-_MOST_COPIES = 1_000_000  # that repeats within repeats may stand for
+_MAX_COPIES = 1_000_000  # that repeats within repeats may stand for
 _CHARACTER = r'\\x[0-9a-fA-F]{2}|\\u[0-9a-fA-F]{4}|\\U[0-9a-fA-F]{8}|\\[trn\\"\[\]-]|[^\\]'
 _WORD = re.compile(
     rf"""(?P<blank>\s+|\#[^\n]*) | (?P<rule>[\w-]+)[ \t]*::= | (?P<name>[\w-]+)
@@ -165,7 +165,7 @@ class _Writer:
             written = _Written(item.pattern, is_regular=not item.pattern.startswith("<"))
         for repeat in item.repeats:
             count = max(map(int, re.findall(r"\d+", repeat)), default=1)
-            if (copies := written.copies * max(count, 1)) > _MOST_COPIES:
+            if (copies := written.copies * max(count, 1)) > _MAX_COPIES:
                 raise _mistake("It repeats too much.")
             is_split = self._splits_blanks and bool(_BLANKS.fullmatch(written.lark))
             written = replace(written, is_regular=written.is_regular and not is_split, copies=copies)

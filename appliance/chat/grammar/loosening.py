@@ -19,7 +19,7 @@ from appliance.system.scopes import scoped_cache
 
 _OUTLINE = ("$ref", "required", "items", "properties", "type")
 _REPAIR_SECONDS = 5.0
-_LONGEST_REMEMBERED = 50_000  # characters
+_MAX_REMEMBERED = 50_000  # characters
 
 
 def tool_document(tool: ToolSpec, param: str = "parameters") -> Document:
@@ -37,7 +37,7 @@ def answer_document(schema: Schema) -> Document:
 def _document(schema: Schema, owner: str, param: str, *, strict: bool, is_tool: bool) -> Document:
     text = json.dumps(schema)
     try:
-        found = (_remembered if len(text) <= _LONGEST_REMEMBERED else _loosened)(text, strict, is_tool)
+        found = (_remembered if len(text) <= _MAX_REMEMBERED else _loosened)(text, strict, is_tool)
     except RecursionError:
         found = Flaw([], "It is nested too deeply.") if strict else Document({"type": "object"})
     if isinstance(found, Flaw):

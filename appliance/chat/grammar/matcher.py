@@ -20,7 +20,7 @@ from appliance.engine.llama.model import Vocabulary
 from appliance.errors import ApplianceError, InvalidRequest, Unavailable
 from appliance.system.scopes import scoped_cache
 
-MOST_FORCED = 1024  # at one time
+MAX_FORCED = 1024  # at one time
 _ANY_TEXT = "~"  # allowed only where anything is
 
 
@@ -90,7 +90,7 @@ class Matcher:
         return []
 
     def take_forced(self, most: int) -> list[int]:
-        forced = self._closing[:most] or self._parser.forced(min(most, MOST_FORCED))
+        forced = self._closing[:most] or self._parser.forced(min(most, MAX_FORCED))
         return list(itertools.takewhile(self.advance, forced))
 
     @property

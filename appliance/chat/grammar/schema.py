@@ -11,7 +11,7 @@ from appliance.chat.grammar.keywords import constraints, definition_name, listed
 _COMBINERS = {"anyOf", "oneOf", "allOf", "$ref"}
 # Free whitespace lets a weak model write nothing else for ever.
 _COMPACT = {"whitespace_flexible": False, "item_separator": ", ", "key_separator": ": "}
-_MOST_MEMBERS = 64  # a grammar tracks them as the bits of a word
+_MAX_MEMBERS = 64  # a grammar tracks them as the bits of a word
 
 
 class Document:
@@ -85,7 +85,7 @@ def unique_choices(root: Schema, schema: Schema) -> list[Any] | None:
     if others != {"uniqueItems"} or schema.get("type") != "array":
         return None
     values = listed_values(root, schema.get("items", {}))
-    return values if values and len(values) <= _MOST_MEMBERS else None
+    return values if values and len(values) <= _MAX_MEMBERS else None
 
 
 def listed_properties(schema: Schema) -> dict[str, Any] | None:
@@ -116,7 +116,7 @@ def members_of(schema: Schema) -> Members | None:
     """None for a schema that says more than that."""
     shared = {keyword: value for keyword, value in schema.items() if keyword != "anyOf"}
     properties, required = listed_properties(shared), []
-    if properties is None or len(properties) > _MOST_MEMBERS:
+    if properties is None or len(properties) > _MAX_MEMBERS:
         return None
     for option in schema.get("anyOf", [{}]):
         if not isinstance(option, dict) or constraints(option) - {"required"}:

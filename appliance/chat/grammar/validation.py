@@ -15,7 +15,7 @@ from appliance.chat.grammar.keywords import walk
 from appliance.chat.grammar.normal_form import NormalForm
 from appliance.chat.grammar.patterns import compiled
 
-MOST_SECONDS = 2.0
+MAX_SECONDS = 2.0
 _deadline: ContextVar[float] = ContextVar("deadline")
 
 
@@ -25,7 +25,7 @@ def first_violation(schema: Schema, value: Any, *, formats: bool = False) -> str
 
     try:
         normal, kind = NormalForm(schema).schema, _validator(formats)
-        _deadline.set(time.monotonic() + MOST_SECONDS)
+        _deadline.set(time.monotonic() + MAX_SECONDS)
         _name_pattern_properties(normal, value)
         error = jsonschema.exceptions.best_match(kind(normal).iter_errors(value))
     except (TimeoutError, RecursionError):

@@ -1,8 +1,8 @@
 """Guesses with a smaller model of the same vocabulary."""
 
+from appliance.engine.batching.kv_cache import Chunk
 from appliance.engine.job import likeliest
 from appliance.engine.llama.context import Context
-from appliance.engine.memory import Chunk
 from appliance.engine.prefixes.snapshot import common_length
 
 _CATCH_UP = 64  # tokens in one step, so that reading a long prompt does not stall the stream

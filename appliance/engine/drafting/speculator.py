@@ -13,11 +13,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
+from appliance.engine.batching.kv_cache import MAX_DRAFT, MAX_DRAFTED
+from appliance.engine.batching.scheduler import Sequence
 from appliance.engine.drafting.costs import Costs, Shape
 from appliance.engine.drafting.draft_model import DraftModel
 from appliance.engine.drafting.lookup import HitRate, Lookup
-from appliance.engine.memory import LONGEST_DRAFT, MOST_DRAFTED
-from appliance.engine.scheduler import Sequence
 
 _SIZES = (1, 2, 3, 5, 7, 11, 15, 23, 31)  # with the real token, a batch of 2, 3, 4, 6, 8, 12, 16, 24 or 32
 _WORTHWHILE = 1.1
@@ -104,10 +104,10 @@ class Speculator:
 
     def propose(self, streams: list[Sequence], room: int) -> Drafts:
         """For a step of one token from each stream, with `room` to spare."""
-        room, plain = min(room, MOST_DRAFTED), Shape(len(streams))
+        room, plain = min(room, MAX_DRAFTED), Shape(len(streams))
         records = {sequence: self._record(sequence) for sequence in streams}
         found = {
-            s: record.lookup.guess(s.tokens, min(s.tokens_left - 1, room, LONGEST_DRAFT))
+            s: record.lookup.guess(s.tokens, min(s.tokens_left - 1, room, MAX_DRAFT))
             for s, record in records.items()
         }
         options = [
@@ -150,7 +150,7 @@ class Speculator:
     def _depths(self, model: Drafter, records: dict[Sequence, _Record], room: int) -> Iterator[_Option]:
         """Equally many for each sequence, which keeps a step to one pass and one shape."""
         width, gains = len(records), []
-        deepest = min(model.longest_draft, room // width, self._rollback or LONGEST_DRAFT)
+        deepest = min(model.longest_draft, room // width, self._rollback or MAX_DRAFT)
         self._unused_steps += 1
         if self._unused_steps > self._patience:
             self._unused_steps, self._patience = 0, min(2 * self._patience, _RAREST_RETRY)

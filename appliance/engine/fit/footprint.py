@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from appliance.engine.batching.kv_cache import MAX_DRAFTED
 from appliance.engine.fit import architectures
-from appliance.engine.memory import MOST_DRAFTED
 from appliance.models.config import KvType
 from appliance.models.gguf_header import GgufHeader
 
@@ -170,7 +170,7 @@ class Footprint:
             return batch + self.logits(self.head_batch) + size.ubatch_size * self.head_input
         own = self.layers[len(self.trunk) :]
         head = of_context(own, self.head_activations, size.parallel) if self.head_layers else 0
-        rows = size.parallel + MOST_DRAFTED
+        rows = size.parallel + MAX_DRAFTED
         return head + (0 if self.is_head else of_context(self.trunk, self.activations, rows))
 
     def logits(self, sequences: int) -> int:

@@ -12,7 +12,7 @@ from appliance.engine.fit.routing import PUBLISHED, Routing
 # The request that plans are compared by: a turn of an agent, or of a chat about a document.
 PROMPT_TOKENS, REPLY_TOKENS, DEPTH = 2048, 512, 4096
 CACHED_BATCH = 32  # llama.cpp reads a larger batch's experts without its cache
-_LONGEST_DRAFT, _ACCEPTANCE = 3, 0.7
+_MAX_DRAFT, _ACCEPTANCE = 3, 0.7
 # Shares of what the timing of large plain matrices gives.
 _CARD_READS, _MULTIPLIES, _CARD_MULTIPLIES_EXPERTS = 0.9, 0.75, 0.3
 # In seconds.
@@ -152,7 +152,7 @@ class Forecaster:
         """Tokens a second for one stream. A draft's length adapts, so it is the best one's."""
         placement, best = self._placement, 1 / self.step(1, cpu_share)
         guess = _DRAFT + self._pass(self._head, 1) + self._output(1) if placement.mtp else self._drafter
-        for drafted in range(1, _LONGEST_DRAFT + 1) if guess else ():
+        for drafted in range(1, _MAX_DRAFT + 1) if guess else ():
             kept = (1 - _ACCEPTANCE ** (drafted + 1)) / (1 - _ACCEPTANCE)
             seconds = self.step(1 + drafted, cpu_share) + drafted * (guess or 0)
             best = max(best, kept / (seconds + self._pass(self._head, drafted) + _DRAFT))

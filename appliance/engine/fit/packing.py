@@ -9,7 +9,7 @@ from appliance.engine.fit.footprint import PIPELINE_DEPTH, Dimensions
 from appliance.engine.fit.placement import MemoryBudget, Needs, Placement
 from appliance.models.config import LoadMode
 
-_LEAST_CACHED_TOKENS = 3  # llama.cpp keeps a token's worth of slots empty, and needs another to work in
+_MIN_CACHED_TOKENS = 3  # llama.cpp keeps a token's worth of slots empty, and needs another to work in
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -132,7 +132,7 @@ class Packing:
         some = {*counts[-1:], *pinnable[-1:], *(moved for moved in counts if moved - fewest in (1, 3, 7, 13))}
         for moved in sorted(some):
             cache = budget.devices[card] - self.add_up(layers, moved).device_bytes[card]
-            if cache >= _LEAST_CACHED_TOKENS * footprint.active_share * footprint.span(0, moved).experts > 0:
+            if cache >= _MIN_CACHED_TOKENS * footprint.active_share * footprint.span(0, moved).experts > 0:
                 yield self.add_up(layers, moved, cache >> 20 << 20)
 
     def loading(

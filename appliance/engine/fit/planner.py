@@ -13,17 +13,17 @@ from appliance.engine.fit.placement import MemoryBudget, Needs, Placement
 from appliance.engine.fit.summary import describe
 
 # Models are trained for contexts whose memory no home PC has, so going further is the owner's choice.
-LONGEST_CONTEXT = 65536
-_CONTEXTS = (2048, 4096, 8192, 12288, 16384, 24576, 32768, 49152, LONGEST_CONTEXT)
-_SHORTEST_WORTH_A_GPU = 8192
+MAX_CONTEXT = 65536
+_CONTEXTS = (2048, 4096, 8192, 12288, 16384, 24576, 32768, 49152, MAX_CONTEXT)
+_MIN_WORTH_A_GPU = 8192
 AGENT_CONTEXT = 16384  # holds a coding agent's first request
 AMPLE_CONTEXT = 32768  # and most of its tasks
-MOST_SLOTS = 8
+MAX_SLOTS = 8
 USUAL_BATCH = 512
 ROLLBACK, _BLOCK_ROLLBACK = 3, 7
 # Shares of the fastest plan's speed that may go: for all additions, for a minor one, for saved prompts.
 _ADDITIONS, _MINOR, _SAVED_PROMPTS = 0.045, 0.005, 0.05
-_FEWEST_CHECKPOINTS, _CHECKPOINTS_PER_SLOT = 3, 6
+_MIN_CHECKPOINTS, _CHECKPOINTS_PER_SLOT = 3, 6
 _SLIGHT_BYTES = 16 << 20
 _CHECKPOINT_BYTES = 4 << 30  # or two conversations' worth, if that is more
 
@@ -31,10 +31,10 @@ Options = Iterable[dict[str, Any]]
 
 
 class _Planner:
-    def __init__(self, needs: Needs, budget: MemoryBudget, checkpoints: int = _FEWEST_CHECKPOINTS) -> None:
+    def __init__(self, needs: Needs, budget: MemoryBudget, checkpoints: int = _MIN_CHECKPOINTS) -> None:
         self.needs, self.config = needs, needs.config
         self.budget = replace(budget, devices={}) if self.config.gpu_layers == 0 else budget
-        self.wanted = min(self.config.context or LONGEST_CONTEXT, needs.longest_context)
+        self.wanted = min(self.config.context or MAX_CONTEXT, needs.longest_context)
         # A card of this machine, if the owner allows one.
         self.card = next((name for name in self.budget.devices if name not in budget.remote), None)
         self.shape = self.leanest(checkpoints)
@@ -42,7 +42,7 @@ class _Planner:
 
     def leanest(self, checkpoints: int) -> Shape:
         config, footprint = self.config, self.needs.footprint
-        shortest = _SHORTEST_WORTH_A_GPU if self.budget.devices else _CONTEXTS[0]
+        shortest = _MIN_WORTH_A_GPU if self.budget.devices else _CONTEXTS[0]
         ubatch = config.ubatch_size or config.batch_size or USUAL_BATCH
         return Shape(
             self.wanted if config.context else min(self.wanted, shortest),
@@ -153,13 +153,13 @@ class _Planner:
         if self.shape.rollback and self.needs.draft and self.needs.draft.footprint.drafts_blocks:
             self.add([{"rollback": _BLOCK_ROLLBACK}], ample, speed, minor=True)
         self.add(self.slots(4), ample, speed, minor=not self.best.cpu_expert_layers)
-        self.add(self.contexts(LONGEST_CONTEXT), reserve, speed)
+        self.add(self.contexts(MAX_CONTEXT), reserve, speed)
         self.add([] if config.kv_type else [{"kv_type": "f16"}], reserve, speed, minor=True)
         two_slots = _CHECKPOINTS_PER_SLOT * min(self.shape.parallel, 2)
         self.add(self.checkpoints(two_slots), reserve, speed, minor=True)
         if self.needs.projector_bytes and config.projector_on_gpu is None and self.card in self.best.layers:
             self.add([{"projector_device": self.card}], 0, speed, minor=True)
-        self.add(self.slots(MOST_SLOTS), ample, speed, minor=True)
+        self.add(self.slots(MAX_SLOTS), ample, speed, minor=True)
         affordable = _CHECKPOINT_BYTES // max(footprint.checkpoint(self.shape), 1)
         most = min(_CHECKPOINTS_PER_SLOT * self.shape.parallel, affordable)
         self.add(self.checkpoints(most), ample, speed, minor=True)
@@ -176,7 +176,7 @@ class _Planner:
         return replace(
             self.best,
             upload_from=upload_from if self.best.uploads_weights else None,
-            summary=describe(self.best, self.needs, self.wanted, MOST_SLOTS),
+            summary=describe(self.best, self.needs, self.wanted, MAX_SLOTS),
         )
 
 

@@ -21,14 +21,14 @@ def _where(plan: Placement) -> list[str]:
     return parts
 
 
-def describe(plan: Placement, needs: Needs, wanted_context: int, most_slots: int) -> str:
+def describe(plan: Placement, needs: Needs, wanted_context: int, max_slots: int) -> str:
     config, parts = needs.config, _where(plan)
     if plan.layers and needs.projector_bytes and not plan.projector_device:
         parts.append("the projector on the CPU")
     if plan.has_head:
         parts.append("multi-token prediction")
-    if not config.parallel and plan.parallel < most_slots:
-        parts.append(f"{plan.parallel} of {most_slots} slots")
+    if not config.parallel and plan.parallel < max_slots:
+        parts.append(f"{plan.parallel} of {max_slots} slots")
     note = f" (down from {wanted_context})" if plan.context < wanted_context else ""
     if (config.context or 0) > wanted_context:
         note = f" (not {config.context}: the model has no more positions)"

@@ -10,6 +10,7 @@ from typing import Any
 import llama_cpp
 import numpy as np
 
+from appliance.engine.batching.kv_cache import Checkpoint, Chunk, State, new_state
 from appliance.engine.job import Logits, Row, whole
 from appliance.engine.llama.buffers import array_at
 from appliance.engine.llama.context_options import ContextOptions
@@ -18,7 +19,6 @@ from appliance.engine.llama.projector import MediaSegment
 from appliance.engine.llama.runtime import first_cause, native_errors
 from appliance.engine.llama.shortlists import Shortlists
 from appliance.engine.llama.states import States
-from appliance.engine.memory import Checkpoint, Chunk, State, new_state
 from appliance.engine.stats import EngineStats
 from appliance.errors import ApplianceError
 
@@ -198,9 +198,9 @@ class Context:
     def on_host(self, checkpoint: Checkpoint) -> State:
         return self.states.on_host(checkpoint)
 
-    def save(self, sequence: int, most_bytes: int) -> State | None:
+    def save(self, sequence: int, max_bytes: int) -> State | None:
         size = self.states.size(sequence)
-        return self.states.read(sequence, new_state(size)) if size <= most_bytes else None
+        return self.states.read(sequence, new_state(size)) if size <= max_bytes else None
 
     def restore(self, sequence: int, state: State) -> bool:
         return self.states.write(sequence, state)

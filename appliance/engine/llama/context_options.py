@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import llama_cpp
 
-from appliance.engine.cores import default_threads
-from appliance.engine.memory import LONGEST_DRAFT, MOST_DRAFTED
+from appliance.engine.batching.kv_cache import MAX_DRAFT, MAX_DRAFTED
+from appliance.engine.hardware.cores import default_threads
 from appliance.models.config import KvType, RopeScaling
 
 _FLASH_ATTENTION = {
@@ -57,8 +57,8 @@ class ContextOptions:
         params.n_seq_max = self.sequences + self.spare_sequence
         params.n_rs_seq = self.rollback
         params.embeddings = self.pooling > 0
-        params.n_outputs_max = self.largest_batch if self.pooling else self.sequences + MOST_DRAFTED
-        params.n_outputs_max_per_seq = 1 + LONGEST_DRAFT
+        params.n_outputs_max = self.largest_batch if self.pooling else self.sequences + MAX_DRAFTED
+        params.n_outputs_max_per_seq = 1 + MAX_DRAFT
         params.pooling_type = self.pooling or params.pooling_type
         params.n_threads = params.n_threads_batch = self.threads or default_threads()
         params.flash_attn_type = _FLASH_ATTENTION[self.flash_attention]

@@ -14,10 +14,11 @@ from pathlib import Path
 
 import llama_cpp
 
-from appliance.engine.llama import aborts, backends, kernels
+from appliance.engine.llama import aborts, kernels
+from appliance.engine.llama.gpu import backends
 from appliance.errors import ApplianceError
 from appliance.system import processes
-from appliance.system.files import when_free
+from appliance.system.files import retry_if_locked
 
 log = logging.getLogger("llama.cpp")
 
@@ -129,6 +130,6 @@ def convert_to_q8(source: Path, target: Path) -> None:
         if cause := (_quantize if str(draft).isascii() else _quantize_in_child)(source, draft):
             raise ApplianceError(f"Cannot write {target}: {cause}.")
         if not target.exists():  # another server may have made it meanwhile, and loaded it
-            when_free(draft.replace, target)
+            retry_if_locked(draft.replace, target)
     finally:
-        when_free(draft.unlink, missing_ok=True)
+        retry_if_locked(draft.unlink, missing_ok=True)

@@ -16,10 +16,10 @@ from pathlib import Path
 import diskcache
 import msgspec
 
-from appliance.engine.memory import State, new_state
+from appliance.engine.batching.kv_cache import State, new_state
 from appliance.engine.prefixes.snapshot import Snapshot
 from appliance.store.disk_cache import open_cache
-from appliance.system.files import when_free
+from appliance.system.files import retry_if_locked
 from appliance.system.scopes import Whose
 
 log = logging.getLogger(__name__)
@@ -68,16 +68,16 @@ def _forgiving(doing: str) -> Iterator[None]:
 
 
 class DiskTier:
-    def __init__(self, folder: Path, most_bytes: int) -> None:
+    def __init__(self, folder: Path, max_bytes: int) -> None:
         self._folder = folder
         if folder.exists() and not (folder / _FORMAT).exists():
             with _forgiving("remove prompts that have no owner"):
-                when_free(shutil.rmtree, folder)
+                retry_if_locked(shutil.rmtree, folder)
         # Its own policy evicts ten entries at a time.
         self._cache = open_cache(folder, eviction_policy="none", disk_min_file_size=0)
         with _forgiving("open"):
             (folder / _FORMAT).touch()
-        self._most_bytes = most_bytes
+        self._most_bytes = max_bytes
         self._names: dict[Snapshot, str] = {}
 
     def __contains__(self, snapshot: Snapshot) -> bool:
@@ -160,7 +160,7 @@ class DiskTier:
                     files |= {self._file(_ABOUT + name), self._file(_STATE + name)}
                     keys -= {_ABOUT + name, _STATE + name}
         for path in set(self._folder.rglob("*.val")) - files:  # first, since this needs no room on the disk
-            when_free(path.unlink, missing_ok=True)
+            retry_if_locked(path.unlink, missing_ok=True)
         with suppress(sqlite3.Error, diskcache.Timeout):  # an entry without its file is a miss
             for key in keys:
                 self._cache.delete(key)

@@ -10,7 +10,7 @@ from appliance.engine.prefixes.disk import DiskTier
 from appliance.engine.prefixes.snapshot import Snapshot
 from appliance.system.scopes import Whose
 
-MOST_SNAPSHOTS = 512
+MAX_SNAPSHOTS = 512
 
 
 class PrefixCache:
@@ -144,7 +144,7 @@ class PrefixCache:
             if excess > 0 and snapshot not in self._unwritten:
                 excess -= snapshot.size
                 snapshot.blobs = None
-            if len(self._snapshots) > MOST_SNAPSHOTS or not (snapshot.blobs or snapshot in self._disk):
+            if len(self._snapshots) > MAX_SNAPSHOTS or not (snapshot.blobs or snapshot in self._disk):
                 self._drop(snapshot)
 
     def only_in_ram(self) -> list[Snapshot]:

@@ -16,7 +16,7 @@ from av.video.frame import VideoFrame
 from av.video.stream import VideoStream
 
 from appliance.errors import InvalidRequest
-from appliance.media.input.containers import MOST_FRAME_PIXELS, open_media, video_stream
+from appliance.media.input.containers import MAX_FRAME_PIXELS, open_media, video_stream
 from appliance.media.input.hdr import is_hdr
 from appliance.media.input.tracks import heard_tracks
 
@@ -59,7 +59,7 @@ def first_frame(container: InputContainer) -> VideoFrame:
 
 def shown_size(stream: VideoStream, frame: VideoFrame) -> tuple[int, int]:
     width = max(1, round(frame.width * (stream.sample_aspect_ratio or 1)))
-    if width * frame.height > MOST_FRAME_PIXELS:
+    if width * frame.height > MAX_FRAME_PIXELS:
         raise InvalidRequest(f"The video is shown at {width}x{frame.height}, which is beyond 8K.")
     return (frame.height, width) if round(frame.rotation / 90) % 2 else (width, frame.height)
 

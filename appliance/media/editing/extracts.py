@@ -9,7 +9,7 @@ from PIL import Image
 
 from appliance.errors import InvalidRequest
 from appliance.media.editing.clip import SLACK, frames_at, measure
-from appliance.media.editing.sound import Sound, blocks_of, sound_format
+from appliance.media.editing.samples import Sound, blocks_of, sound_format
 from appliance.media.editing.timeline import check_length, whole_or_nothing
 from appliance.media.input.containers import upright
 from appliance.media.process_pool import report

@@ -12,7 +12,7 @@ from PIL import Image, ImageOps
 
 from appliance.errors import InvalidRequest
 from appliance.media.editing.canvas import Canvas, Stamp
-from appliance.media.editing.lettering import MOST_CHARACTERS, Pen, draw_text, parse_colour
+from appliance.media.editing.lettering import MAX_CHARACTERS, Pen, draw_text, parse_colour
 from appliance.media.editing.srt import Cue, parse_srt
 from appliance.media.editing.timeline import Decorate
 from appliance.media.input.pictures import open_picture
@@ -44,7 +44,7 @@ class _Overlay(_Lettered, kw_only=True):
     offset_y: Number = 0
     start_seconds: Number = 0
     end_seconds: Number | None = None
-    text: Annotated[str, Meta(max_length=MOST_CHARACTERS)] = ""
+    text: Annotated[str, Meta(max_length=MAX_CHARACTERS)] = ""
     background_color: str = ""
     font_weight: Literal["normal", "bold"] = "normal"
     path: Path | None = None
@@ -209,12 +209,12 @@ def subtitles_on(
     if not shown:
         raise InvalidRequest(f"No cue with text starts within the video, which lasts {seconds:g} s.")
     for cue in shown:
-        if len(cue.text) > MOST_CHARACTERS:
-            raise InvalidRequest(f"The cue at {cue.start:g} s has over {MOST_CHARACTERS} characters.")
+        if len(cue.text) > MAX_CHARACTERS:
+            raise InvalidRequest(f"The cue at {cue.start:g} s has over {MAX_CHARACTERS} characters.")
 
     def paint(sheet: Image.Image, numbers: Sequence[int]) -> None:
         text = "\n".join(shown[number].text.strip() for number in numbers)
-        picture = draw_text(text[:MOST_CHARACTERS], pen, _room(canvas))
+        picture = draw_text(text[:MAX_CHARACTERS], pen, _room(canvas))
         sheet.alpha_composite(picture, _place(canvas, picture, look.position))
 
     return _timed(canvas, [(cue.start, cue.end) for cue in shown], paint)

@@ -16,7 +16,7 @@ from appliance.media.editing.shaping import Shaper, clusters
 
 Colour = tuple[int, int, int, int]
 
-MOST_CHARACTERS = 2000
+MAX_CHARACTERS = 2000
 _SMALLEST = 6
 _SHARE = r"(0?\.\d+|[01](?:\.0*)?)"
 

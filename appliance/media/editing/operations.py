@@ -9,7 +9,7 @@ from appliance.errors import InvalidRequest
 from appliance.media.editing.canvas import TRANSITIONS, Canvas
 from appliance.media.editing.clip import SLACK, Clip, measure
 from appliance.media.editing.graphics import overlays_on, subtitles_on
-from appliance.media.editing.sound import Sound, sound_format
+from appliance.media.editing.samples import Sound, sound_format
 from appliance.media.editing.timeline import Piece, Transition, render
 
 _THE_END = -1

@@ -19,11 +19,11 @@ from av.video.reformatter import ColorRange
 from appliance.errors import InvalidRequest
 from appliance.media.editing.canvas import Canvas
 from appliance.media.editing.clip import Clip, frames_at
-from appliance.media.editing.sound import Samples, Sound, VersionsReader, versions_in
+from appliance.media.editing.samples import Samples, Sound, VersionsReader, versions_in
 from appliance.media.input.tracks import Version
 from appliance.media.process_pool import report
 
-MOST_SECONDS = 20 * 60
+MAX_SECONDS = 20 * 60
 SAMPLE_RATE = 48000
 _THREADS = 8  # fixed, because x264's output depends on their number
 
@@ -48,9 +48,9 @@ class Transition:
 
 
 def check_length(seconds: float) -> None:
-    if round(seconds, 1) > MOST_SECONDS:
+    if round(seconds, 1) > MAX_SECONDS:
         raise InvalidRequest(
-            f"The result would last {seconds:.1f} seconds; the limit is {MOST_SECONDS // 60} minutes."
+            f"The result would last {seconds:.1f} seconds; the limit is {MAX_SECONDS // 60} minutes."
         )
 
 

@@ -4,14 +4,14 @@ import asyncio
 from pathlib import Path
 
 from appliance.errors import InvalidRequest, Unavailable
-from appliance.media.generation.base import Made, MediaParams
+from appliance.media.generation.backend import Made, MediaParams
 from appliance.media.generation.diffusion_settings import Setup, read_setup
 from appliance.media.process_pool import ProcessPool, Progress
 from appliance.models.entry import ModelEntry
 from appliance.models.obstacles import missing_back_end
 
 _TASKS = ("image", "edit", "video", "animate", "video_to_video")
-_MOST_PROMPT_BYTES = 5000  # the library's parser recurses for each one
+_MAX_PROMPT_BYTES = 5000  # the library's parser recurses for each one
 
 
 def _check(params: MediaParams) -> None:
@@ -23,9 +23,9 @@ def _check(params: MediaParams) -> None:
         raise InvalidRequest(f"The task {params.task} starts from one image, not {len(params.images)}.")
     if (
         max(len(text.encode(errors="replace")) for text in (params.prompt, params.negative_prompt))
-        > _MOST_PROMPT_BYTES
+        > _MAX_PROMPT_BYTES
     ):
-        raise InvalidRequest(f"A prompt for this model may have at most {_MOST_PROMPT_BYTES} bytes.")
+        raise InvalidRequest(f"A prompt for this model may have at most {_MAX_PROMPT_BYTES} bytes.")
     if not 0 <= params.strength <= 1:
         raise InvalidRequest("The strength must be from 0 to 1.")
     if params.task == "video_to_video" and not params.video:

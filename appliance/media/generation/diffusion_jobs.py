@@ -10,7 +10,7 @@ from PIL import Image, ImageOps
 
 from appliance.errors import InvalidRequest, Unavailable, WorkerFailed
 from appliance.media.editing.encoding import encode_video
-from appliance.media.generation.base import Made, MediaParams
+from appliance.media.generation.backend import Made, MediaParams
 from appliance.media.generation.diffusion_library import Model, listener, loaded
 from appliance.media.generation.diffusion_settings import Setup
 from appliance.media.input.containers import open_media, upright, video_stream
@@ -20,7 +20,7 @@ from appliance.media.process_pool import report
 _STEPS = {"low": 12, "medium": 20, "high": 32}
 _GUIDANCE = {"Flux": 1.0, "Qwen": 2.5, "SD3": 4.5, "Wan": 6.0}  # by how a family's name begins; otherwise 7
 _EMBEDDED_GUIDANCE = 3.5
-_LONGEST_REFERENCE = 2048
+_MAX_REFERENCE = 2048
 _AUTOMATIC = math.inf  # the library then picks what suits the model and the sampler
 
 
@@ -84,7 +84,7 @@ def _given(path: Path | None, params: MediaParams) -> Image.Image | None:
 
 def _reference(path: Path, params: MediaParams) -> Image.Image:
     """The library scales it to the result's area, and crashes if a side then rounds to nothing."""
-    picture = open_picture(path, _LONGEST_REFERENCE)
+    picture = open_picture(path, _MAX_REFERENCE)
     if min(params.width * params.height, 1024**2) * min(picture.size) / max(picture.size) < 17**2:
         raise InvalidRequest("A reference image is too narrow for a result of this size.")
     return picture

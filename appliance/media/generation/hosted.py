@@ -14,21 +14,21 @@ import httpx2
 from socksio import SOCKSError
 
 from appliance.errors import ApplianceError, InvalidRequest, Unavailable, WorkerFailed
-from appliance.media.generation.base import Made, MediaParams
-from appliance.media.input.remote import Fetcher
+from appliance.media.generation.backend import Made, MediaParams
+from appliance.media.input.url_fetcher import Fetcher
 from appliance.media.process_pool import Progress
 from appliance.models.entry import ModelEntry
 from appliance.store.settings import Settings
-from appliance.system.hosts import is_loopback
-from appliance.system.proxies import respell_socks
-from appliance.system.retry_after import seconds_asked
+from appliance.system.network.hosts import is_loopback
+from appliance.system.network.proxies import respell_socks
+from appliance.system.network.retry_after import seconds_asked
 
-MOST_BYTES = 100 * 2**20
-MOST_IMAGES = 16
+MAX_BYTES = 100 * 2**20
+MAX_IMAGES = 16
 PATIENCE_SECONDS = 600.0
 # What GPT Image takes from version 2 on.
 _GPT_IMAGE = re.compile(r"gpt-image-(?!1\b)\d")
-_FEWEST_PIXELS, _MOST_PIXELS, _LONGEST_SIDE, _WIDEST_RATIO = 655_360, 8_294_400, 3840, 3
+_MIN_PIXELS, _MAX_PIXELS, _MAX_SIDE, _WIDEST_RATIO = 655_360, 8_294_400, 3840, 3
 _SIGNATURES = {".png": rb"\x89PNG", ".jpg": rb"\xff\xd8\xff", ".webp": rb"RIFF.{4}WEBP"}
 _UNREACHABLE = (httpx2.ConnectError, httpx2.ConnectTimeout, httpx2.ProxyError, httpx2.InvalidURL, SOCKSError)
 _tls = functools.cache(httpx2.create_ssl_context)  # making one holds up the event loop
@@ -74,8 +74,8 @@ def _check(entry: ModelEntry, params: MediaParams) -> None:
         raise InvalidRequest(f"{entry.id} only makes and edits images.")
     if params.task == "edit" and not params.images:
         raise InvalidRequest("An edit needs an image.")
-    if len(params.images) > MOST_IMAGES:
-        raise InvalidRequest(f"{entry.id} takes at most {MOST_IMAGES} images.")
+    if len(params.images) > MAX_IMAGES:
+        raise InvalidRequest(f"{entry.id} takes at most {MAX_IMAGES} images.")
 
 
 def _size(model: str, width: int, height: int) -> str:
@@ -85,8 +85,8 @@ def _size(model: str, width: int, height: int) -> str:
     long, short = max(width, height), min(width, height)
     if long > _WIDEST_RATIO * short:
         raise InvalidRequest(f"{model} makes no image with one side over {_WIDEST_RATIO} times the other.")
-    sides = ((side, math.ceil(side * short / long / 16) * 16) for side in range(16, _LONGEST_SIDE + 1, 16))
-    allowed = (pair for pair in sides if _FEWEST_PIXELS <= math.prod(pair) <= _MOST_PIXELS)
+    sides = ((side, math.ceil(side * short / long / 16) * 16) for side in range(16, _MAX_SIDE + 1, 16))
+    allowed = (pair for pair in sides if _MIN_PIXELS <= math.prod(pair) <= _MAX_PIXELS)
     long, short = min(allowed, key=lambda pair: abs(pair[0] - long))
     return f"{long}x{short}" if width >= height else f"{short}x{long}"
 
@@ -159,7 +159,7 @@ async def _fetch_elsewhere(url: httpx2.URL, base: httpx2.URL, entry: ModelEntry)
     """Without the key, and not from the owner's network, into which a service has no business pointing."""
     fetcher = Fetcher(Settings(remote_media=True, remote_media_hosts=[base.host]))
     try:
-        return await fetcher.fetch(str(url), MOST_BYTES)
+        return await fetcher.fetch(str(url), MAX_BYTES)
     except ApplianceError as error:
         cause = _quoted(error, entry).partition(", and is not in the setting")[0]
         raise WorkerFailed(f"{_name(entry)} named an image that cannot be fetched: {cause}.") from None
@@ -170,8 +170,8 @@ async def _send(client: httpx2.AsyncClient, request: httpx2.Request, entry: Mode
     async with contextlib.aclosing(await client.send(request, stream=True)) as response:
         async for part in response.aiter_bytes():
             content += part
-            if len(content) > MOST_BYTES:
-                raise WorkerFailed(f"{_name(entry)} sent over {MOST_BYTES >> 20} MB.")
+            if len(content) > MAX_BYTES:
+                raise WorkerFailed(f"{_name(entry)} sent over {MAX_BYTES >> 20} MB.")
     if response.is_success:
         return bytes(content)
     if request.method == "GET" and response.has_redirect_location:

@@ -15,16 +15,16 @@ import msgspec
 
 from appliance.errors import InvalidRequest
 from appliance.media.assets import Asset, AssetStore
-from appliance.media.generation.base import Backend, Made, MediaParams
+from appliance.media.generation.backend import Backend, Made, MediaParams
 from appliance.media.generation.sizes import choose_size
 from appliance.media.input.reader import Reader
 from appliance.media.process_pool import ProcessPool, Progress
 from appliance.models.config import Task
 from appliance.models.entry import ModelEntry
-from appliance.system.hosts import is_loopback
 from appliance.system.lanes import Lane
+from appliance.system.network.hosts import is_loopback
 
-MOST_WAITING = 16  # of one key's
+MAX_WAITING = 16  # of one key's
 _STILL = ("image", "edit")
 _SETTINGS = {
     "negative_prompt": "negative prompt", "seed": "seed", "width": "size", "height": "size",
@@ -88,9 +88,9 @@ class JobRunner:
         self._make_room = make_room
         self._diffusion = ProcessPool("diffusion", priority="low")
         self._songs = ProcessPool("song", linger=5, priority="low")
-        self._cpu_jobs = ProcessPool("media", size=4, each=2, most=MOST_WAITING, priority="falling")
-        self._gpu = Lane("media jobs", most=MOST_WAITING)
-        self._elsewhere = Lane("media jobs", size=4 * MOST_WAITING, each=MOST_WAITING, most=MOST_WAITING)
+        self._cpu_jobs = ProcessPool("media", size=4, each=2, most=MAX_WAITING, priority="falling")
+        self._gpu = Lane("media jobs", most=MAX_WAITING)
+        self._elsewhere = Lane("media jobs", size=4 * MAX_WAITING, each=MAX_WAITING, most=MAX_WAITING)
         self._backends: dict[str, Backend] = {}
 
     async def keep(self, owner: str, source: Path | bytes) -> Asset:
@@ -164,7 +164,7 @@ class JobRunner:
         return target
 
     def _backend(self, entry: ModelEntry) -> Backend:
-        from appliance.media.generation.comfy import ComfyUI
+        from appliance.media.generation.comfyui.backend import ComfyUI
         from appliance.media.generation.diffusion import Diffusion
         from appliance.media.generation.hosted import Hosted
         from appliance.media.generation.songs import Songs

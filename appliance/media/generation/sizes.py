@@ -5,7 +5,7 @@ import re
 
 from appliance.errors import InvalidRequest
 
-LONGEST_SIDE = 4096
+MAX_SIDE = 4096
 
 
 def parse_shape(text: str) -> tuple[float, float]:
@@ -27,5 +27,5 @@ def choose_size(
     ratio = shape[0] / shape[1] if shape else usual[0] / usual[1]
     height = height or (width / ratio if width else math.sqrt(usual[0] * usual[1] / ratio) * scale)
     width = width or height * ratio
-    shrink = min(1, LONGEST_SIDE / max(width, height))
+    shrink = min(1, MAX_SIDE / max(width, height))
     return max(round(width * shrink / 16), 1) * 16, max(round(height * shrink / 16), 1) * 16

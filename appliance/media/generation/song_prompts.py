@@ -6,7 +6,7 @@ Their files hold templates, but MiniMax's calls functions that only llama.cpp's 
 import re
 from typing import Literal
 
-from appliance.media.generation.base import MediaParams, time_signature
+from appliance.media.generation.backend import MediaParams, time_signature
 
 Planning = Literal["full", "melody", "off"]
 # YuE2 was trained on exactly these.

@@ -6,19 +6,19 @@ from typing import TYPE_CHECKING, cast, get_args
 
 import numpy as np
 
-from appliance.engine.cores import default_threads
+from appliance.engine.hardware.cores import default_threads
 from appliance.errors import InvalidRequest, Unavailable, WorkerFailed
-from appliance.media.generation.base import Made, MediaParams
+from appliance.media.generation.backend import Made, MediaParams
 from appliance.media.generation.song_prompts import Planning, minimax_prompt, yue2_prompt
 from appliance.media.process_pool import ProcessPool, Progress, report
 from appliance.models.entry import ModelEntry
 from appliance.models.gguf_header import GgufHeader, read_header
 
 if TYPE_CHECKING:
-    from appliance.engine.llama.songs import Song, SongModel
+    from appliance.engine.llama.audio_generation import Song, SongModel
 
-LONGEST_SECONDS = 360  # of either model
-MOST_TEXT_BYTES = 12_000
+MAX_SECONDS = 360  # of either model
+MAX_TEXT_BYTES = 12_000
 _YUE2, _MINIMAX = "yue2_gen", "minimax_music3_gen"
 _USED = frozenset({"seed", "steps", "guidance", "seconds", "lyrics", "bpm", "keyscale", "timesig"})
 _WORKING_BYTES = 1 << 30
@@ -33,8 +33,8 @@ class Songs:
     async def make(self, entry: ModelEntry, params: MediaParams, folder: Path, progress: Progress) -> Made:
         if params.task != "music":
             raise InvalidRequest(f"{entry.id} only makes music.")
-        if len((params.prompt + params.lyrics).encode(errors="replace")) > MOST_TEXT_BYTES:
-            raise InvalidRequest(f"The prompt and the lyrics may have {MOST_TEXT_BYTES} bytes together.")
+        if len((params.prompt + params.lyrics).encode(errors="replace")) > MAX_TEXT_BYTES:
+            raise InvalidRequest(f"The prompt and the lyrics may have {MAX_TEXT_BYTES} bytes together.")
         return await self._process_pool.run(
             _make, entry, params, folder, self._cpu_kernels, progress=progress
         )
@@ -71,8 +71,8 @@ def layers_that_fit(entry: ModelEntry, context: int, free: int) -> int | None:
 
 
 def _placed(entry: ModelEntry, context: int) -> "SongModel":
-    from appliance.engine.llama.devices import devices_named, gpus
-    from appliance.engine.llama.songs import SongModel
+    from appliance.engine.llama.audio_generation import SongModel
+    from appliance.engine.llama.gpu.devices import devices_named, gpus
 
     config = entry.config
     cards = devices_named(config.devices) if config.devices is not None else gpus()
@@ -101,11 +101,11 @@ def _write(song: "Song", target: Path) -> None:
 
 
 def _make(entry: ModelEntry, params: MediaParams, folder: Path, cpu_kernels: str) -> Made:
+    from appliance.engine.llama.audio_generation import FRAMES_PER_SECOND, SongRequest, compose
     from appliance.engine.llama.runtime import use_kernels
-    from appliance.engine.llama.songs import FRAMES_PER_SECOND, SongRequest, compose
 
     planning, is_yue2 = _planning(entry), _family(entry) == _YUE2
-    frames = max(round(min(params.seconds, LONGEST_SECONDS) * FRAMES_PER_SECOND), 1)
+    frames = max(round(min(params.seconds, MAX_SECONDS) * FRAMES_PER_SECOND), 1)
     prompt = yue2_prompt(params, planning) if is_yue2 else minimax_prompt(params)
     # YuE2 insists on its whole context. The other needs two sequences, and a token has at least a byte.
     context = is_yue2 and entry.header().trained_context

@@ -22,8 +22,8 @@ from appliance.media.input.tracks import Blocks, heard_tracks, mixed
 
 Samples = NDArray[np.float32]
 
-LONGEST_SECONDS = 3 * 3600
-MOST_FRAMES = 16
+MAX_SECONDS = 3 * 3600
+MAX_FRAMES = 16
 FRAME_SIDE = 512
 
 
@@ -61,7 +61,7 @@ def unheard_tracks(source: bytes | Path) -> list[str]:
     )
 
 
-def stream_sound(source: bytes | Path, rate: int, longest: float = LONGEST_SECONDS) -> Iterator[Samples]:
+def stream_sound(source: bytes | Path, rate: int, longest: float = MAX_SECONDS) -> Iterator[Samples]:
     """Mono, in short pieces."""
     with open_media(source) as container:
         starts = {s.index: float((s.start_time or 0) * (s.time_base or 0)) for s in heard_tracks(container)}
@@ -109,8 +109,8 @@ def sample_frames(source: bytes | Path) -> tuple[list[tuple[float, NDArray[np.ui
         seconds = float(stream.duration * unit) if stream.duration else duration_of(container)
         if not seconds:  # a browser's recording does not say
             seconds = float((max((p.pts or 0 for p in container.demux(stream)), default=0) - start) * unit)
-        _require_length(seconds, LONGEST_SECONDS)
-        count = min(max(round(seconds), 1), MOST_FRAMES)
+        _require_length(seconds, MAX_SECONDS)
+        count = min(max(round(seconds), 1), MAX_FRAMES)
         frames = {}
         for index in range(count):
             wanted = start + int((index + 0.5) * seconds / count / unit)

@@ -14,9 +14,9 @@ from PIL import Image
 from appliance.errors import InvalidRequest
 from appliance.media.input.hdr import is_hdr, tone_mapped
 
-MOST_FRAME_PIXELS = 8192 * 4320
+MAX_FRAME_PIXELS = 8192 * 4320
 _FORMATS = "wav,w64,aiff,caf,mp3,aac,amr,flac,ogg,mov,matroska,avi,mpegts,mpeg,asf,flv,gif"
-_OPTIONS = {"format_whitelist": _FORMATS, "protocol_whitelist": "none", "max_pixels": str(MOST_FRAME_PIXELS)}
+_OPTIONS = {"format_whitelist": _FORMATS, "protocol_whitelist": "none", "max_pixels": str(MAX_FRAME_PIXELS)}
 
 
 @contextmanager
@@ -48,7 +48,7 @@ def video_stream(container: InputContainer) -> VideoStream:
     """The moving picture, which an album cover is not."""
     for stream in container.streams.video:
         if stream.codec_context and not stream.disposition & av.stream.Disposition.attached_pic:
-            if stream.width * stream.height > MOST_FRAME_PIXELS:
+            if stream.width * stream.height > MAX_FRAME_PIXELS:
                 raise InvalidRequest(f"The video is {stream.width}x{stream.height}, which is beyond 8K.")
             return stream
     raise InvalidRequest("The file holds no video.")

@@ -10,8 +10,8 @@ from numpy.typing import NDArray
 
 from appliance.errors import InvalidRequest
 
-MOST_PAGES = 2000
-MOST_CHARACTERS = 8 << 20
+MAX_PAGES = 2000
+MAX_CHARACTERS = 8 << 20
 PAGE_SIDE = 1400  # about 120 dots an inch, at which small print can be read
 
 
@@ -47,13 +47,13 @@ class Contents:
 
 
 def require_length(characters: int) -> None:
-    if characters > MOST_CHARACTERS:
-        raise InvalidRequest(f"The file has over {MOST_CHARACTERS:,} characters of text.")
+    if characters > MAX_CHARACTERS:
+        raise InvalidRequest(f"The file has over {MAX_CHARACTERS:,} characters of text.")
 
 
 def require_pages(count: int) -> None:
-    if count > MOST_PAGES:
-        raise InvalidRequest(f"The file has over {MOST_PAGES} pages.")
+    if count > MAX_PAGES:
+        raise InvalidRequest(f"The file has over {MAX_PAGES} pages.")
 
 
 def _ranges(numbers: Iterable[int]) -> str:

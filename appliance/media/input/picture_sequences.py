@@ -6,18 +6,18 @@ import itertools
 import numpy as np
 from PIL import Image, ImageSequence
 
-from appliance.media.input.audio_video import FRAME_SIDE, MOST_FRAMES
-from appliance.media.input.contents import MOST_PAGES, Contents, Picture, Role, require_pages
+from appliance.media.input.audio_video import FRAME_SIDE, MAX_FRAMES
+from appliance.media.input.contents import MAX_PAGES, Contents, Picture, Role, require_pages
 from appliance.media.input.pictures import decoded, picture_file
 
-_FEWEST_FRAMES = 4  # most animations are over within a second or two
+_MIN_FRAMES = 4  # most animations are over within a second or two
 _SUBFILE_TYPE, _IS_PREVIEW = 254, 1
 
 
 def read_pictures(data: bytes, side: int, most: int) -> Contents:
     with picture_file(data) as file:
         if file.format == "TIFF":
-            frames = itertools.islice(ImageSequence.Iterator(file), MOST_PAGES + 1)
+            frames = itertools.islice(ImageSequence.Iterator(file), MAX_PAGES + 1)
             pages = [each.tell() for each in frames if not each.getexif().get(_SUBFILE_TYPE, 0) & _IS_PREVIEW]
         elif file.format == "HEIF":
             pages = [*range(getattr(file, "n_frames", 1))]
@@ -41,7 +41,7 @@ def _animation(file: Image.Image, side: int) -> Contents:
             frame.load()
         milliseconds = frame.info.get("duration") or 0
         ends.append(ends[-1] + (milliseconds if milliseconds > 10 else 100) / 1000)  # as browsers play it
-    count = min(max(round(ends[-1]), _FEWEST_FRAMES), MOST_FRAMES)
+    count = min(max(round(ends[-1]), _MIN_FRAMES), MAX_FRAMES)
     spread = {bisect.bisect(ends, (index + 0.5) * ends[-1] / count) - 1 for index in range(count)}
     contents = Contents(["[Frames of an animation]"], has_text=False)
     for number, index in enumerate(range(len(ends) - 1) if len(ends) <= count + 1 else sorted(spread), 1):

@@ -11,13 +11,13 @@ from PIL import ExifTags, Image, ImageOps, UnidentifiedImageError
 from appliance.errors import InvalidRequest
 from appliance.media.input import signatures
 
-MOST_PIXELS = 100_000_000
-MOST_JPEG_PIXELS = 250_000_000  # a phone's largest has 200 million, and decodes at a fraction of that
+MAX_PIXELS = 100_000_000
+MAX_JPEG_PIXELS = 250_000_000  # a phone's largest has 200 million, and decodes at a fraction of that
 _FORMATS = ["JPEG", "PNG", "WEBP", "GIF", "BMP", "TIFF", "AVIF"]
 _FAINT = 16  # of 255: this opacity is as good as none
 _SHARE = 0.1  # of an outline, that must not vanish
 
-Image.MAX_IMAGE_PIXELS = MOST_JPEG_PIXELS  # or Pillow would warn of what the limits above allow
+Image.MAX_IMAGE_PIXELS = MAX_JPEG_PIXELS  # or Pillow would warn of what the limits above allow
 
 
 @contextmanager
@@ -35,7 +35,7 @@ def picture_file(source: bytes | Path) -> Iterator[Image.Image]:
         except InvalidRequest:
             raise
         except Image.DecompressionBombError:
-            raise _too_large(MOST_PIXELS) from None
+            raise _too_large(MAX_PIXELS) from None
         except UnidentifiedImageError:
             raise InvalidRequest(
                 "This is not a JPEG, PNG, WebP, GIF, BMP, TIFF, HEIC or AVIF image."
@@ -51,12 +51,12 @@ def _too_large(limit: int) -> InvalidRequest:
 def decoded(file: Image.Image, longest: int | None, *, alpha: bool = False) -> Image.Image:
     """The file's current frame, as `open_picture` gives it."""
     if file.format in ("JPEG", "MPO") and longest:
-        if file.width * file.height > MOST_JPEG_PIXELS:
-            raise _too_large(MOST_JPEG_PIXELS)
+        if file.width * file.height > MAX_JPEG_PIXELS:
+            raise _too_large(MAX_JPEG_PIXELS)
         scale = min(longest / max(file.size), 1)
         file.draft(None, (max(round(file.width * scale), 1), max(round(file.height * scale), 1)))
-    if file.width * file.height > MOST_PIXELS:
-        raise _too_large(MOST_PIXELS)
+    if file.width * file.height > MAX_PIXELS:
+        raise _too_large(MAX_PIXELS)
     file.load()
     picture = file
     if picture.mode.startswith("I"):  # converting 16 bits would clip them, not scale them

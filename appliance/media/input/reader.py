@@ -9,16 +9,16 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from appliance.chat.chat_model import ChatModel
 from appliance.chat.conversation import Attachment, Conversation, InputWarning, Insert, Medium
-from appliance.chat.model import ChatModel
-from appliance.chat.prompt import too_long
+from appliance.chat.prompting.prompt import too_long
 from appliance.errors import InvalidRequest, TooLarge, WorkerFailed
 from appliance.media.choice import ModelChoice
 from appliance.media.input import senses, signatures, sources
-from appliance.media.input.listener import Listener
-from appliance.media.input.remote import Fetcher
-from appliance.media.input.showing import Shown, joined, most_pictures, project, show
-from appliance.media.input.transcript import Dictation, clock
+from appliance.media.input.showing import Shown, joined, max_pictures, project, show
+from appliance.media.input.transcription.transcriber import Listener
+from appliance.media.input.transcription.transcript import Dictation, clock
+from appliance.media.input.url_fetcher import Fetcher
 from appliance.media.process_pool import ProcessPool
 from appliance.models.entry import ModelEntry
 from appliance.store.settings import Settings
@@ -28,7 +28,7 @@ from appliance.system.scopes import Whose, current_scope
 T = TypeVar("T")
 
 IMAGE_SIDE, COARSE_SIDE = 1024, 512
-LONGEST_HEARD_SECONDS = 30 * 60
+MAX_HEARD_SECONDS = 30 * 60
 DECODING_SECONDS = 60
 REMEMBERED_BYTES = 256 << 20  # for each loaded model
 _REMEMBERED_KINDS = 1024
@@ -146,10 +146,11 @@ class Reader:
         listener: ModelEntry | None,
     ) -> Shown:
         # Their libraries are large.
-        from appliance.media.input import audio_video, documents, picture_sequences, pictures
+        from appliance.media.input import audio_video, picture_sequences, pictures
+        from appliance.media.input.documents import any_document
 
         if attachment.medium == "file":
-            contents = await self.decode(documents.read_document, data, most_pictures(model))
+            contents = await self.decode(any_document.read_document, data, max_pictures(model))
             shown = await show(contents, model, choice)
             shown.parts = joined([f"[File {attachment.name}]\n", *shown.parts, "\n[End of the file]"])
             return shown
@@ -160,7 +161,7 @@ class Reader:
             pixels = await self._pictures.call(lambda: np.asarray(pictures.open_picture(data, side)))
             return Shown(await project(model, pixels))
         if attachment.medium == "image" or signatures.is_gif(data):
-            contents = await self.decode(picture_sequences.read_pictures, data, side, most_pictures(model))
+            contents = await self.decode(picture_sequences.read_pictures, data, side, max_pictures(model))
             return await show(contents, model, choice)
         frames, has_sound = await self.decode(audio_video.sample_frames, data)
         parts: list[Insert] = ["[Frames of a video]"]
@@ -176,7 +177,7 @@ class Reader:
 
         if model.projector and "audio" in model.entry.senses:
             rate = model.projector.sample_rate
-            samples = await self.decode(audio_video.read_sound, data, rate, LONGEST_HEARD_SECONDS)
+            samples = await self.decode(audio_video.read_sound, data, rate, MAX_HEARD_SECONDS)
             parts = await project(model, np.pad(samples, (0, max(rate - len(samples), 0))))
         elif listener:
             heard = await self.listener.transcribe(listener, data, Dictation())

@@ -5,14 +5,14 @@ from appliance.errors import InvalidRequest
 from appliance.media.choice import ModelChoice
 from appliance.models.entry import ModelEntry
 
-MOST_IMAGES = 1024  # against a flood of tiny ones; usually the context is full long before
-MOST_OTHERS = 64
+MAX_IMAGES = 1024  # against a flood of tiny ones; usually the context is full long before
+MAX_OTHERS = 64
 
 
 def require_few(attachments: tuple[Attachment, ...]) -> None:
     images = sum(attachment.medium == "image" for attachment in attachments)
-    if images > MOST_IMAGES or len(attachments) - images > MOST_OTHERS:
-        problem = f"A request may hold {MOST_IMAGES} images, and {MOST_OTHERS} attachments of other kinds."
+    if images > MAX_IMAGES or len(attachments) - images > MAX_OTHERS:
+        problem = f"A request may hold {MAX_IMAGES} images, and {MAX_OTHERS} attachments of other kinds."
         raise InvalidRequest(problem, param="messages")
 
 

@@ -4,14 +4,14 @@ import asyncio
 import itertools
 from dataclasses import dataclass, field
 
+from appliance.chat.chat_model import ChatModel
 from appliance.chat.conversation import Insert
-from appliance.chat.model import ChatModel
 from appliance.engine.llama.projector import PROJECTING, MediaSegment, Signal
 from appliance.errors import InvalidRequest
 from appliance.media.choice import ModelChoice
 from appliance.media.input.contents import Contents, Picture, listed
 
-MOST_PICTURES = 50  # from one file
+MAX_PICTURES = 50  # from one file
 _SMALL_PICTURE_TOKENS = 64
 _CHARACTERS_A_TOKEN = 3
 
@@ -45,16 +45,16 @@ async def project(model: ChatModel, signal: Signal) -> list[Insert]:
     return [*await PROJECTING.call(model.projector.read, signal)]
 
 
-def most_pictures(model: ChatModel) -> int:
+def max_pictures(model: ChatModel) -> int:
     """How many of a file's are worth decoding."""
     if not (model.projector and "image" in model.entry.senses):
         return 0
-    return max(1, min(MOST_PICTURES, model.engine.context_size // 2 // _SMALL_PICTURE_TOKENS))
+    return max(1, min(MAX_PICTURES, model.engine.context_size // 2 // _SMALL_PICTURE_TOKENS))
 
 
 async def show(contents: Contents, model: ChatModel, choice: ModelChoice) -> Shown:
     """Pictures take at most half of the context that the file's text leaves."""
-    pictures, sees = contents.pictures, bool(most_pictures(model))
+    pictures, sees = contents.pictures, bool(max_pictures(model))
     if pictures and not (sees or contents.has_text):
         advice = await asyncio.to_thread(choice.advice, "image")
         raise InvalidRequest(

@@ -8,8 +8,8 @@ from contextlib import contextmanager, suppress
 from urllib.parse import unquote_to_bytes
 
 from appliance.errors import InvalidRequest, TooLarge
-from appliance.media.input.remote import Fetcher
 from appliance.media.input.signatures import HEAD_BYTES
+from appliance.media.input.url_fetcher import Fetcher
 
 _URL_SAFE = bytes.maketrans(b"-_", b"+/")
 _PIECE = 1 << 22  # decoding holds the interpreter, so a long text goes in pieces
@@ -65,15 +65,15 @@ def head(source: str | bytes) -> bytes:
     return b""
 
 
-async def load(source: str | bytes, fetcher: Fetcher, most_bytes: int) -> bytes:
+async def load(source: str | bytes, fetcher: Fetcher, max_bytes: int) -> bytes:
     if isinstance(source, bytes):
         data = source
     elif is_url(source):
-        data = await fetcher.fetch(source, most_bytes)
+        data = await fetcher.fetch(source, max_bytes)
     else:
         data = await asyncio.to_thread(decode_inline, source)
-    if len(data) > most_bytes:
-        raise TooLarge(f"The file is over {most_bytes >> 20} MB.")
+    if len(data) > max_bytes:
+        raise TooLarge(f"The file is over {max_bytes >> 20} MB.")
     if not data:
         raise InvalidRequest("The file is empty.")
     return data

@@ -10,7 +10,7 @@ from av.container import InputContainer
 from av.stream import Disposition
 from numpy.typing import NDArray
 
-MOST_TRACKS = 8
+MAX_TRACKS = 8
 _ASIDES = Disposition.comment | Disposition.visual_impaired | Disposition.hearing_impaired
 
 Blocks = Generator[NDArray[np.float32], None, None]  # time runs along the last axis
@@ -29,7 +29,7 @@ def heard_tracks(container: InputContainer) -> list[AudioStream]:
         for stream in tracks[1:]
         if _language(stream) in (None, _language(tracks[0])) and not stream.disposition & _ASIDES
     ]
-    return (tracks[:1] + along)[:MOST_TRACKS]
+    return (tracks[:1] + along)[:MAX_TRACKS]
 
 
 class Version(NamedTuple):

@@ -9,7 +9,7 @@ from appliance.media.perception.request import PredictionInput
 from appliance.media.perception.sam2 import ON_OBJECT, Cue, Features, Mask, Sam2
 from appliance.media.process_pool import Progress
 
-MOST_MASKS = 100
+MAX_MASKS = 100
 _DUPLICATE_OVERLAP = 0.7
 
 
@@ -33,7 +33,7 @@ def automatic_masks(
                 boxes.append(box)
                 scores.append(mask.score)
         progress(done / len(steps) ** 2)
-    kept = suppress(np.array(boxes, float).reshape(-1, 4), np.array(scores), _DUPLICATE_OVERLAP, MOST_MASKS)
+    kept = suppress(np.array(boxes, float).reshape(-1, 4), np.array(scores), _DUPLICATE_OVERLAP, MAX_MASKS)
     # Decoded again, because keeping every candidate of the finest grid would take 12 GB.
     winners = (origins[place] for place in kept)
     return [mask for point, index in winners for mask in good_masks(point)[index : index + 1]]

@@ -24,9 +24,9 @@ from appliance.models.entry import ModelEntry
 T = TypeVar("T")
 Outcome = tuple[dict[str, Any], Path | None]
 
-MOST_FRAMES = 3000  # that are processed; skipped ones do not count
-MOST_JSON_MB = 32
-_LONGEST_SIDES = {"webp": 16383, "jpg": 65500, "jpeg": 65500}
+MAX_FRAMES = 3000  # that are processed; skipped ones do not count
+MAX_JSON_MB = 32
+_MAX_SIDES = {"webp": 16383, "jpg": 65500, "jpeg": 65500}
 
 
 class Finder(Protocol[T]):
@@ -58,7 +58,7 @@ def predict(
 def _on_image(
     finder: Finder[T], asked: PredictionInput, picture: Image.Image, target: Path | None
 ) -> Outcome:
-    if target and max(picture.size) > _LONGEST_SIDES.get(asked.output_format, math.inf):
+    if target and max(picture.size) > _MAX_SIDES.get(asked.output_format, math.inf):
         raise InvalidRequest(
             f"The image is too long for {asked.output_format}: ask for png.", param="input.output_format"
         )
@@ -78,19 +78,19 @@ def _on_video(
     stream, interval = video_stream(container), asked.output_frame_interval
     rate = float(stream.average_rate or stream.guessed_rate or 25)
     too_long = InvalidRequest(
-        f"The video has over {MOST_FRAMES} frames to process. Shorten it, or raise output_frame_interval.",
+        f"The video has over {MAX_FRAMES} frames to process. Shorten it, or raise output_frame_interval.",
         param="input.video",
     )
-    if stream.frames > MOST_FRAMES * interval:
+    if stream.frames > MAX_FRAMES * interval:
         raise too_long
     # Not every format counts its frames, and a guess will do for progress.
-    expected = math.ceil((stream.frames or (duration_of(container) or 0) * rate) / interval) or MOST_FRAMES
+    expected = math.ceil((stream.frames or (duration_of(container) or 0) * rate) / interval) or MAX_FRAMES
     result: dict[str, Any] = {}
 
     def examined() -> Iterator[tuple[dict[str, float], Image.Image, T]]:
         size, start = None, 0.0
         for done, frame in enumerate(itertools.islice(container.decode(stream), 0, None, interval)):
-            if done == MOST_FRAMES:
+            if done == MAX_FRAMES:
                 raise too_long
             picture = upright(frame)
             if size is None:
@@ -113,9 +113,9 @@ def _on_video(
     for place, picture, found in examined():
         frames.append(place | finder.describe(picture, found))
         json_bytes += len(msgspec.json.encode(frames[-1]))
-        if json_bytes > MOST_JSON_MB << 20:
+        if json_bytes > MAX_JSON_MB << 20:
             raise InvalidRequest(
-                f"The result is over {MOST_JSON_MB} MB of JSON. Shorten the video, raise "
+                f"The result is over {MAX_JSON_MB} MB of JSON. Shorten the video, raise "
                 "output_frame_interval, or set return_json to false.",
                 param="input.video",
             )

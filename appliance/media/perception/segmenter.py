@@ -10,14 +10,14 @@ from PIL import Image
 from appliance.media.perception.automatic import automatic_masks
 from appliance.media.perception.boxes import Corners, as_json, bounds
 from appliance.media.perception.drawing import draw_box, outline, tint
-from appliance.media.perception.prompts import prompts_of
 from appliance.media.perception.request import PredictionInput
 from appliance.media.perception.sam2 import Features, Mask, Sam2, box_cues
+from appliance.media.perception.sam2_prompts import prompts_of
 from appliance.media.process_pool import Progress
 from appliance.models.entry import ModelEntry
 
 _ROOM_TO_MOVE = 0.1  # around an object's last box, as a share of its size
-_LEAST_OVERLAP = 0.2  # the decoder always masks something, and one less like the last is something else
+_MIN_OVERLAP = 0.2  # the decoder always masks something, and one less like the last is something else
 
 
 class Segmenter:
@@ -52,7 +52,7 @@ class Segmenter:
         x1, y1, x2, y2 = (edge / len(last.logits) for edge in box)
         across, down = (x2 - x1) * _ROOM_TO_MOVE, (y2 - y1) * _ROOM_TO_MOVE
         mask = self._model.revise(features, box_cues(x1 - across, y1 - down, x2 + across, y2 + down), last)
-        return mask if mask.overlap(last) >= _LEAST_OVERLAP else Mask(np.full_like(last.logits, -1), 0)
+        return mask if mask.overlap(last) >= _MIN_OVERLAP else Mask(np.full_like(last.logits, -1), 0)
 
     def describe(self, picture: Image.Image, found: list[Mask]) -> dict[str, Any]:
         masks = [

@@ -17,7 +17,7 @@ from appliance.media.perception.request import PredictionInput
 from appliance.media.process_pool import Progress
 from appliance.models.entry import ModelEntry
 
-MOST_DETECTIONS = 300
+MAX_DETECTIONS = 300
 _PADDING_GREY = 114
 
 
@@ -75,7 +75,7 @@ class Detector:
         rows = output[0].T[output[0, 4:].max(0) > self._asked.conf]
         classes, scores = rows[:, 4:].argmax(1), rows[:, 4:].max(1)
         boxes = np.hstack([rows[:, :2] - rows[:, 2:4] / 2, rows[:, :2] + rows[:, 2:4] / 2])
-        kept = suppress(boxes, scores, self._asked.iou, MOST_DETECTIONS, classes)
+        kept = suppress(boxes, scores, self._asked.iou, MAX_DETECTIONS, classes)
         size = np.array(picture.size * 2)
         placed = ((boxes - (left, top) * 2) / ((width, height) * 2) * size).clip(0, size)
         progress(1)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import regex
 from sentence_stream import SentenceBoundaryDetector
 
-LONGEST_SENTENCE = 300  # characters; time and memory grow with it, and voices hurry through longer ones
+MAX_SENTENCE_LENGTH = 300  # characters; time and memory grow with it, and voices hurry through longer ones
 SHORT_SENTENCE = 50
 
 _FENCE = regex.compile(r"\s*(`{3,}|~{3,})[^`]*$")
@@ -40,18 +40,20 @@ class _Detector(SentenceBoundaryDetector):
     def add_chunk(self, chunk: str) -> list[str]:
         before = self._last[-3:]
         chunk = _MORE_STOPS.sub("", before + chunk)[len(before) :]
-        self._last = (self._last + chunk)[-LONGEST_SENTENCE:]
+        self._last = (self._last + chunk)[-MAX_SENTENCE_LENGTH:]
         sentences = super().add_chunk(chunk)
-        if len(self._last) == LONGEST_SENTENCE and not any(map(str.isalpha, self._last)):
+        if len(self._last) == MAX_SENTENCE_LENGTH and not any(map(str.isalpha, self._last)):
             sentences.append(self.finish())
             self._last = ""
         return sentences
 
 
 def _within_limit(sentence: str) -> Iterator[str]:
-    while len(sentence) > LONGEST_SENTENCE:
-        places = (mark.search(sentence, LONGEST_SENTENCE // 4, LONGEST_SENTENCE) for mark in _PLACES_TO_CUT)
-        cut = next((place.end() for place in places if place), LONGEST_SENTENCE)
+    while len(sentence) > MAX_SENTENCE_LENGTH:
+        places = (
+            mark.search(sentence, MAX_SENTENCE_LENGTH // 4, MAX_SENTENCE_LENGTH) for mark in _PLACES_TO_CUT
+        )
+        cut = next((place.end() for place in places if place), MAX_SENTENCE_LENGTH)
         yield sentence[:cut].strip()
         sentence = sentence[cut:]
     yield sentence

@@ -12,15 +12,15 @@ from appliance.store.settings import Settings
 
 log = logging.getLogger(__name__)
 
-MOST_CHARACTERS = 20_000
+MAX_CHARACTERS = 20_000
 SENTENCE_SECONDS = 300
 LONG_CHARACTERS = 1000  # about a minute, which the listener has in hand while the rest is made
 
 
 def require_length(characters: int, param: str | None = None) -> None:
-    if characters > MOST_CHARACTERS:
+    if characters > MAX_CHARACTERS:
         raise InvalidRequest(
-            f"The text is over {MOST_CHARACTERS:,} characters. Send it in parts.", param=param
+            f"The text is over {MAX_CHARACTERS:,} characters. Send it in parts.", param=param
         )
 
 

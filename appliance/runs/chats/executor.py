@@ -22,7 +22,7 @@ from appliance.errors import ApplianceError, Conflict, InvalidRequest
 from appliance.runs.chats.state import ASKS_LEAVE, ChatState, artifacts_in
 from appliance.runs.host import Host
 from appliance.runs.run_store import Json, NewEvent, Run, Status
-from appliance.runs.runner import MOST_INTERRUPTIONS, PROGRESS_SECONDS, Runner
+from appliance.runs.runner import MAX_INTERRUPTIONS, PROGRESS_SECONDS, Runner
 from appliance.runs.workflows.state import iso
 from appliance.tools.dispatch import failed
 from appliance.tools.leave import Approval
@@ -78,7 +78,7 @@ class _Turn:
         if self._run.status == "running":
             # A wait for game mode or a full queue also comes by here, and does not count.
             interruptions = state.interruptions + (self._run.id in self._runner.recovered)
-            if interruptions > MOST_INTERRUPTIONS:
+            if interruptions > MAX_INTERRUPTIONS:
                 raise ApplianceError("The server keeps stopping in the middle of this run.")
             state.interruptions, events = interruptions, [("run_resumed", {"reason": "recovery"})]
             for call in unanswered(state.done):
@@ -136,7 +136,7 @@ class _Turn:
         state = self._state
         pending = [other for other in unanswered(state.done) if other.id not in state.approved]
         costs = {other: self._units(other.name, json.loads(other.arguments)) for other in pending}
-        over_cap = state.most_units is not None and state.units + sum(costs.values()) > state.most_units
+        over_cap = state.max_units is not None and state.units + sum(costs.values()) > state.max_units
         if costs.get(call) and (state.asks_first or over_cap):
             return await self._ask_approval(call, costs)
         state.running, state.answer = call.id, None

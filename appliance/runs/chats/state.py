@@ -18,7 +18,7 @@ ASKS_LEAVE = "safety_review_required"
 class ChatState(Struct, kw_only=True):
     request: Json
     media: MediaState
-    most_units: int | None = None
+    max_units: int | None = None
     asks_first: bool = False  # before anything that costs
     done: list[Message] = field(default_factory=list)  # the model's calls, and their results
     results: list[Json] = field(default_factory=list)

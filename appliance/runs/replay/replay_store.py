@@ -15,7 +15,7 @@ from appliance.store.database import Database
 
 log = logging.getLogger(__name__)
 
-MOST_BYTES = 512 << 20  # for one key, compressed; the oldest make room
+MAX_BYTES = 512 << 20  # for one key, compressed; the oldest make room
 _CHECK_BYTES = 16 << 20
 
 
@@ -105,8 +105,8 @@ class ReplayStore:
         execute("DELETE FROM replays WHERE touched < ?", self._oldest())
         too_large = "SELECT owner, sum(size) FROM replays GROUP BY owner HAVING sum(size) > ?"
         oldest = "SELECT rowid FROM replays WHERE owner = ? ORDER BY created LIMIT 20"
-        for owner, size in execute(too_large, MOST_BYTES):
-            while size > MOST_BYTES:
+        for owner, size in execute(too_large, MAX_BYTES):
+            while size > MAX_BYTES:
                 deleted = execute(f"DELETE FROM replays WHERE rowid IN ({oldest}) RETURNING size", owner)
                 size -= sum(row[0] for row in deleted)
 

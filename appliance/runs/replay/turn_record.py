@@ -13,14 +13,14 @@ from appliance.runs.run_store import Json
 from appliance.tools.tool import ServerTool
 
 SCHEMA_VERSION = 2
-LONGEST_TEXT = 100_000
+MAX_TEXT_LENGTH = 100_000
 TURN_PREFIX = "turn_"
 
 
 def _cut(text: str) -> str:
-    if len(text) <= LONGEST_TEXT:
+    if len(text) <= MAX_TEXT_LENGTH:
         return text
-    return f"{text[:LONGEST_TEXT]}\n[{len(text) - LONGEST_TEXT} more characters]"
+    return f"{text[:MAX_TEXT_LENGTH]}\n[{len(text) - MAX_TEXT_LENGTH} more characters]"
 
 
 class TurnRecord:

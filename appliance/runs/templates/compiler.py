@@ -15,8 +15,8 @@ from appliance.runs.workflows.bindings import reference
 from appliance.runs.workflows.plan import Step
 from appliance.tools.tool import ServerTool
 
-MOST_COMPILED_STEPS = 64
-MOST_CHARACTERS = 4 << 20
+MAX_COMPILED_STEPS = 64
+MAX_CHARACTERS = 4 << 20
 MEDIA_INPUTS = ("image", "audio", "video")
 
 _BINDING = re.compile(r"\$(inputs|artifacts|item|runtime|run)\b((?:\.\w+(?:-\w+)*|\[(?:\d{1,4}|\*)\])*)")
@@ -43,7 +43,7 @@ def _typed(declared: TemplateInput, value: Any) -> Any:
         return [] if declared.multiple else None
     values = value if declared.multiple and isinstance(value, list) else [value]
     if declared.multiple and not declared.multiple.min <= len(values) <= min(
-        declared.multiple.max, MOST_COMPILED_STEPS
+        declared.multiple.max, MAX_COMPILED_STEPS
     ):
         raise refuse(f"Expected {declared.multiple.min} to {declared.multiple.max} values")
     if declared.type in MEDIA_INPUTS:
@@ -93,7 +93,7 @@ class _Compiler:
             del path[0]
         value = _follow(self._roots, [found[1], *path], found[0])
         self._characters += len(json.dumps(value))
-        if self._characters > MOST_CHARACTERS:
+        if self._characters > MAX_CHARACTERS:
             raise InvalidRequest("The template's bindings come to too much text.")
         return value
 
@@ -161,7 +161,7 @@ class _Compiler:
             else msgspec.structs.replace(stage.item_stage, on_error=policy)
         )
         items = []
-        for number, item in enumerate(over[: MOST_COMPILED_STEPS + 1], 1):
+        for number, item in enumerate(over[: MAX_COMPILED_STEPS + 1], 1):
             self._roots["item"] = item
             self._item_name = stage.item_name
             items += self.add(inner, f"{step_id}_{number}")
@@ -170,9 +170,9 @@ class _Compiler:
 
     def _step(self, step: Step) -> list[Json]:
         step.id = re.sub(r"[^A-Za-z0-9_-]", "_", step.id)
-        if len(self.steps) == MOST_COMPILED_STEPS or any(step.id == other.id for other in self.steps):
+        if len(self.steps) == MAX_COMPILED_STEPS or any(step.id == other.id for other in self.steps):
             raise InvalidRequest(
-                f"A template may come to {MOST_COMPILED_STEPS} steps, each with an id of its own."
+                f"A template may come to {MAX_COMPILED_STEPS} steps, each with an id of its own."
             )
         self.steps.append(step)
         tool = self._tools.get(step.tool_name)

@@ -12,7 +12,7 @@ from appliance.runs.templates.definition import Category, InputType
 from appliance.runs.templates.example_plan import example_plan
 from appliance.runs.templates.storyboard import BUILT_IN_BY_NAME, revised, storyboard
 from appliance.runs.templates.template_store import read_template
-from appliance.runs.workflows.plan import MOST_STEPS, assess
+from appliance.runs.workflows.plan import MAX_STEPS, assess
 from appliance.tools.fields import FLAG, TEXT, between, many, one_of, record, text
 from appliance.tools.tool import Arguments, Outcome, ServerTool
 from appliance.tools.tool_context import ToolContext
@@ -33,7 +33,7 @@ async def _planned(draft: Json, title: str, arguments: Arguments, context: ToolC
     warnings = [f"No model here can run {name} yet." for name in lacking]
     scenes = sum(step.id.startswith("scene") for step in steps)
     if "existing_template" not in arguments and 0 < scenes < arguments.get("scene_count", 0):
-        warnings.append(f"A workflow has at most {MOST_STEPS} steps, so there are {scenes} scenes.")
+        warnings.append(f"A workflow has at most {MAX_STEPS} steps, so there are {scenes} scenes.")
     return {
         "plan": {"title": title[:200], "steps": msgspec.to_builtins(steps)},
         "estimated_capacity_units": units,

@@ -12,7 +12,7 @@ from appliance.chat.conversation import Schema
 from appliance.runs.run_store import Json
 from appliance.runs.templates.definition import next_version
 from appliance.runs.templates.template_store import read_template
-from appliance.runs.workflows.plan import MOST_STEPS
+from appliance.runs.workflows.plan import MAX_STEPS
 from appliance.tools.fields import many, one_of, record
 from appliance.tools.registry import BUILT_IN
 from appliance.tools.tool import Arguments, ToolFailure
@@ -48,7 +48,7 @@ async def storyboard(
 ) -> tuple[str, list[Json]]:
     get = arguments.get
     models = arguments.get("destination_models", {})
-    most = MOST_STEPS - 1 - bool(get("include_audio"))
+    most = MAX_STEPS - 1 - bool(get("include_audio"))
     count = min(int(get("scene_count", 0)), most)
     moves = get("duration_seconds") or get("include_audio") or models.get("video")
     kinds = one_of("video") if moves else one_of("video", "images", "music")

@@ -13,8 +13,8 @@ from appliance.runs.workflows.state import iso
 from appliance.store.database import Database
 from appliance.store.holds import hold
 
-MOST_TEMPLATES = 1000  # for one key
-MOST_BYTES = 256 << 10
+MAX_TEMPLATES = 1000  # for one key
+MAX_BYTES = 256 << 10
 _FIXED = ("id", "version", "createdAt", "updatedAt", "author")
 
 
@@ -43,8 +43,8 @@ class TemplateStore:
         template = read_template(body)
         usual = {name: getattr(template, name) for name in ("version", "category", "stability", "visibility")}
         body = {"inputs": [], "stages": []} | usual | body | {"updatedAt": iso(time.time())}
-        if len(encoded := msgspec.json.encode(body)) > MOST_BYTES:
-            raise TooLarge(f"A template may take {MOST_BYTES >> 10} KB.")
+        if len(encoded := msgspec.json.encode(body)) > MAX_BYTES:
+            raise TooLarge(f"A template may take {MAX_BYTES >> 10} KB.")
         row = body["id"], owner, template.visibility == "public", time.time(), encoded
         # Or one key could put its steps under the name of another's public template.
         if row[2] and self._database.execute(
@@ -60,8 +60,8 @@ class TemplateStore:
         execute = self._database.execute
         template = read_template({k: v for k, v in body.items() if v is not None})
         with self._database.transaction():
-            if execute("SELECT count(*) FROM templates WHERE owner = ?", owner)[0][0] >= MOST_TEMPLATES:
-                raise Conflict(f"This key has {MOST_TEMPLATES} templates. Delete some.")
+            if execute("SELECT count(*) FROM templates WHERE owner = ?", owner)[0][0] >= MAX_TEMPLATES:
+                raise Conflict(f"This key has {MAX_TEMPLATES} templates. Delete some.")
             made = "wf_" + re.sub(r"[^a-z0-9]+", "_", template.name.lower()).strip("_")[:40]
             template_id = template.id or f"{made}_{secrets.token_hex(3)}"
             if execute("SELECT 1 FROM templates WHERE id = ? AND owner = ?", template_id, owner):

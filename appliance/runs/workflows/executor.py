@@ -14,7 +14,7 @@ from appliance.errors import Conflict, InvalidRequest, MissingMedia, OverBudget
 from appliance.media.progress import with_progress
 from appliance.runs.host import Host
 from appliance.runs.run_store import NewEvent, Once, Run, Status
-from appliance.runs.runner import MOST_INTERRUPTIONS, Runner
+from appliance.runs.runner import MAX_INTERRUPTIONS, Runner
 from appliance.runs.workflows.bindings import bound_arguments
 from appliance.runs.workflows.plan import Step, assess, name_steps
 from appliance.runs.workflows.state import StepState, WorkflowState, artifacts_of, step_events
@@ -43,7 +43,7 @@ class Workflows:
         self._runner, self._host = runner, host
 
     async def checked(
-        self, key_id: str, steps: list[Step], most_units: int | None
+        self, key_id: str, steps: list[Step], max_units: int | None
     ) -> tuple[list[StepState], int]:
         """The steps and their cost. Raises with every step's error."""
         name_steps(steps)
@@ -54,10 +54,10 @@ class Workflows:
             raise InvalidRequest(
                 problem, details={"errorType": "WORKFLOW_VALIDATION_FAILED", "errors": errors}
             )
-        if most_units is not None and units > most_units:
+        if max_units is not None and units > max_units:
             details = {"errorType": "COST_LIMIT_EXCEEDED", "estimatedCapacityUnits": units}
             raise OverBudget(
-                f"This takes {units} capacity units, over the cap of {most_units}.", details=details
+                f"This takes {units} capacity units, over the cap of {max_units}.", details=details
             )
         return [StepState(step, units=tools[step.tool_name].units(step.arguments)) for step in steps], units
 
@@ -75,7 +75,7 @@ class Workflows:
         state = WorkflowState.of(run)
         for index, step in enumerate(state.steps):
             if step.status == "running":
-                if step.outside or step.interruptions >= MOST_INTERRUPTIONS:
+                if step.outside or step.interruptions >= MAX_INTERRUPTIONS:
                     why = "It may have had its effect already" if step.outside else "That keeps happening"
                     return await self._wait(
                         run,

@@ -7,10 +7,10 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta, Struct, field
 
 from appliance.chat.grammar.validation import first_violation
-from appliance.media.session import MOST_VIDEO_SECONDS
+from appliance.media.session import MAX_VIDEO_SECONDS
 from appliance.tools.tool import Arguments, ServerTool
 
-MOST_STEPS = 12
+MAX_STEPS = 12
 INPUT_MEDIA = "$input_media"
 
 Transform = Literal[
@@ -53,7 +53,7 @@ class Step(Struct, kw_only=True, rename="camel", omit_defaults=True):
 
 class Plan(Struct, kw_only=True):
     title: Annotated[str, Meta(max_length=200)] = ""
-    steps: Annotated[list[Step], Meta(min_length=1, max_length=MOST_STEPS)]
+    steps: Annotated[list[Step], Meta(min_length=1, max_length=MAX_STEPS)]
 
 
 class StepError(Struct, rename="camel"):
@@ -119,8 +119,8 @@ def assess(steps: list[Step], tools: dict[str, ServerTool]) -> tuple[list[StepEr
             tool, arguments = _checked(step, steps[:index], tools)
             units += tool.units(arguments)
             seconds += tool.video_seconds(arguments) * tool.count(arguments)
-            if seconds > MOST_VIDEO_SECONDS:
-                raise ValueError(f"a workflow may generate {MOST_VIDEO_SECONDS // 60} minutes of video")
+            if seconds > MAX_VIDEO_SECONDS:
+                raise ValueError(f"a workflow may generate {MAX_VIDEO_SECONDS // 60} minutes of video")
         except ValueError as error:
             errors.append(StepError(step.id, index, str(error)))
     return errors, units

@@ -14,7 +14,7 @@ assert sys.platform == "win32"
 KEY = r"Software\Microsoft\Windows\CurrentVersion"
 _RUN, _APPROVED = "Run", r"Explorer\StartupApproved\Run"  # the second is Task Manager's switch
 _NAME = "Appliance"
-_LONGEST_COMMAND = 260
+_MAX_COMMAND = 260
 
 
 def _read(subkey: str) -> object:
@@ -43,9 +43,9 @@ def turn_off() -> None:
 def turn_on(command: list[str]) -> None:
     host = Path(os.environ["SYSTEMROOT"], "System32", "conhost.exe")  # it gives a console with no window
     line = subprocess.list2cmdline([str(host), "--headless", *command])
-    if len(line) > _LONGEST_COMMAND:
+    if len(line) > _MAX_COMMAND:
         raise ApplianceError(
-            f"Windows starts no command of over {_LONGEST_COMMAND} characters at log-on. Move Appliance or "
+            f"Windows starts no command of over {_MAX_COMMAND} characters at log-on. Move Appliance or "
             "its home folder to a shorter path."
         )
     turn_off()

@@ -5,7 +5,7 @@ from typing import Any
 
 from appliance.media.assets import Asset
 from appliance.media.input import sources
-from appliance.media.input.transcript import Dictation
+from appliance.media.input.transcription.transcript import Dictation
 from appliance.tools.creative.declaring import INDEX, SECONDS, creative
 from appliance.tools.creative.making import Maker
 from appliance.tools.fields import FLAG, TEXT, between, many, one_of, record, text
@@ -14,7 +14,7 @@ from appliance.tools.tool_context import ToolContext
 
 TOOLS: list[ServerTool] = []
 
-_LONGEST_HOSTED_EXTENSION = 15
+_MAX_HOSTED_EXTENSION = 15
 _EDIT: dict[str, Any] = {"cost_class": "compose.ffmpeg", "makes": "video", "needs_media": True}
 _WINDOW = dict.fromkeys(["startSeconds", "endSeconds"], between(-86400, 86400))
 _LETTERING = {"fontSizePct": between(1, 30), "color": TEXT, "outlineColor": TEXT}
@@ -89,8 +89,8 @@ async def extend_video(arguments: Arguments, context: ToolContext) -> Outcome:
 
     maker = Maker(arguments, context, stages=2)
     seconds = arguments["duration"]
-    if arguments.get("videoModel", "").startswith("seedance") and seconds > _LONGEST_HOSTED_EXTENSION:
-        seconds = _LONGEST_HOSTED_EXTENSION
+    if arguments.get("videoModel", "").startswith("seedance") and seconds > _MAX_HOSTED_EXTENSION:
+        seconds = _MAX_HOSTED_EXTENSION
         maker.warnings.append(f"That model adds at most {seconds} seconds, so the duration was cut to that.")
     video = await _base_video(maker)
     return maker.outcome(
@@ -193,7 +193,7 @@ async def overlay_video(arguments: Arguments, context: ToolContext) -> Outcome:
 
 async def _srt_text(maker: Maker) -> str | None:
     """A data URI holds a file as it was saved, in any encoding."""
-    from appliance.media.input.plain_text import read_text
+    from appliance.media.input.documents.plain_text import read_text
 
     srt: str | None = maker.arguments.get("srt")
     if srt and srt.startswith("data:"):

@@ -5,9 +5,9 @@ import math
 
 import pytest
 
-from appliance.chat.line_limits import LineLimits
+from appliance.chat.reply.line_limits import LineLimits
 from tests.api.llama_server.calls import answer, chunks, refusal
-from tests.support import samples
+from tests.support.inputs import samples
 
 COUNTING = {"prompt": "1, 2, 3, 4,", "n_predict": 5, "temperature": 0}
 
@@ -152,7 +152,9 @@ def test_a_line_with_less_indent_ends_the_reply(qwen):
 
 def test_once_it_is_late_the_end_of_a_line_ends_the_reply(monkeypatch):
     now = 1
-    monkeypatch.setattr("appliance.chat.line_limits.time", type("Clock", (), {"monotonic": lambda: now}))
+    monkeypatch.setattr(
+        "appliance.chat.reply.line_limits.time", type("Clock", (), {"monotonic": lambda: now})
+    )
     limits = LineLimits(0, seconds=5)
     assert (limits.feed("a\nb"), limits.reached) == ("a\nb", False)
     now = 7

@@ -8,7 +8,8 @@ import pytest
 import tomlkit
 
 from tests.api.llama_server.calls import answer, refusal
-from tests.support import adapters, tiny_models
+from tests.support.models import adapters
+from tests.support.random_weights import tiny_models
 from tests.support.server import HELLO, Server, wait_until
 
 

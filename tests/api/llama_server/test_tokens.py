@@ -3,7 +3,7 @@
 import pytest
 
 from tests.api.llama_server.calls import answer, refusal
-from tests.support import samples
+from tests.support.inputs import samples
 from tests.support.server import HELLO
 
 TEXT = "Größe 媽 🤗\n  <|im_end|>"

@@ -10,8 +10,8 @@ from xml.etree import ElementTree
 import pytest
 
 from tests.support import files
-from tests.support.isolated import isolated
-from tests.support.llama_server_suite import MODELS
+from tests.support.clients.llama_server_suite import MODELS
+from tests.support.hosts.isolated import isolated
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(3600)]
 
@@ -51,7 +51,15 @@ def listed(kind):
 @isolated(fetch)
 def test_llama_cpps_server_tests(tmp_path):
     report = tmp_path / "report.xml"
-    command = [sys.executable, "-m", "pytest", "-q", "--noconftest", "-p", "tests.support.llama_server_suite"]
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-q",
+        "--noconftest",
+        "-p",
+        "tests.support.clients.llama_server_suite",
+    ]
     command += [
         "-p",
         "no:cacheprovider",

@@ -10,7 +10,7 @@ import pytest
 from appliance.errors import InvalidRequest
 from appliance.media.editing.operations import extend, replace_segment, stitch
 from appliance.media.process_pool import ProcessPool
-from tests.support.clips import BLACK, BLUE, GREEN, RED, counting, decode, make_clip, make_sound, near
+from tests.support.inputs.clips import BLACK, BLUE, GREEN, RED, counting, decode, make_clip, make_sound, near
 
 
 @pytest.fixture

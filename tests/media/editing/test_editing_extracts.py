@@ -10,7 +10,7 @@ from PIL import Image
 from appliance.errors import InvalidRequest
 from appliance.media.editing.extracts import cut_audio, frame_at
 from appliance.media.editing.metadata import describe
-from tests.support.clips import RED, counting, decode, make_clip, make_sound, near
+from tests.support.inputs.clips import RED, counting, decode, make_clip, make_sound, near
 
 
 def disguised(path):

@@ -10,8 +10,8 @@ from appliance.errors import InvalidRequest
 from appliance.media.editing.lettering import Pen, draw_text, parse_colour
 from appliance.media.editing.operations import overlay, subtitle
 from appliance.media.editing.srt import Cue, parse_srt
-from tests.support.clips import BLUE, GREEN, RED, decode, make_clip, near
-from tests.support.wine import wine_gap
+from tests.support.hosts.wine import wine_gap
+from tests.support.inputs.clips import BLUE, GREEN, RED, decode, make_clip, near
 
 PEN = Pen(20, (255, 255, 255, 255), (0, 0, 0, 255))
 TITLE = {"kind": "text", "position": "center", "text": "Hello"}

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.support.clips import make_clip
+from tests.support.inputs.clips import make_clip
 
 PEAK = """
 import sys, threading, time, psutil

@@ -10,7 +10,7 @@ from PIL import Image, ImageDraw
 from appliance.media.generation.diffusion import Diffusion
 from appliance.media.process_pool import ProcessPool
 from tests.media.generation.test_diffusion import entry_for, params_for
-from tests.support import random_diffusion
+from tests.support.random_weights import random_diffusion
 
 
 class Diffuser:

@@ -10,12 +10,12 @@ import anyio
 import pytest
 
 from appliance.errors import InvalidRequest, Unavailable, WorkerFailed
-from appliance.media.generation import comfy_client, comfy_job
-from appliance.media.generation.base import MediaParams
-from appliance.media.generation.comfy import ComfyUI
+from appliance.media.generation.backend import MediaParams
+from appliance.media.generation.comfyui import client, queued_job
+from appliance.media.generation.comfyui.backend import ComfyUI
 from appliance.models.config import ModelConfig
 from appliance.models.entry import ModelEntry
-from tests.support.comfy import ComfyDouble, node_error
+from tests.support.peers.comfy import ComfyDouble, node_error
 
 pytestmark = pytest.mark.anyio
 
@@ -52,8 +52,8 @@ class Bench:
 
 @pytest.fixture
 def bench(tmp_path, monkeypatch):
-    monkeypatch.setattr(comfy_job, "POLL_SECONDS", 0.05)
-    monkeypatch.setattr(comfy_client, "RECONNECT_SECONDS", 0.02)
+    monkeypatch.setattr(queued_job, "POLL_SECONDS", 0.05)
+    monkeypatch.setattr(client, "RECONNECT_SECONDS", 0.02)
     with ComfyDouble() as double:
         yield Bench(double, tmp_path)
 
@@ -66,7 +66,7 @@ async def until(condition):
 
 def test_importing_the_back_ends_loads_no_codecs():
     code = (
-        "import sys, appliance.media.generation.comfy, appliance.media.generation.hosted;"
+        "import sys, appliance.media.generation.comfyui.backend, appliance.media.generation.hosted;"
         "print({'av', 'PIL'} & {*sys.modules})"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
@@ -166,7 +166,7 @@ async def test_a_node_that_fails_is_named(bench):
     ],
 )
 async def test_a_job_that_ends_at_the_other_side_fails(bench, monkeypatch, mishap, message):
-    monkeypatch.setattr(comfy_job, "PATIENCE_SECONDS", 0.1)
+    monkeypatch.setattr(queued_job, "PATIENCE_SECONDS", 0.1)
     job = await bench.stalled()
     await asyncio.sleep(0.05)
     mishap(bench.double)
@@ -212,7 +212,7 @@ async def test_a_refusal_blames_the_right_party(bench, name, kind, error, messag
 
 
 async def test_a_result_must_be_of_the_right_kind_and_size(bench, monkeypatch):
-    monkeypatch.setattr(comfy_client, "MOST_OUTPUT_BYTES", 2**20)
+    monkeypatch.setattr(client, "MAX_OUTPUT_BYTES", 2**20)
     bench.double.respond = lambda graph: ("video.mp4", bytes(2**20 + 1))
     with pytest.raises(WorkerFailed, match="over 1 MB"):
         await bench.make()

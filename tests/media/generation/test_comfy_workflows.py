@@ -9,9 +9,9 @@ from PIL import Image
 
 from appliance.errors import InvalidRequest, Unavailable
 from appliance.media.editing.encoding import encode_video
-from appliance.media.generation.base import MediaParams
-from appliance.media.generation.comfy_clip import conform
-from appliance.media.generation.comfy_workflow import SHIPPED, read_workflow
+from appliance.media.generation.backend import MediaParams
+from appliance.media.generation.comfyui.clips import conform
+from appliance.media.generation.comfyui.workflow import SHIPPED, read_workflow
 from tests.media.generation import test_comfy
 
 pytestmark = pytest.mark.anyio

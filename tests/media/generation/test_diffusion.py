@@ -9,7 +9,7 @@ from PIL import Image
 from appliance.errors import InvalidRequest, Unavailable
 from appliance.media.editing.encoding import encode_video
 from appliance.media.generation import diffusion, diffusion_jobs, diffusion_library
-from appliance.media.generation.base import MediaParams
+from appliance.media.generation.backend import MediaParams
 from appliance.media.generation.diffusion_settings import read_setup
 from appliance.media.process_pool import ProcessPool
 from appliance.models.config import ModelConfig

@@ -13,7 +13,7 @@ from appliance.media.generation.diffusion_settings import read_setup
 from appliance.media.input.containers import open_media
 from appliance.models.catalogue import Catalogue
 from tests.media.generation.test_diffusion import entry_for
-from tests.support import random_catalogue
+from tests.support.random_weights import random_catalogue
 
 pytestmark = [pytest.mark.slow, pytest.mark.anyio, pytest.mark.timeout(3600)]
 CLIP = {"width": 64, "height": 64, "seconds": 0.5, "fps": 8}

@@ -13,7 +13,7 @@ from appliance.media.generation import diffusion_library, diffusion_settings
 from appliance.media.input.containers import open_media
 from tests.media.generation.conftest import square
 from tests.media.generation.test_diffusion import entry_for
-from tests.support import random_diffusion
+from tests.support.random_weights import random_diffusion
 
 pytestmark = [pytest.mark.slow, pytest.mark.anyio]
 CLIP = {"prompt": "", "steps": 1, "guidance": 1, "seconds": 0.5, "fps": 8}

@@ -7,12 +7,12 @@ import pytest
 
 from appliance.errors import InvalidRequest, Unavailable, WorkerFailed
 from appliance.media.generation import hosted
-from appliance.media.generation.base import MediaParams
-from appliance.media.input.remote import Fetcher
+from appliance.media.generation.backend import MediaParams
+from appliance.media.input.url_fetcher import Fetcher
 from appliance.models.config import ModelConfig
 from appliance.models.entry import ModelEntry
-from tests.support.image_endpoint import ImageEndpoint, plain_png
-from tests.support.socks import SocksProxy
+from tests.support.peers.image_endpoint import ImageEndpoint, plain_png
+from tests.support.peers.socks import SocksProxy
 
 pytestmark = pytest.mark.anyio
 KEY = "sk-very-secret"
@@ -143,7 +143,7 @@ async def test_a_link_to_another_private_host_is_not_followed(endpoint, make, mo
     ],
 )
 async def test_a_failure_is_one_line_without_the_key(endpoint, make, monkeypatch, answer, error, message):
-    monkeypatch.setattr(hosted, "MOST_BYTES", 2**20)
+    monkeypatch.setattr(hosted, "MAX_BYTES", 2**20)
     endpoint.respond = lambda fields: PNG + bytes(2**20) if answer == "huge" else answer
     with pytest.raises(error, match=message) as caught:
         await make()

@@ -6,7 +6,7 @@ import pytest
 from PIL import Image, PngImagePlugin
 
 from appliance.media.generation.notes import remove_notes
-from tests.support import samples
+from tests.support.inputs import samples
 from tests.support.media_server import ended, fetched, start, step
 
 PROMPT = "a surprise for Anna"

@@ -5,18 +5,19 @@ import wave
 import numpy as np
 import pytest
 
-from appliance.engine.llama.gpu_probe import survey
+from appliance.engine.llama.gpu.child_probe import survey
 from appliance.errors import InvalidRequest, Unavailable, WorkerFailed
 from appliance.media.generation import songs
-from appliance.media.generation.base import MediaParams
+from appliance.media.generation.backend import MediaParams
 from appliance.media.generation.song_prompts import minimax_prompt, yue2_prompt
 from appliance.media.process_pool import ProcessPool
 from appliance.models.catalogue import Catalogue
 from appliance.models.config import ModelConfig
 from appliance.models.entry import ModelEntry
-from tests.support import projectors, random_models, random_songs
-from tests.support.hub import Hub
 from tests.support.media_server import ended, fetched, start, step
+from tests.support.models import projectors
+from tests.support.peers.hub import Hub
+from tests.support.random_weights import random_models, random_songs
 from tests.support.server import Server, run
 
 

@@ -3,9 +3,10 @@
 import pytest
 import tomlkit
 
-from tests.support import clips, random_models
-from tests.support.comfy import ComfyDouble
+from tests.support.inputs import clips
 from tests.support.media_server import ended, start, step
+from tests.support.peers.comfy import ComfyDouble
+from tests.support.random_weights import random_models
 from tests.support.scripted import ScriptedServer
 from tests.support.server import wait_until
 from tests.tools.conftest import call

@@ -14,12 +14,13 @@ from hypothesis import strategies as st
 from PIL import Image
 
 from appliance.errors import InvalidRequest, WorkerFailed
-from appliance.media.input import audio_video, whisper
+from appliance.media.input import audio_video
 from appliance.media.input.pictures import open_picture
 from appliance.media.input.sources import decode_inline
+from appliance.media.input.transcription import whisper
 from appliance.media.process_pool import ProcessPool
-from tests.support import samples
-from tests.support.samples import saved
+from tests.support.inputs import samples
+from tests.support.inputs.samples import saved
 
 RED = Image.new("RGB", (40, 20), (200, 0, 0))
 PICTURES = {

@@ -7,11 +7,11 @@ import pytest
 from reportlab.lib.utils import ImageReader
 
 from appliance.errors import InvalidRequest
-from appliance.media.input import office
 from appliance.media.input.contents import Picture, Role, listed
-from appliance.media.input.documents import read_document
-from tests.support import documents, samples
-from tests.support.documents import RED, colour_of, pdf, scanned, text_of, typed, zipped
+from appliance.media.input.documents import office
+from appliance.media.input.documents.any_document import read_document
+from tests.support.inputs import documents, samples
+from tests.support.inputs.documents import RED, colour_of, pdf, scanned, text_of, typed, zipped
 
 TABLE = "| Café | 12 |"
 LETTER = typed(*["Dear reader, here is a line of a letter."] * 9)
@@ -189,7 +189,7 @@ def test_a_page_nested_too_deeply_keeps_its_words():
         (lambda: samples.pdf(*[""] * 2001), "over 2000 pages"),
         (lambda: documents.docx()[:5000], "damaged"),
         (lambda: zipped({"a.txt": "a"}), "Unpack it"),
-        (lambda: zipped({"word/document.xml": b" " * (office.MOST_MARKUP_BYTES + 1)}), "over 32 MB"),
+        (lambda: zipped({"word/document.xml": b" " * (office.MAX_MARKUP_BYTES + 1)}), "over 32 MB"),
         (lambda: b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + bytes(999), "cannot be read"),
         (lambda: b"MZ\x90\0\3" + bytes(range(256)), "not a picture, sound"),
         (lambda: b"a" * (9 << 20), "characters of text"),

@@ -13,11 +13,11 @@ from appliance.media.input import signatures
 from appliance.media.input.audio_video import read_sound, recording_kind, sample_frames, unheard_tracks
 from appliance.media.input.picture_sequences import read_pictures
 from appliance.media.input.pictures import open_picture
-from tests.support import photos, samples
-from tests.support.clips import BLACK, GREEN, WHITE, decode, make_clip, near
-from tests.support.documents import colour_of, text_of
-from tests.support.photos import BLUE, RED, halves
-from tests.support.samples import saved, tone
+from tests.support.inputs import photos, samples
+from tests.support.inputs.clips import BLACK, GREEN, WHITE, decode, make_clip, near
+from tests.support.inputs.documents import colour_of, text_of
+from tests.support.inputs.photos import BLUE, RED, halves
+from tests.support.inputs.samples import saved, tone
 
 
 @pytest.mark.parametrize("kind", ["heic", "avif", "tiff"])

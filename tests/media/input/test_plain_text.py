@@ -6,9 +6,9 @@ import pytest
 from faker import Faker
 
 from appliance.errors import InvalidRequest
-from appliance.media.input.documents import read_document
-from appliance.media.input.plain_text import read_text
-from tests.support.documents import text_of
+from appliance.media.input.documents.any_document import read_document
+from appliance.media.input.documents.plain_text import read_text
+from tests.support.inputs.documents import text_of
 
 TABLE = "Name;Preis\nMüller;12,50 €\n"
 SENTENCES = {
@@ -84,8 +84,8 @@ LOCALES = {
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize(("rows", "least_right"), [(2, 0.9), (10, 0.95), (100, 0.98)])
-def test_lists_of_names_are_never_misread_without_a_warning(rows, least_right):
+@pytest.mark.parametrize(("rows", "min_right"), [(2, 0.9), (10, 0.95), (100, 0.98)])
+def test_lists_of_names_are_never_misread_without_a_warning(rows, min_right):
     outcomes = Counter()
     for encoding, locale in ((page, each) for page, own in LOCALES.items() for each in own.split()):
         (people := Faker(locale)).seed_instance(7)
@@ -97,4 +97,4 @@ def test_lists_of_names_are_never_misread_without_a_warning(rows, least_right):
                     "right" if text == data.decode(encoding) else "warned" if warnings else "silent"
                 ] += 1
     print(rows, outcomes)
-    assert outcomes["silent"] == 0 and outcomes["right"] >= least_right * outcomes.total()
+    assert outcomes["silent"] == 0 and outcomes["right"] >= min_right * outcomes.total()

@@ -6,7 +6,7 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 
 from appliance.errors import InvalidRequest, TooLarge
-from appliance.media.input.remote import Fetcher, is_public
+from appliance.media.input.url_fetcher import Fetcher, is_public
 from appliance.store.settings import Settings
 
 pytestmark = pytest.mark.anyio

@@ -7,14 +7,14 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import documents, photos
+from tests.support.inputs import documents, photos
 
 pytestmark = [pytest.mark.thorough, pytest.mark.posix]
 
 COST = """
 import json, re, sys, time
 from pathlib import Path
-from appliance.media.input.documents import read_document
+from appliance.media.input.documents.any_document import read_document
 from appliance.media.input.picture_sequences import read_pictures
 data, start = Path(sys.argv[1]).read_bytes(), time.process_time()
 read_pictures(data, 1024, 4) if sys.argv[2] == "jpeg" else read_document(data, 4)

@@ -15,7 +15,7 @@ from appliance.media.perception.drawing import colour_of
 from appliance.media.perception.predict import predict
 from appliance.media.perception.request import PredictionInput
 from appliance.media.process_pool import ProcessPool
-from tests.support.onnx_doubles import entry_for, yolo_double
+from tests.support.models.onnx_doubles import entry_for, yolo_double
 
 
 def scene(*patches, size=(1280, 640)):
@@ -120,11 +120,11 @@ def test_video(detect):
 
 
 def test_video_limits(detect, monkeypatch):
-    monkeypatch.setattr(predicting, "MOST_FRAMES", 3)
+    monkeypatch.setattr(predicting, "MAX_FRAMES", 3)
     with pytest.raises(InvalidRequest, match="over 3 frames"):
         detect(moving())
     assert detect(moving(), output_frame_interval=2)[0]["frame_count"] == 3
-    monkeypatch.setattr(predicting, "MOST_JSON_MB", 0)
+    monkeypatch.setattr(predicting, "MAX_JSON_MB", 0)
     with pytest.raises(InvalidRequest, match="MB of JSON"):
         detect(moving()[:1])
 
@@ -134,7 +134,7 @@ def test_a_video_that_does_not_count_its_frames_is_limited_too(network, tmp_path
         stream = output.add_stream("mpeg4", rate=10)
         for frame in [*map(av.VideoFrame.from_image, moving()), None]:
             output.mux(stream.encode(frame))
-    monkeypatch.setattr(predicting, "MOST_FRAMES", 2)
+    monkeypatch.setattr(predicting, "MAX_FRAMES", 2)
     with pytest.raises(InvalidRequest, match="over 2 frames"):
         predict(entry_for("yolo", network), PredictionInput(), tmp_path / "clip.mkv", True, tmp_path)
 

@@ -9,8 +9,8 @@ from appliance.media.input.pictures import open_picture
 from appliance.media.perception.predict import predict
 from appliance.media.perception.request import PredictionInput
 from appliance.media.perception.yolo import Detector
-from tests.support.onnx_doubles import entry_for
-from tests.support.onnx_references import reference
+from tests.support.models.onnx_doubles import entry_for
+from tests.support.models.onnx_references import reference
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(1800)]
 

@@ -8,10 +8,10 @@ from appliance.media.editing.encoding import encode_video
 from appliance.media.input.containers import open_media
 from appliance.media.perception.drawing import colour_of
 from appliance.media.perception.predict import predict
-from appliance.media.perception.prompts import prompts_of
 from appliance.media.perception.request import PredictionInput
 from appliance.media.perception.sam2 import Mask, Sam2
-from tests.support.onnx_doubles import entry_for, sam2_double
+from appliance.media.perception.sam2_prompts import prompts_of
+from tests.support.models.onnx_doubles import entry_for, sam2_double
 
 RED, GREEN, NAVY = (40, 20, 120, 100), (200, 60, 280, 140), (0, 120, 80, 160)
 ON_RED = [{"x": 80, "y": 60, "label": 1}]

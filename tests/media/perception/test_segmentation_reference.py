@@ -12,8 +12,8 @@ from appliance.media.perception.predict import predict
 from appliance.media.perception.request import Point, PredictionInput
 from appliance.media.perception.sam2 import Mask, Sam2, box_cues
 from tests.media.perception.test_segmentation import pixels_of
-from tests.support.onnx_doubles import entry_for
-from tests.support.onnx_references import reference
+from tests.support.models.onnx_doubles import entry_for
+from tests.support.models.onnx_references import reference
 
 pytestmark = [pytest.mark.slow, pytest.mark.timeout(1800)]
 

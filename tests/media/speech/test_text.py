@@ -6,7 +6,7 @@ import pytest
 
 from appliance.media.speech.english import as_spoken
 from appliance.media.speech.phonemes import kokoro_phonemes
-from appliance.media.speech.sentences import LONGEST_SENTENCE, Sentences, sentences_of, short_ones_joined
+from appliance.media.speech.sentences import MAX_SENTENCE_LENGTH, Sentences, sentences_of, short_ones_joined
 
 REPLY = """# Today \N{SUN BEHIND CLOUD}
 
@@ -54,7 +54,7 @@ def test_a_long_sentence_is_cut_at_its_commas_and_loses_nothing():
     text = "and one more thing, " * 50 + "the end."
     pieces = sentences_of(text)
     assert " ".join(pieces) == text
-    assert all(len(piece) <= LONGEST_SENTENCE and piece[-1] in ",." for piece in pieces)
+    assert all(len(piece) <= MAX_SENTENCE_LENGTH and piece[-1] in ",." for piece in pieces)
 
 
 @pytest.mark.parametrize("unit", [".*", "... ", "]("])

@@ -5,7 +5,7 @@ from playwright.sync_api import expect, sync_playwright
 
 from tests.page.browser.phone import Phone
 from tests.support import files
-from tests.support.isolated import clean_environment, require_isolation
+from tests.support.hosts.isolated import clean_environment, require_isolation
 
 expect.set_options(timeout=60_000)
 

@@ -10,7 +10,7 @@ from playwright.sync_api import expect
 
 from appliance.models.starter import STARTER_ID
 from tests.page import hostile
-from tests.support import samples
+from tests.support.inputs import samples
 from tests.support.scripted import ScriptedContext
 from tests.support.server import wait_until
 from tui.chat.attachments import Attached

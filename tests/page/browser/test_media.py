@@ -7,7 +7,8 @@ import pytest
 from playwright.sync_api import expect
 
 from tests.page.browser.wifi import Wifi
-from tests.support import files, voices
+from tests.support import files
+from tests.support.models import voices
 
 # Keeps what is sent to the loudspeaker.
 LISTENER = """

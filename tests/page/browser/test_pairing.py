@@ -8,8 +8,10 @@ import tomlkit
 from playwright.sync_api import expect
 
 from appliance.models.starter import STARTER_ID
-from tests.support import documents, projectors, random_models, samples
-from tests.support.lan import Lan, scan
+from tests.support.hosts.lan import Lan, scan
+from tests.support.inputs import documents, samples
+from tests.support.models import projectors
+from tests.support.random_weights import random_models
 from tests.support.server import Server, make_home, run, wait_until
 
 

@@ -3,7 +3,7 @@
 from playwright.sync_api import expect
 
 from tests.page.browser.test_pairing import is_last_save
-from tests.support import random_models
+from tests.support.random_weights import random_models
 from tests.support.scripted import ScriptedServer
 
 

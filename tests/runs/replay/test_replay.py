@@ -11,8 +11,8 @@ from appliance.runs.redaction import redact
 from appliance.runs.replay.replay_store import ReplayStore
 from appliance.runs.run_store import Once, Run, RunStore
 from appliance.store.database import Database
-from tests.support import random_models
 from tests.support.media_server import WORKFLOWS, ended, start, step
+from tests.support.random_weights import random_models
 from tests.support.scripted import ScriptedServer
 
 SECRET = "Zq9Zq9Zq9Zq9Zq9Zq9Zq9"

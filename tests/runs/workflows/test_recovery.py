@@ -9,10 +9,10 @@ import psutil
 import pytest
 import tomlkit
 
-from tests.api.test_structured import named
-from tests.support import clips
-from tests.support.image_endpoint import ImageEndpoint
+from tests.api.dialects.test_structured import named
+from tests.support.inputs import clips
 from tests.support.media_server import WORKFLOWS, ended, fetched, reference, start, step
+from tests.support.peers.image_endpoint import ImageEndpoint
 from tests.support.server import Server, wait_until
 
 EDITS = [

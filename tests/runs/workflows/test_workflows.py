@@ -1,8 +1,8 @@
 import pytest
 
-from appliance.runs.run_store import MOST_ACTIVE
+from appliance.runs.run_store import MAX_ACTIVE
 from tests.runs.test_sogni_sdk import ASK, TEMPLATE
-from tests.support import clips
+from tests.support.inputs import clips
 from tests.support.media_server import WORKFLOWS, ended, reference, start, step
 from tests.support.server import run, wait_until
 from tests.tools.conftest import call
@@ -74,7 +74,7 @@ def test_a_failed_workflow_resumes_at_its_step(media_server):
 def test_a_key_has_only_so_many_going_and_a_changed_repeat_is_refused(media_server):
     key = media_server.add_key("busy")
     media_server.endpoint.flowing.clear()
-    ids = [start(media_server, [DRAW], key) for _ in range(MOST_ACTIVE)]
+    ids = [start(media_server, [DRAW], key) for _ in range(MAX_ACTIVE)]
     headers = {"api-key": key, "authorization": "", "idempotency-key": "k"}
     assert (
         media_server.http.post(WORKFLOWS, json={"input": {"steps": [DRAW]}}, headers=headers).status_code

@@ -3,7 +3,7 @@
 import { element, randomId } from "./dom.js";
 import { inMemory, keepFile, keptFile } from "./storage.js";
 
-const MOST_MEGABYTES = 200;
+const MAX_MEGABYTES = 200;
 const UNSENT = "unsent/";
 
 export const folderOf = (chat) => `browser/${chat.id}/`;
@@ -12,7 +12,7 @@ export const nameOf = (file) => file.path.split(/[/\\]/).pop();
 /** In the form that the terminal app saves too. With no hash, that app never takes it for a file of its own. */
 export async function attach(file) {
   if (!file.size) throw new Error(`${file.name} is empty.`);
-  if (file.size > MOST_MEGABYTES * 2 ** 20) throw new Error(`${file.name} is over ${MOST_MEGABYTES} MB.`);
+  if (file.size > MAX_MEGABYTES * 2 ** 20) throw new Error(`${file.name} is over ${MAX_MEGABYTES} MB.`);
   const dataUri = await new Promise((resolve, reject) => {
     const reader = new FileReader();
     reader.onload = () => resolve(reader.result);

@@ -3,7 +3,7 @@
 import { call } from "./api.js";
 import { ask, copyButton, element, sleep } from "./dom.js";
 
-const [MOST_TEXTS, MOST_CHARACTERS] = [100, 100_000]; // the route's limits
+const [MAX_TEXTS, MAX_CHARACTERS] = [100, 100_000]; // the route's limits
 const PAUSE_MILLISECONDS = 150; // keeps within its 600 requests a minute
 const OPEN_BLOCKS = 2; // more text can change the last block, or join it to the one before
 
@@ -35,11 +35,11 @@ function onLinkClick(event) {
 async function renderStale() {
   while (stale.size) {
     const batch = [];
-    let room = MOST_CHARACTERS;
+    let room = MAX_CHARACTERS;
     for (const view of stale) {
       const text = view.unsettled();
-      if (text.length > MOST_CHARACTERS) view.showPlain();
-      else if (batch.length === MOST_TEXTS || (room -= text.length) < 0) break;
+      if (text.length > MAX_CHARACTERS) view.showPlain();
+      else if (batch.length === MAX_TEXTS || (room -= text.length) < 0) break;
       else batch.push({ view, text });
       stale.delete(view);
     }

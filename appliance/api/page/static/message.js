@@ -6,7 +6,7 @@ import { copyButton, element, smallButton } from "./dom.js";
 import { MarkdownView } from "./markdown.js";
 import { readAloudButton } from "./speaker.js";
 
-const LONGEST_RESULT = 4000;
+const MAX_RESULT = 4000;
 
 const plain = (text) => element("div", { className: "plain", dir: "auto" }, text);
 const folded = (title, body) => element("details", {}, element("summary", {}, title), body);
@@ -26,7 +26,7 @@ function assetElement({ asset_id: id, type }, description) {
 }
 
 function toolElements({ ok, error_type: problem, tool, params, message, output_assets: assets = [] }) {
-  const details = `${JSON.stringify(params)}\n${message}`.slice(0, LONGEST_RESULT);
+  const details = `${JSON.stringify(params)}\n${message}`.slice(0, MAX_RESULT);
   const description = String(params?.prompt ?? `Made by ${tool}`);
   const title = ok ? `Ran ${tool}` : `${tool} ${problem === "USER_CANCELLED" ? "was denied" : "failed"}`;
   return [folded(title, plain(details)), ...assets.map((asset) => assetElement(asset, description))];

@@ -8,7 +8,7 @@ export const INTERRUPTED = "Interrupted."; // what a closed tab leaves in the sa
 const CUT_OFF = "Cut off: it reached the limit on length, or the context is full.";
 const NOT_REPEATED = "The connection was lost after a tool had started, so the reply was not repeated.";
 const SILENT_SECONDS = 20; // the server sends something every 10
-const MOST_RETRIES = 20;
+const MAX_RETRIES = 20;
 const RETRY_MILLISECONDS = 2000;
 
 export class Reply {
@@ -43,7 +43,7 @@ export class Reply {
         if (error.status !== 0 && !this.accepted) throw error;
         // A server that has just come back may still be loading its model.
         const mayPass = error.status === 0 || error.status === 503;
-        if (!mayPass || this.usedTools || ++this.#failures > MOST_RETRIES) {
+        if (!mayPass || this.usedTools || ++this.#failures > MAX_RETRIES) {
           this.message.note = mayPass && this.usedTools ? NOT_REPEATED : error.message;
           return;
         }

@@ -4,7 +4,7 @@ import { call, credentials } from "./api.js";
 import { $ } from "./dom.js";
 import { dropFiles, recall, remember } from "./storage.js";
 
-const LONGEST_CODE = 12; // with spaces or dashes
+const MAX_CODE = 12; // with spaces or dashes
 const DEVICES = { iPhone: "iphone", iPad: "ipad", Android: "android", Windows: "windows", Macintosh: "mac" };
 
 const deviceName = () => Object.entries(DEVICES).find(([word]) => navigator.userAgent.includes(word))?.[1] ?? "browser";
@@ -35,7 +35,7 @@ async function pair(code) {
 async function useTyped(text) {
   if (!/^[ -~]+$/.test(text)) throw new Error("That has characters that no code or key has.");
   await tryKey(text).catch((error) => {
-    if (error.status !== 401 || text.length > LONGEST_CODE) throw error;
+    if (error.status !== 401 || text.length > MAX_CODE) throw error;
     return pair(text);
   });
 }

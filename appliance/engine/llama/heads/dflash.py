@@ -6,13 +6,13 @@ from dataclasses import replace
 import llama_cpp
 import numpy as np
 
+from appliance.engine.batching.kv_cache import MAX_DRAFT, Chunk
 from appliance.engine.fit.architectures import HEAD_BATCH
 from appliance.engine.job import likeliest
 from appliance.engine.llama.context_options import ContextOptions
 from appliance.engine.llama.heads.head import Entry, HeadContext, Source, layer_inputs
 from appliance.engine.llama.heads.headed import HeadedContext
 from appliance.engine.llama.model import Model
-from appliance.engine.memory import LONGEST_DRAFT, Chunk
 from appliance.errors import ApplianceError
 
 
@@ -21,7 +21,7 @@ class DflashContext(HeadedContext):
         self, model: Model, head: Model, options: ContextOptions, layers: list[int], block: int, causal: bool
     ) -> None:
         self._layers, self._width = layers, model.vector_size
-        self.longest_draft = min(block - 1, LONGEST_DRAFT)
+        self.longest_draft = min(block - 1, MAX_DRAFT)
         self._mask = llama_cpp.llama_vocab_mask(head.vocabulary.handle)
         if self._mask < 0:
             raise ApplianceError("The DFlash head names no mask token.")

@@ -7,12 +7,12 @@ import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
+from appliance.engine.batching.kv_cache import Chunk, State, new_state
 from appliance.engine.job import Row
 from appliance.engine.llama.context import SHORTLIST, Context
 from appliance.engine.llama.context_options import ContextOptions
 from appliance.engine.llama.heads.head import Entry, HeadContext
 from appliance.engine.llama.model import Model
-from appliance.engine.memory import Chunk, State, new_state
 from appliance.errors import ApplianceError
 
 _SIZE_BYTES = 8
@@ -95,13 +95,13 @@ class HeadedContext(Context, ABC):
             self.cut(sequence, 0)
         super().reset()
 
-    def save(self, sequence: int, most_bytes: int) -> State | None:
+    def save(self, sequence: int, max_bytes: int) -> State | None:
         """The model's state, the head's, and the size of the first."""
         if not self._keeps_cache:
-            return super().save(sequence, most_bytes)
+            return super().save(sequence, max_bytes)
         self._catch_up([sequence])
         own, end = itertools.accumulate([self.states.size(sequence), self._head.states.size(sequence)])
-        if end + _SIZE_BYTES > most_bytes:
+        if end + _SIZE_BYTES > max_bytes:
             return None
         state = new_state(end + _SIZE_BYTES)
         self.states.read(sequence, state[:own])

@@ -6,17 +6,17 @@ from dataclasses import dataclass, field
 import llama_cpp
 import numpy as np
 
+from appliance.engine.batching.kv_cache import Chunk, State
 from appliance.engine.job import likeliest
 from appliance.engine.llama.buffers import floats_of
 from appliance.engine.llama.context_options import ContextOptions
 from appliance.engine.llama.heads.head import Entry, HeadContext, Hidden, Source, hidden_states
 from appliance.engine.llama.heads.headed import HeadedContext
 from appliance.engine.llama.model import Model
-from appliance.engine.memory import Chunk, State
 from appliance.errors import ApplianceError
 
 # While nothing is drafted, the head reads in batches, which costs next to nothing.
-_MOST_UNREAD = 32
+_MAX_UNREAD = 32
 # Rows this close are fetched in one copy, since each copy is a wait for the card.
 _NEAR_ROWS = 16
 
@@ -78,7 +78,7 @@ class MtpContext(HeadedContext):
             start, unread = chunk.start + len(chunk.tokens) - count, self._unread[chunk.sequence]
             if unread.end != start:  # as after a picture
                 self._restart(chunk.sequence, start)
-            if unread.drafting or len(unread.tokens) + count > _MOST_UNREAD:
+            if unread.drafting or len(unread.tokens) + count > _MAX_UNREAD:
                 due.append(chunk.sequence)
         self._catch_up(due)
         states, first = self._states(sum(counts)) if any(counts) else (), 0

@@ -1,0 +1,1 @@
+"""What several dialects share in reading a request and writing a reply."""

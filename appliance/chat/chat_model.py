@@ -1,0 +1,221 @@
+"""A loaded model, ready to chat."""
+
+import math
+from dataclasses import dataclass, replace
+
+from appliance.chat.conversation import Conversation, Infill, Message, RawPrompt
+from appliance.chat.formats.choose import choose_format, writing_calls
+from appliance.chat.formats.raw import Raw
+from appliance.chat.formats.reply_format import Expectation, ReplyFormat
+from appliance.chat.grammar.gbnf import Gbnf
+from appliance.chat.grammar.loosening import answer_document, tool_document
+from appliance.chat.grammar.matcher import Compiler, Matcher
+from appliance.chat.prompting.field_notes import field_notes
+from appliance.chat.prompting.infill import infill_prompt
+from appliance.chat.prompting.next_prompts import branch_points
+from appliance.chat.prompting.prompt import Prompt, PromptBuilder
+from appliance.chat.prompting.read_ahead import ReadAhead
+from appliance.chat.reply.thinking_budget import Budget, closings
+from appliance.chat.templates.history import HistoryAdapter
+from appliance.chat.templates.switches import Switches
+from appliance.chat.templates.template import CHATML, ChatTemplate
+from appliance.engine.engine import Engine
+from appliance.engine.job import Sampling, Segment
+from appliance.engine.loading.loaded import LoadedModel
+from appliance.errors import ApplianceError, InvalidRequest, invalid
+from appliance.models.entry import ModelEntry
+from appliance.store.text_files import decode_text
+
+
+@dataclass(frozen=True)
+class Turn:
+    """A conversation that has been checked, and is ready for the engine."""
+
+    conversation: Conversation
+    prompt: list[int]
+    sampling: Sampling
+    expected: Expectation
+    matcher: Matcher | None
+    format: ReplyFormat
+    segments: dict[int, Segment]
+    marks: tuple[int, ...] = ()  # see `Job.marks`
+    shows_reasoning: bool = False
+    budget: Budget | None = None
+    truncated: bool = False
+
+
+def template_source(entry: ModelEntry) -> str:
+    if path := entry.template_path:
+        try:
+            return decode_text(path.read_bytes(), str(path))
+        except OSError as error:
+            raise ApplianceError(f"Cannot read the chat template {path}: {error.strerror}.") from error
+    metadata = entry.header().metadata
+    return str(
+        metadata.get("tokenizer.chat_template.tool_use") or metadata.get("tokenizer.chat_template") or CHATML
+    )
+
+
+def can_think(template: str) -> bool:
+    return "think" in template or "<|channel|>" in template
+
+
+def require_scales(entry: ModelEntry, asked: dict[int, float]) -> None:
+    """An adapter that is not named has the scale 0."""
+    scales = {index: adapter.scale for index, adapter in enumerate(entry.config.adapters)}
+    for index in asked | scales:
+        if not math.isclose(asked.get(index, 0), scales.get(index, 0), abs_tol=1e-6):
+            has = f"runs adapter {index} at the scale {scales[index]:g}" if index in scales else None
+            raise invalid(
+                "lora",
+                f"{entry.id} {has or f'has no adapter {index}'}, and a request cannot change that. "
+                "List the model again in models.toml with other `adapters`, and ask for it by that name.",
+            )
+
+
+class ChatModel:
+    def __init__(self, loaded: LoadedModel) -> None:
+        assert isinstance(loaded.engine, Engine)
+        self.entry = entry = loaded.entry
+        self.engine = loaded.engine
+        self.projector = loaded.projector
+        self.vocabulary = vocabulary = loaded.engine.vocabulary
+        self._tier, self._own_sampling = entry.tier, entry.own_sampling
+        ends = vocabulary.text_of(vocabulary.bos), vocabulary.text_of(vocabulary.eos)
+        template = ChatTemplate(template_source(entry), *ends)
+        self.format = choose_format(template, entry.config.format)
+        template = writing_calls(template, self.format)
+        markers = self.format.markers
+        self._history = HistoryAdapter(template, self.format)
+        self.knows_tools = self._history.knows_tools
+        self._switches = Switches(self._history.writer, template.source)
+        self._prompts = PromptBuilder(template, vocabulary, markers)
+        self.read_ahead = ReadAhead(self.engine, self.prompt, entry.config.read_ahead)
+        self._closings = [*map(self._prompts.continuation, closings(self._history.writer, self.format))]
+        self.silent_tokens = vocabulary.silent_tokens(markers)
+        self._compiler = Compiler(vocabulary, self.silent_tokens, markers, self.format.closers)
+
+    def prepare_all(self, conversation: Conversation) -> list[Turn]:
+        """One for each choice."""
+        turns = [self.prepare(conversation, raw) for raw in conversation.raw] or [self.prepare(conversation)]
+        return [turn for turn in turns for _ in range(conversation.choices)]
+
+    def prepare(self, conversation: Conversation, raw: RawPrompt | Infill | None = None) -> Turn:
+        """Blocks while a long prompt is tokenized or a grammar compiled."""
+        context, reply_format = self.engine.context_size, Raw() if raw else self.format
+        if conversation.adapter_scales:
+            require_scales(self.entry, conversation.adapter_scales)
+        if isinstance(raw, Infill):
+            prompt = infill_prompt(self.vocabulary, raw, context, conversation.sampling.max_tokens)
+        else:
+            prompt = (
+                self._prompts.raw(raw, context, conversation.inserts) if raw else self.prompt(conversation)
+            )
+        prompt.require_fit(context)
+        sampling = self._sampling(conversation, room=context - len(prompt.tokens))
+        expected = _expectation(conversation, reply_format.opens_thinking(prompt.text))
+        if conversation.grammar:
+            expected = replace(expected, gbnf=Gbnf(conversation.grammar, self.vocabulary.specials))
+        constrained = expected.tools or expected.answer or expected.gbnf
+        matcher = self._compiler.compile(reply_format.grammar(expected)) if constrained else None
+        marked = self.engine.needs_checkpoints and not raw
+        marks = branch_points(self.prompt, conversation, prompt.tokens) if marked else ()
+        # A model that cannot be told not to think would seem stuck, and needs its thinking back after a call.
+        unstoppable = expected.thinking == "open" or not self._switches.can_stop_thinking
+        return Turn(
+            conversation,
+            prompt.tokens,
+            sampling,
+            expected,
+            matcher,
+            reply_format,
+            prompt.segments,
+            marks,
+            shows_reasoning=conversation.thinking or unstoppable,
+            budget=None if raw else self._budget(conversation),
+            truncated=prompt.truncated,
+        )
+
+    def _budget_tokens(self, conversation: Conversation) -> int | None:
+        asked = conversation.thinking_budget
+        return self.entry.config.thinking_budget if asked is None else asked
+
+    def _budget(self, conversation: Conversation) -> Budget | None:
+        if (tokens := self._budget_tokens(conversation)) is None:
+            return None
+        last_words = self.vocabulary.tokenize(conversation.budget_message, continues=True)
+        return Budget(tokens, self._closings, last_words)
+
+    def count_tokens(self, text: str) -> int:
+        """Stops once the text is known not to fit the context."""
+        return self._prompts.count(text, self.engine.context_size)
+
+    def prompt(self, conversation: Conversation) -> Prompt:
+        prompt, notes = self._render(conversation), field_notes(conversation)
+        # The caller did not count on them, so they must leave the answer most of its room.
+        if notes and self.count_tokens(notes) <= (self.engine.context_size - len(prompt.tokens)) // 4:
+            return self._render(conversation.with_note(notes))
+        return prompt
+
+    def _render(self, conversation: Conversation) -> Prompt:
+        messages, fallback = conversation.messages, self.entry.config.system_prompt
+        if fallback and messages[0].role != "system":
+            messages = [Message("system", fallback), *messages]
+        tools = () if conversation.tool_choice == "none" else conversation.tools
+        stated = self.entry.config.template_variables | conversation.template_variables
+        if (budget := self._budget_tokens(conversation)) is not None:  # Seed-OSS is trained to plan for one
+            stated = {"thinking_budget": budget} | stated
+        variables = self._switches.variables(conversation.thinking, stated)
+        history, listed = self._history.adapt(messages, tools, variables)
+        return self._prompts.build(
+            history, variables | listed, self.engine.context_size, conversation.inserts, conversation.prefill
+        )
+
+    def _bias(self, conversation: Conversation) -> dict[int, float]:
+        bias: dict[int, float] = {}
+        size = self.vocabulary.size
+        for named, value in conversation.logit_bias.items():
+            if isinstance(named, str):
+                bias |= dict.fromkeys(self.vocabulary.tokenize(named), value)
+            elif 0 <= named < size:
+                bias[named] = value
+            elif value > 0:  # a token that does not exist is as unlikely as can be
+                problem = f"logit_bias names token {named}, but this model's are 0 to {size - 1}."
+                raise InvalidRequest(problem, param="logit_bias")
+        return bias
+
+    def _sampling(self, conversation: Conversation, room: int) -> Sampling:
+        asked = conversation.sampling
+        values = self._tier.resolve(asked, conversation.profile, conversation.thinking, self._own_sampling)
+        # llama-server's clients turn top_k off with 0, which a tier's lower limit would make greedy.
+        if conversation.chain and asked.top_k is not None and asked.top_k <= 0 < values["top_k"]:
+            values["top_k"] = max(self._tier.limits.top_k or [0])
+        return Sampling(
+            max_tokens=min(int(values.pop("max_tokens")), room),
+            top_k=int(values.pop("top_k")),
+            repetition_penalty=max(values.pop("repetition_penalty"), 0.01),  # logits are divided by it
+            seed=conversation.seed,
+            chain=conversation.chain,
+            logit_bias=self._bias(conversation),
+            ignore_eos=conversation.ignore_eos,
+            top_logprobs=conversation.top_logprobs,
+            **values,
+        )
+
+
+def _expectation(conversation: Conversation, thinking_is_open: bool) -> Expectation:
+    tools = {}
+    for index, tool in enumerate(conversation.tools):
+        # With "none", the grammar needs only the names, to keep a call from starting.
+        offered = replace(tool, parameters={}) if conversation.tool_choice == "none" else tool
+        document = tool_document(offered, f"tools[{index}].function.parameters")
+        if conversation.forced_tool in (None, tool.name) and tool.name not in conversation.shown_only:
+            tools[tool.name] = document
+    schema = conversation.response_schema
+    return Expectation(
+        tools=tools,
+        calls=conversation.tool_choice,
+        parallel=conversation.parallel_calls and not conversation.forced_tool,
+        answer=None if schema is None else answer_document(schema),
+        thinking="open" if thinking_is_open else "allowed" if conversation.thinking else "off",
+    )

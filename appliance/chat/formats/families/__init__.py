@@ -1,0 +1,1 @@
+"""The reply format of each family of models."""

@@ -1,0 +1,1 @@
+"""Continuous batching: what each step decodes, and what each sequence holds."""

@@ -1,0 +1,1 @@
+"""Finding, choosing and checking the devices that llama.cpp computes on."""

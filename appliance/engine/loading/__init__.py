@@ -1,0 +1,1 @@
+"""Loading models, keeping them loaded, and tuning them."""

@@ -1,0 +1,1 @@
+"""Deleting every copy of what a user removes."""

@@ -1,0 +1,1 @@
+"""Reaching the server from other machines."""

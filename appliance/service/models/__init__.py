@@ -1,0 +1,1 @@
+"""Which models answer, and when they are fetched, loaded and unloaded."""

@@ -1,0 +1,1 @@
+"""The path from a conversation to its reply."""

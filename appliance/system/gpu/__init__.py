@@ -1,0 +1,1 @@
+"""What drivers say of a graphics card."""

@@ -1,0 +1,1 @@
+"""The owner's tools: HTTP endpoints and MCP servers."""

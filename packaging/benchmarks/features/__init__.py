@@ -1,0 +1,1 @@
+"""Benchmarks of what the server does besides generating tokens."""

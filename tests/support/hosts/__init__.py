@@ -1,0 +1,1 @@
+"""Machines, networks and devices of a test's own."""

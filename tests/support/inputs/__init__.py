@@ -1,0 +1,1 @@
+"""Requests and files such as users bring."""

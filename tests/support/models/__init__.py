@@ -1,0 +1,1 @@
+"""Models for tests: trained ones, and random ones of real shape."""

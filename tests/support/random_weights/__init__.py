@@ -1,0 +1,1 @@
+"""Models of real architectures that are made on the spot."""
