@@ -143,7 +143,7 @@ def test_a_failed_chore_is_shown_and_started_again_and_the_loop_never_sleeps(hom
     monkeypatch.setattr("appliance.engine.loading.heap.return_free_pages", return_free_pages)
     monkeypatch.setattr("appliance.service.models.model_service.MAINTENANCE_SECONDS", 0.05)
     monkeypatch.setattr("appliance.service.services.CHECK_SECONDS", 0.05)
-    for module in ("game_mode", "sharing"):
+    for module in ("models.game_mode", "lan.sharing"):
         monkeypatch.setattr(f"appliance.service.{module}.retry_if_locked", retry_if_locked)
     with ScriptedServer(home.root, random_models.hybrid()) as server:
         assert wait_until(lambda: shown()["cause"]) == "Giving memory back failed: ZeroDivisionError()"
