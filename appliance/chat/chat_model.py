@@ -3,7 +3,14 @@
 import math
 from dataclasses import dataclass, replace
 
-from appliance.chat.conversation import Conversation, Infill, Message, RawPrompt
+from appliance.chat.conversation import (
+    Conversation,
+    Infill,
+    Message,
+    OutputFormat,
+    RawPrompt,
+    SamplingOptions,
+)
 from appliance.chat.formats.choose import choose_format, writing_calls
 from appliance.chat.formats.raw import Raw
 from appliance.chat.formats.reply_format import Expectation, ReplyFormat
@@ -98,24 +105,26 @@ class ChatModel:
     def prepare_all(self, conversation: Conversation) -> list[Turn]:
         """One for each choice."""
         turns = [self.prepare(conversation, raw) for raw in conversation.raw] or [self.prepare(conversation)]
-        return [turn for turn in turns for _ in range(conversation.choices)]
+        return [turn for turn in turns for _ in range(conversation.sampling.choices)]
 
     def prepare(self, conversation: Conversation, raw: RawPrompt | Infill | None = None) -> Turn:
         """Blocks while a long prompt is tokenized or a grammar compiled."""
         context, reply_format = self.engine.context_size, Raw() if raw else self.format
-        if conversation.adapter_scales:
-            require_scales(self.entry, conversation.adapter_scales)
+        if conversation.sampling.adapter_scales:
+            require_scales(self.entry, conversation.sampling.adapter_scales)
         if isinstance(raw, Infill):
-            prompt = infill_prompt(self.vocabulary, raw, context, conversation.sampling.max_tokens)
+            prompt = infill_prompt(self.vocabulary, raw, context, conversation.sampling.preset.max_tokens)
         else:
             prompt = (
                 self._prompts.raw(raw, context, conversation.inserts) if raw else self.prompt(conversation)
             )
         prompt.require_fit(context)
-        sampling = self._sampling(conversation, room=context - len(prompt.tokens))
+        sampling = self._sampling(
+            conversation.sampling, conversation.output.thinking, context - len(prompt.tokens)
+        )
         expected = _expectation(conversation, reply_format.opens_thinking(prompt.text))
-        if conversation.grammar:
-            expected = replace(expected, gbnf=Gbnf(conversation.grammar, self.vocabulary.specials))
+        if conversation.output.grammar:
+            expected = replace(expected, gbnf=Gbnf(conversation.output.grammar, self.vocabulary.specials))
         constrained = expected.tools or expected.answer or expected.gbnf
         matcher = self._compiler.compile(reply_format.grammar(expected)) if constrained else None
         marked = self.engine.needs_checkpoints and not raw
@@ -131,19 +140,19 @@ class ChatModel:
             reply_format,
             prompt.segments,
             marks,
-            shows_reasoning=conversation.thinking or unstoppable,
-            budget=None if raw else self._budget(conversation),
+            shows_reasoning=conversation.output.thinking or unstoppable,
+            budget=None if raw else self._budget(conversation.output),
             truncated=prompt.truncated,
         )
 
-    def _budget_tokens(self, conversation: Conversation) -> int | None:
-        asked = conversation.thinking_budget
+    def _budget_tokens(self, output: OutputFormat) -> int | None:
+        asked = output.thinking_budget
         return self.entry.config.thinking_budget if asked is None else asked
 
-    def _budget(self, conversation: Conversation) -> Budget | None:
-        if (tokens := self._budget_tokens(conversation)) is None:
+    def _budget(self, output: OutputFormat) -> Budget | None:
+        if (tokens := self._budget_tokens(output)) is None:
             return None
-        last_words = self.vocabulary.tokenize(conversation.budget_message, continues=True)
+        last_words = self.vocabulary.tokenize(output.budget_message, continues=True)
         return Budget(tokens, self._closings, last_words)
 
     def count_tokens(self, text: str) -> int:
@@ -161,20 +170,21 @@ class ChatModel:
         messages, fallback = conversation.messages, self.entry.config.system_prompt
         if fallback and messages[0].role != "system":
             messages = [Message("system", fallback), *messages]
-        tools = () if conversation.tool_choice == "none" else conversation.tools
-        stated = self.entry.config.template_variables | conversation.template_variables
-        if (budget := self._budget_tokens(conversation)) is not None:  # Seed-OSS is trained to plan for one
+        tools = () if conversation.tools.choice == "none" else conversation.tools.specs
+        stated = self.entry.config.template_variables | conversation.output.template_variables
+        # Seed-OSS is trained to plan for a budget.
+        if (budget := self._budget_tokens(conversation.output)) is not None:
             stated = {"thinking_budget": budget} | stated
-        variables = self._switches.variables(conversation.thinking, stated)
+        variables = self._switches.variables(conversation.output.thinking, stated)
         history, listed = self._history.adapt(messages, tools, variables)
         return self._prompts.build(
             history, variables | listed, self.engine.context_size, conversation.inserts, conversation.prefill
         )
 
-    def _bias(self, conversation: Conversation) -> dict[int, float]:
+    def _bias(self, options: SamplingOptions) -> dict[int, float]:
         bias: dict[int, float] = {}
         size = self.vocabulary.size
-        for named, value in conversation.logit_bias.items():
+        for named, value in options.logit_bias.items():
             if isinstance(named, str):
                 bias |= dict.fromkeys(self.vocabulary.tokenize(named), value)
             elif 0 <= named < size:
@@ -184,38 +194,38 @@ class ChatModel:
                 raise InvalidRequest(problem, param="logit_bias")
         return bias
 
-    def _sampling(self, conversation: Conversation, room: int) -> Sampling:
-        asked = conversation.sampling
-        values = self._tier.resolve(asked, conversation.profile, conversation.thinking, self._own_sampling)
+    def _sampling(self, options: SamplingOptions, thinking: bool, room: int) -> Sampling:
+        asked = options.preset
+        values = self._tier.resolve(asked, options.profile, thinking, self._own_sampling)
         # llama-server's clients turn top_k off with 0, which a tier's lower limit would make greedy.
-        if conversation.chain and asked.top_k is not None and asked.top_k <= 0 < values["top_k"]:
+        if options.chain and asked.top_k is not None and asked.top_k <= 0 < values["top_k"]:
             values["top_k"] = max(self._tier.limits.top_k or [0])
         return Sampling(
             max_tokens=min(int(values.pop("max_tokens")), room),
             top_k=int(values.pop("top_k")),
             repetition_penalty=max(values.pop("repetition_penalty"), 0.01),  # logits are divided by it
-            seed=conversation.seed,
-            chain=conversation.chain,
-            logit_bias=self._bias(conversation),
-            ignore_eos=conversation.ignore_eos,
-            top_logprobs=conversation.top_logprobs,
+            seed=options.seed,
+            chain=options.chain,
+            logit_bias=self._bias(options),
+            ignore_eos=options.ignore_eos,
+            top_logprobs=options.top_logprobs,
             **values,
         )
 
 
 def _expectation(conversation: Conversation, thinking_is_open: bool) -> Expectation:
     tools = {}
-    for index, tool in enumerate(conversation.tools):
+    for index, tool in enumerate(conversation.tools.specs):
         # With "none", the grammar needs only the names, to keep a call from starting.
-        offered = replace(tool, parameters={}) if conversation.tool_choice == "none" else tool
+        offered = replace(tool, parameters={}) if conversation.tools.choice == "none" else tool
         document = tool_document(offered, f"tools[{index}].function.parameters")
-        if conversation.forced_tool in (None, tool.name) and tool.name not in conversation.shown_only:
+        if conversation.tools.forced in (None, tool.name) and tool.name not in conversation.tools.shown_only:
             tools[tool.name] = document
-    schema = conversation.response_schema
+    schema = conversation.output.schema
     return Expectation(
         tools=tools,
-        calls=conversation.tool_choice,
-        parallel=conversation.parallel_calls and not conversation.forced_tool,
+        calls=conversation.tools.choice,
+        parallel=conversation.tools.parallel and not conversation.tools.forced,
         answer=None if schema is None else answer_document(schema),
-        thinking="open" if thinking_is_open else "allowed" if conversation.thinking else "off",
+        thinking="open" if thinking_is_open else "allowed" if conversation.output.thinking else "off",
     )

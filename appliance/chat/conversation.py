@@ -91,38 +91,68 @@ class Infill:
 
 
 @dataclass(frozen=True, kw_only=True)
+class SamplingOptions:
+    """How tokens are chosen, and when that ends."""
+
+    preset: Preset = field(default_factory=Preset)  # only what the request states
+    profile: TaskProfile = "general"  # whose preset supplies the rest
+    chain: Chain | None = None
+    seed: int | None = None
+    choices: int = 1
+    logit_bias: dict[int | str, float] = field(default_factory=dict)  # a text stands for each of its tokens
+    adapter_scales: dict[int, float] = field(default_factory=dict)  # that it expects, if any, by index
+    reuses_cache: bool = True
+    top_logprobs: int | None = None  # None reports no log probabilities at all
+    stop: tuple[str, ...] = ()
+    ignore_eos: bool = False
+    min_indent: int = 0  # a later line with less ends the reply
+    line_seconds: float = 0  # after so long, the end of a line does
+
+
+@dataclass(frozen=True)
+class ToolOptions:
+    """What the model may call, and whether it must."""
+
+    specs: tuple[ToolSpec, ...] = ()
+    choice: Literal["none", "auto", "required"] = "auto"
+    forced: str | None = None  # with "required": exactly one call, to this tool
+    parallel: bool = True
+    shown_only: frozenset[str] = frozenset()  # tools that stay in the prompt, but may not be called
+
+    @property
+    def needs_another(self) -> bool:
+        """A call is required, and none of these tools will do."""
+        names = {spec.name for spec in self.specs}
+        return self.choice == "required" and (self.forced not in names if self.forced else not names)
+
+
+@dataclass(frozen=True, kw_only=True)
+class OutputFormat:
+    """The shape of a reply: its thinking, and what its text must follow."""
+
+    schema: Schema | None = None
+    grammar: str = ""  # GBNF
+    thinking: bool = False
+    thinking_budget: int | None = None  # in tokens; None leaves it to the model's setting
+    budget_message: str = ""  # ends thinking that is cut short
+    template_variables: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, kw_only=True)
 class Conversation:
+    """Messages with their attachments, and the three things that say how to answer them."""
+
     messages: list[Message]
     attachments: tuple[Attachment, ...] = ()
     inserts: dict[str, list[Insert]] = field(default_factory=dict)  # by marker, once they have been read
     warnings: tuple[InputWarning, ...] = ()  # from reading them
     prefill: str = ""  # how the reply begins
-    raw: tuple[RawPrompt | Infill, ...] = ()  # instead of messages; each gets `choices` replies
+    raw: tuple[RawPrompt | Infill, ...] = ()  # instead of messages; each gets its own choices
     dropped: int = 0  # how many old messages made way
-    tools: tuple[ToolSpec, ...] = ()
-    tool_choice: Literal["none", "auto", "required"] = "auto"
-    forced_tool: str | None = None  # with "required": exactly one call, to this tool
-    shown_only: frozenset[str] = frozenset()  # tools that stay in the prompt, but may not be called
-    parallel_calls: bool = True
-    response_schema: Schema | None = None
-    grammar: str = ""  # GBNF, for the reply's text
-    thinking: bool = False
-    thinking_budget: int | None = None  # in tokens; None leaves it to the model's setting
-    budget_message: str = ""  # ends thinking that is cut short
-    profile: TaskProfile = "general"
-    template_variables: dict[str, Any] = field(default_factory=dict)
-    sampling: Preset = field(default_factory=Preset)  # only what the request states
-    stop: tuple[str, ...] = ()
-    min_indent: int = 0  # a later line with less ends the reply
-    line_seconds: float = 0  # after so long, the end of a line does
-    seed: int | None = None
-    choices: int = 1
-    chain: Chain | None = None
-    logit_bias: dict[int | str, float] = field(default_factory=dict)  # a text stands for each of its tokens
-    reuses_cache: bool = True
-    adapter_scales: dict[int, float] = field(default_factory=dict)  # that it expects, if any, by index
-    ignore_eos: bool = False
-    top_logprobs: int | None = None  # None reports no log probabilities at all
+
+    sampling: SamplingOptions = field(default_factory=SamplingOptions)
+    tools: ToolOptions = ToolOptions()
+    output: OutputFormat = field(default_factory=OutputFormat)
 
     @property
     def last_question(self) -> str:

@@ -1,4 +1,4 @@
-"""Everything that the routes share."""
+"""Builds the parts of the service, gives each what it uses, and starts and stops them."""
 
 import asyncio
 import contextlib
@@ -23,7 +23,9 @@ from appliance.runs.run_store import RunStore
 from appliance.runs.runner import Runner
 from appliance.runs.templates import composing
 from appliance.runs.templates.template_store import TemplateStore
+from appliance.service.admission import Admission
 from appliance.service.deletion.eraser import LOOK_SECONDS, Eraser
+from appliance.service.deletion.stored_copies import StoredCopies
 from appliance.service.lan.announcer import Announcer
 from appliance.service.lan.sharing import Sharing
 from appliance.service.live_settings import LiveSettings
@@ -31,8 +33,15 @@ from appliance.service.models.downloads import Downloads
 from appliance.service.models.model_service import Loader, ModelService
 from appliance.service.monitor.activity import Activity
 from appliance.service.monitor.metrics import Metrics
+from appliance.service.replying.previews import Previews
+from appliance.service.replying.replies import Replies
+from appliance.service.replying.stages.recording import Recorder
+from appliance.service.replying.stages.server_tools import ServerTools
+from appliance.service.replying.tool_contexts import ToolContexts
 from appliance.service.replying.waiting_turns import WaitingTurns
+from appliance.service.speech import Speech
 from appliance.service.startup import Startup
+from appliance.service.vectors import Embeddings
 from appliance.store.conversations import ConversationStore
 from appliance.store.database import Database
 from appliance.store.responses import ResponseStore
@@ -83,7 +92,28 @@ class Services:
         self.activity = Activity()
         self.announcer = Announcer(self.settings)
         self.sharing = Sharing(launch, Pairing(self.keys, self.settings), self.announcer)
-        self.eraser = Eraser(self)
+        self.eraser = Eraser(
+            launch,
+            self.live_settings,
+            self.keys,
+            StoredCopies(self.database, self.assets),
+            self.replays,
+            self.runner,
+            self.activity,
+            self.reader,
+            self.models,
+        )
+
+        # What front ends call.
+        models, reader, rules, waiting = self.models, self.reader, self.tool_rules, self.waiting_turns
+        admission = Admission(self.settings, self.usage, self.activity, self.metrics, models)
+        self.speech = Speech(models, admission, self.speaker, reader.listener)
+        self.embeddings = Embeddings(models, admission)
+        self.previews = Previews(models, admission, reader)
+        self.tool_contexts = ToolContexts(models, admission, reader, self.speaker, self.jobs, rules)
+        recorder = Recorder(self.settings, self.replays, self.runner)
+        server_tools = ServerTools(self.tools, self.tool_contexts, waiting, self.eraser)
+        self.replies = Replies(models, admission, recorder, reader, server_tools, waiting, rules)
 
     async def start(self) -> None:
         self.tools.start()

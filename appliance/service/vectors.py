@@ -12,8 +12,8 @@ from appliance.chat.vector_model import VectorModel, normalized
 from appliance.engine.job import Logits
 from appliance.errors import invalid
 from appliance.models.config import Task
-from appliance.service.admission import metered
-from appliance.service.services import Services
+from appliance.service.admission import Admission
+from appliance.service.models.model_service import ModelService
 
 MAX_TEXTS = 2048
 
@@ -42,48 +42,52 @@ def each_text(given: MixedTexts, place: str) -> list[str | Sequence[str | int]]:
     return [parts] if has_ids else texts
 
 
-async def run_vectors(
-    services: Services,
-    caller: Caller,
-    name: str | None,
-    task: Task,
-    tokenize: Callable[[VectorModel], list[list[int]]],
-) -> Vectors:
-    entry = await services.models.for_request(name, caller, task)
-    with metered(services, caller, entry.id) as tracked:
-        async with services.models.lease(entry, caller.key.id, VectorModel) as model:
-            texts = await asyncio.to_thread(tokenize, model)
-            await services.usage.reserve(caller.key, tracked.request_state, [*map(len, texts)])
-            tracked.request_state.usage.prompt_tokens = tokens = sum(map(len, texts))
-            return Vectors(entry.id, await model.engine.embed(texts), tokens)
+@dataclass(frozen=True)
+class Embeddings:
+    models: ModelService
+    admission: Admission
 
+    async def run(
+        self,
+        caller: Caller,
+        name: str | None,
+        task: Task,
+        tokenize: Callable[[VectorModel], list[list[int]]],
+    ) -> Vectors:
+        entry = await self.models.for_request(name, caller, task)
+        with self.admission.metered(caller, entry.id) as tracked:
+            async with self.models.lease(entry, caller.key.id, VectorModel) as model:
+                texts = await asyncio.to_thread(tokenize, model)
+                await self.admission.usage.reserve(caller.key, tracked.request_state, [*map(len, texts)])
+                tracked.request_state.usage.prompt_tokens = tokens = sum(map(len, texts))
+                return Vectors(entry.id, await model.engine.embed(texts), tokens)
 
-async def embed(
-    services: Services,
-    caller: Caller,
-    name: str | None,
-    given: MixedTexts,
-    dimensions: int | None,
-    *,
-    cut: bool = False,
-    norm: int = 2,
-) -> Vectors:
-    texts = each_text(given, "input")
-    were_cut: list[bool] = []
-    if name and services.models.latest.is_hosted(name) and not all(isinstance(text, str) for text in texts):
-        raise invalid(
-            "input",
-            f"These token ids are of {name}'s vocabulary, which is not that of the model here. Send text: "
-            "in LangChain's OpenAIEmbeddings, set check_embedding_ctx_length=False.",
-        )
+    async def embed(
+        self,
+        caller: Caller,
+        name: str | None,
+        given: MixedTexts,
+        dimensions: int | None,
+        *,
+        cut: bool = False,
+        norm: int = 2,
+    ) -> Vectors:
+        texts = each_text(given, "input")
+        were_cut: list[bool] = []
+        if name and self.models.latest.is_hosted(name) and not all(isinstance(text, str) for text in texts):
+            raise invalid(
+                "input",
+                f"These token ids are of {name}'s vocabulary, not that of the model here. Send text: "
+                "in LangChain's OpenAIEmbeddings, set check_embedding_ctx_length=False.",
+            )
 
-    def tokenize(model: VectorModel) -> list[list[int]]:
-        if dimensions and dimensions > model.engine.vector_size:
-            raise invalid("dimensions", f"This model gives {model.engine.vector_size}.")
-        fitted = [model.text(text, f"input[{i}]", cut=cut) for i, text in enumerate(texts)]
-        were_cut.extend(was_cut for _, was_cut in fitted)
-        return [tokens for tokens, _ in fitted]
+        def tokenize(model: VectorModel) -> list[list[int]]:
+            if dimensions and dimensions > model.engine.vector_size:
+                raise invalid("dimensions", f"This model gives {model.engine.vector_size}.")
+            fitted = [model.text(text, f"input[{i}]", cut=cut) for i, text in enumerate(texts)]
+            were_cut.extend(was_cut for _, was_cut in fitted)
+            return [tokens for tokens, _ in fitted]
 
-    raw = await run_vectors(services, caller, name, "embedding", tokenize)
-    values = [normalized(vector[:dimensions], norm) for vector in raw.values]
-    return Vectors(raw.model, values, raw.tokens, sum(were_cut))
+        raw = await self.run(caller, name, "embedding", tokenize)
+        values = [normalized(vector[:dimensions], norm) for vector in raw.values]
+        return Vectors(raw.model, values, raw.tokens, sum(were_cut))

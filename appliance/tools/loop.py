@@ -97,7 +97,7 @@ class ToolLoop:
             yield ToolRan(gone.record, text=gone.text)
             return
         context = self._context
-        may_speak = conversation.response_schema is None  # otherwise only the model's JSON ends the turn
+        may_speak = conversation.output.schema is None  # otherwise only the model's JSON ends the turn
         answer = self._repairs.before(call) if may_speak else None
         if answer is None:
             yield ToolProgress(call, None)
@@ -112,7 +112,7 @@ class ToolLoop:
             yield ToolRan(result.record, text=result.text)
             self._links += map(link_to, result.record.get("output_assets", ()))
             answer = self._repairs.after(result)
-            forced = conversation.forced_tool == call.name
+            forced = conversation.tools.forced == call.name
             if result.ok and forced and tool.answers == "as_call":
                 yield Called(replace(call, arguments=json.dumps(result.record, ensure_ascii=False)))
                 yield Finished("tool_calls")
@@ -130,7 +130,7 @@ class ToolLoop:
 
     def _last_words(self, conversation: Conversation) -> list[Text]:
         self._new_paragraph = self._has_spoken
-        shown = self._links and conversation.response_schema is None
+        shown = self._links and conversation.output.schema is None
         return [self._spoken(Text("\n".join(self._links)))] if shown else []
 
     async def _next_turn(self, last: Turn, first: Conversation, done: list[Message]) -> Turn:
@@ -147,9 +147,8 @@ class ToolLoop:
                 replace(m, text=_shortened(model, m.text, room)) if m.role == "tool" else m for m in fresh
             ]
         )
-        conversation = replace(
-            conversation, tool_choice="auto" if may_call else "none", forced_tool=None, shown_only=frozenset()
-        )
+        tools = replace(conversation.tools, forced=None, shown_only=frozenset())
+        conversation = replace(conversation, tools=replace(tools, choice="auto" if may_call else "none"))
         pictures = [await pictures_of(message, self._context.media) for message in fresh]
         if any(pictures):
             seeing = replace(

@@ -37,19 +37,19 @@ async def candidates(
     context: ToolContext,
 ) -> list[ServerTool]:
     """The server's tools that this request may have."""
-    forced = conversation.forced_tool
-    callers = {tool.name for tool in conversation.tools}
-    needs_one = conversation.tool_choice == "required" and (forced not in callers if forced else not callers)
+    forced = conversation.tools.forced
+    callers = {tool.name for tool in conversation.tools.specs}
+    needs_one = conversation.tools.needs_another
     # Several choices would each run the tools, and repeat their effects.
-    usable = not policy.execute or conversation.choices == 1
+    usable = not policy.execute or conversation.sampling.choices == 1
     offered: dict[str, ServerTool] = {}
-    if policy.family and usable and conversation.tool_choice != "none" and (knows_tools or needs_one):
+    if policy.family and usable and conversation.tools.choice != "none" and (knows_tools or needs_one):
         owners = await registry.owners_tools(policy.granted) if policy.execute else []
         families = (None, policy.family, *(["creative-tools"] if policy.family == "creative-agent" else []))
         built_in, runnable = await asyncio.to_thread(_built_in, registry, policy, needs_one, context)
         for tool in filter(policy.wanted, (*built_in, *owners)):
             name = tool.spec.name
-            breaks_schema = tool.answers == "always" and conversation.response_schema is not None
+            breaks_schema = tool.answers == "always" and conversation.output.schema is not None
             suits = tool.family in families and not breaks_schema and (knows_tools or not forced)
             suits = suits and (bool(tool.source) or name in runnable)
             if name not in callers and (suits or name == forced):
@@ -84,17 +84,19 @@ def fitting(tools: list[ServerTool], conversation: Conversation, model: ChatMode
     def size(spec: ToolSpec) -> int:
         return model.count_tokens(json.dumps(spec.as_json(), ensure_ascii=False))
 
-    room = model.engine.context_size // CONTEXT_SHARE - sum(map(size, conversation.tools))
+    room = model.engine.context_size // CONTEXT_SHARE - sum(map(size, conversation.tools.specs))
     ranked = _by_relevance([tool.spec for tool in tools], conversation)
     kept = set()
     for spec in ranked:
         if (cost := size(spec)) <= room:
             kept.add(spec.name)
             room -= cost
-    if conversation.tool_choice == "required" and not (conversation.tools or conversation.forced_tool):
+    if conversation.tools.choice == "required" and not (
+        conversation.tools.specs or conversation.tools.forced
+    ):
         kept = kept or {ranked[0].name}
     kept |= {call.name for message in conversation.messages for call in message.calls}
-    return [tool for tool in tools if tool.spec.name in kept or tool.spec.name == conversation.forced_tool]
+    return [tool for tool in tools if tool.spec.name in kept or tool.spec.name == conversation.tools.forced]
 
 
 def _stems(text: str) -> set[str]:

@@ -6,7 +6,14 @@ from contextlib import AbstractContextManager, aclosing
 from dataclasses import dataclass
 
 from appliance.chat.chat_model import ChatModel
-from appliance.chat.conversation import Attachment, Conversation, Message, Schema
+from appliance.chat.conversation import (
+    Attachment,
+    Conversation,
+    Message,
+    OutputFormat,
+    SamplingOptions,
+    Schema,
+)
 from appliance.chat.events import Finished, Text
 from appliance.chat.lease import ModelLease
 from appliance.chat.reply.generate import RequestState, generate
@@ -52,8 +59,8 @@ class ToolContext:
                 Message("user", "\n".join([*(a.marker for a in shown), request])),
             ],
             attachments=tuple(shown),
-            sampling=Preset(max_tokens=max_tokens),
-            response_schema=schema,
+            sampling=SamplingOptions(preset=Preset(max_tokens=max_tokens)),
+            output=OutputFormat(schema=schema),
         )
         model = await self.lease.acquire(entry)
         turn = await asyncio.to_thread(model.prepare, await self.read(conversation, model))

@@ -122,7 +122,7 @@ class Connection:
         asked = fields(first, _Hearing) if first.type == "transcribe" else _Hearing()
         entry = await services.models.for_request(asked.name, caller, "transcription")
         services.reader.listener.warm(entry)  # while the user is still talking
-        await speech.warm_defaults(services)
+        await services.speech.warm_defaults()
         try:
             async with asyncio.timeout(UPLOAD_SECONDS):
                 sound = await self._receive_sound(first)
@@ -131,7 +131,7 @@ class Connection:
         if not sound:
             await self._frames.write(Transcript(""))
             return
-        heard = await speech.transcribe(services, caller, entry, sound, asked.dictation())
+        heard = await services.speech.transcribe(caller, entry, sound, asked.dictation())
         await self._frames.write(Transcript(heard.text, language=heard.language or None))
 
     async def _receive_sound(self, event: Event) -> bytes | None:
@@ -153,7 +153,7 @@ class Connection:
     async def _voice(self, caller: Caller, asked: _Speaking) -> Voice:
         given = asked.voice or _VoiceName()
         name = f"{given.name}:{given.speaker}" if given.name and given.speaker else given.name
-        return await speech.voice_for(self._services, caller, None, name, given.language)
+        return await self._services.speech.voice_for(caller, None, name, given.language)
 
     async def _speak_whole(self, caller: Caller, event: Event) -> None:
         asked = fields(event, _Speaking)
@@ -180,7 +180,7 @@ class Connection:
 
     async def _speak(self, caller: Caller, voice: Voice, sentences: AsyncIterable[str]) -> None:
         has_begun = False
-        async with aclosing(speech.speak(self._services, caller, voice, sentences)) as spoken:
+        async with aclosing(self._services.speech.speak(caller, voice, sentences)) as spoken:
             async for pcm in spoken:
                 if not has_begun:
                     has_begun = True

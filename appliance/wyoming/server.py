@@ -8,7 +8,6 @@ from collections import Counter
 
 from appliance.api.http.errors import problem_for
 from appliance.errors import ApplianceError, Unavailable
-from appliance.service import speech
 from appliance.service.services import Services
 from appliance.store.settings import load_settings, save_settings
 
@@ -73,7 +72,9 @@ class WyomingServer:
     def warm(self) -> None:
         """So that the first voice command waits for no model."""
         if self._listener:
-            self._keep(self._services.background.once("Loading speech", speech.warm_defaults(self._services)))
+            self._keep(
+                self._services.background.once("Loading speech", self._services.speech.warm_defaults())
+            )
 
     def _keep(self, task: "asyncio.Task[None]") -> None:
         self._tasks.add(task)

@@ -15,8 +15,6 @@ from appliance.api.http.routes import PUBLIC, ApiRequest, action
 from appliance.api.shared.blocks import Block, Blocks, Change
 from appliance.api.shared.user_agents import usual_profile
 from appliance.chat.events import Event, Started
-from appliance.service.replying.previews import count_prompt
-from appliance.service.replying.replies import reply
 from appliance.service.replying.reply_request import ReplyRequest
 
 Json = dict[str, Any]
@@ -134,7 +132,7 @@ async def _reply_request(request: ApiRequest) -> tuple[ReplyRequest, bool]:
 async def create_message(request: ApiRequest) -> ASGIResponse:
     """Answer a conversation, as Anthropic's API does."""
     wanted, stream = await _reply_request(request)
-    return Reply(reply(request.services, wanted), _MessageWriter(), stream=stream)
+    return Reply(request.services.replies.reply(wanted), _MessageWriter(), stream=stream)
 
 
 @action("/v1/messages/count_tokens", uploads=True, body=MessageRequest, reply=Json)
@@ -143,7 +141,7 @@ async def count_tokens(request: ApiRequest) -> ASGIResponse:
     wanted, _ = await _reply_request(request)
 
     async def work() -> Json:
-        return {"input_tokens": await count_prompt(request.services, wanted)}
+        return {"input_tokens": await request.services.previews.count_prompt(wanted)}
 
     return Outcome(work)
 

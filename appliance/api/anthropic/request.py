@@ -25,7 +25,14 @@ from appliance.api.shared.translation import (
     tool_reference,
     unsupported,
 )
-from appliance.chat.conversation import Conversation, Message, Schema
+from appliance.chat.conversation import (
+    Conversation,
+    Message,
+    OutputFormat,
+    SamplingOptions,
+    Schema,
+    ToolOptions,
+)
 from appliance.errors import invalid
 from appliance.models.tiers import Preset, TaskProfile
 
@@ -80,13 +87,13 @@ class Thinking(Struct):
     budget_tokens: ThinkingBudget | None = None
 
 
-class OutputFormat(Struct):
+class JsonFormat(Struct):
     schema: Schema
 
 
 class OutputConfig(Struct):
     effort: Effort | None = None
-    format: OutputFormat | None = None
+    format: JsonFormat | None = None
 
 
 class RequestMetadata(Struct):
@@ -107,7 +114,7 @@ class MessageRequest(Struct, kw_only=True):
     tool_choice: InputToolChoice = field(default_factory=InputToolChoice)
     thinking: Thinking = field(default_factory=Thinking)
     output_config: OutputConfig = field(default_factory=OutputConfig)
-    output_format: OutputFormat | None = None
+    output_format: JsonFormat | None = None
     metadata: RequestMetadata = field(default_factory=RequestMetadata)
     chat_template_kwargs: dict[str, Any] = field(default_factory=dict)  # llama-server's
     # Known, but refused unless they ask for nothing.
@@ -130,27 +137,30 @@ class MessageRequest(Struct, kw_only=True):
         messages = [Message("system", system)] if system else []
         for index, message in enumerate(self.messages):
             messages += _messages(message, attachments, f"messages[{index}].content")
+        preset = Preset(
+            max_tokens=self.max_tokens, temperature=self.temperature, top_p=self.top_p, top_k=self.top_k
+        )
         conversation = Conversation(
             messages=messages,
             attachments=tuple(attachments),
-            tools=checked_tools(tools, schema="input_schema"),
-            tool_choice="none" if choice.type == "none" else "auto" if choice.type == "auto" else "required",
-            forced_tool=choice.name if choice.type == "tool" else None,
-            parallel_calls=not choice.disable_parallel_tool_use,
-            response_schema=answer.schema if answer else None,
-            thinking=self.thinking.type != "disabled",
-            profile=profile,
-            thinking_budget=first_budget(self.thinking.budget_tokens),
-            template_variables=effort_variables(self.output_config.effort),
-            sampling=Preset(
-                max_tokens=self.max_tokens, temperature=self.temperature, top_p=self.top_p, top_k=self.top_k
+            sampling=SamplingOptions(preset=preset, profile=profile, stop=stop_strings(self.stop_sequences)),
+            tools=ToolOptions(
+                checked_tools(tools, schema="input_schema"),
+                choice="none" if choice.type == "none" else "auto" if choice.type == "auto" else "required",
+                forced=choice.name if choice.type == "tool" else None,
+                parallel=not choice.disable_parallel_tool_use,
             ),
-            stop=stop_strings(self.stop_sequences),
+            output=OutputFormat(
+                schema=answer.schema if answer else None,
+                thinking=self.thinking.type != "disabled",
+                thinking_budget=first_budget(self.thinking.budget_tokens),
+                template_variables=effort_variables(self.output_config.effort),
+            ),
         )
         conversation = with_template_kwargs(conversation, self.chat_template_kwargs)
         if not ends_in_a_begun_reply(conversation):
             return conversation
-        if conversation.thinking:
+        if conversation.output.thinking:
             raise invalid("messages", "A reply cannot be begun for the model when it thinks.")
         return continued(conversation)
 

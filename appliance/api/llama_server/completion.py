@@ -18,7 +18,6 @@ from appliance.api.shared.timings import timings
 from appliance.chat.conversation import Conversation
 from appliance.chat.events import Event, Finished, Started, Text, TokenLogprobs, Usage
 from appliance.engine.job import Job
-from appliance.service.replying.replies import reply
 from appliance.service.replying.reply_request import ReplyRequest
 
 Json = dict[str, Any]
@@ -62,7 +61,7 @@ class _NativeWriter(Writer[Event]):
         self._body = body
         self._conversation = conversation
         self._figures = body.figures()
-        self._choices = [_Choice() for _ in range(len(conversation.raw) * conversation.choices)]
+        self._choices = [_Choice() for _ in range(len(conversation.raw) * conversation.sampling.choices)]
         self._started = Started("", Usage())
 
     def quiet_seconds(self) -> float | None:
@@ -134,8 +133,8 @@ class _NativeWriter(Writer[Event]):
         if not (body.return_tokens or body.stream):
             result["tokens"] = []
         asked = {
-            "stop": self._conversation.stop,
-            "grammar": self._conversation.grammar,
+            "stop": self._conversation.sampling.stop,
+            "grammar": self._conversation.output.grammar,
             "stream": body.stream,
         }
         is_full = end.reason == "length" and len(job.prompt) + job.taken >= started.context
@@ -161,7 +160,9 @@ def _answer(request: ApiRequest, body: NativeCompletion | InfillRequest) -> ASGI
     wanted = ReplyRequest(
         caller=request.user, model=body.model, conversation=conversation, end_user=body.user
     )
-    return Reply(reply(request.services, wanted), _NativeWriter(body, conversation), stream=body.stream)
+    return Reply(
+        request.services.replies.reply(wanted), _NativeWriter(body, conversation), stream=body.stream
+    )
 
 
 @action("/completion", uploads=True, body=NativeCompletion, reply=Json | list[Json], streams=True)

@@ -23,7 +23,6 @@ from appliance.errors import InvalidRequest, Unavailable
 from appliance.models.entry import ModelEntry
 from appliance.models.tiers import Preset
 from appliance.service.models.model_service import ModelService
-from appliance.service.replying.previews import language_model
 
 Json = dict[str, Any]
 
@@ -51,7 +50,7 @@ class ListedAdapter(Struct):
 
 
 async def _entry(request: ApiRequest) -> ModelEntry:
-    return await language_model(request.services, request.user, request.query_params.get("model"))
+    return await request.services.previews.language_model(request.user, request.query_params.get("model"))
 
 
 def _loaded(models: ModelService, entry: ModelEntry) -> LoadedModel | None:

@@ -7,7 +7,7 @@ from msgspec import Meta, Struct, field
 
 from appliance.api.openai.sampling_fields import SamplingFields
 from appliance.api.shared.prompts import Prompts
-from appliance.chat.conversation import Conversation, Infill
+from appliance.chat.conversation import Conversation, Infill, SamplingOptions
 from appliance.engine.job import Chain
 
 _Odds = Annotated[int, Meta(le=100)]
@@ -25,9 +25,9 @@ class NativeFields(SamplingFields, kw_only=True):
         """Always llama.cpp's, so that the same values mean what they mean in llama-server."""
         return Chain(**self._settings(), post_sampling_probs=self.post_sampling_probs)
 
-    def with_sampling(self, conversation: Conversation) -> Conversation:
+    def sampling_options(self) -> SamplingOptions:
         count = int(self.logprobs) if self.n_probs is None else self.n_probs
-        return replace(super().with_sampling(conversation), top_logprobs=count if count > 0 else None)
+        return replace(super().sampling_options(), top_logprobs=count if count > 0 else None)
 
 
 class NativeCompletion(NativeFields, kw_only=True):
@@ -51,4 +51,4 @@ class InfillRequest(NativeFields, kw_only=True):
     def conversation(self) -> Conversation:
         files = tuple((file.filename, file.text) for file in self.input_extra)
         gap = Infill(self.input_prefix + self.prompt, self.input_suffix, files)
-        return self.with_sampling(Conversation(messages=[], raw=(gap,)))
+        return self.with_constraint(Conversation(messages=[], raw=(gap,), sampling=self.sampling_options()))

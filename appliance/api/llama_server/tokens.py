@@ -15,7 +15,6 @@ from appliance.api.shared.prompts import MEDIA_MARKER
 from appliance.chat.prompting.tokenizing import token_runs
 from appliance.engine.llama.model import Vocabulary
 from appliance.errors import TooLarge, invalid
-from appliance.service.replying.previews import prompt_text, with_vocabulary
 from appliance.service.replying.reply_request import ReplyRequest
 
 MAX_TOKENS = 1 << 20
@@ -89,7 +88,7 @@ async def tokenize(request: ApiRequest) -> ASGIResponse:
         pieces = {token: _piece(vocabulary, token) for token in {*tokens}}
         return Tokens([pieces[token] for token in tokens])
 
-    return Outcome(lambda: with_vocabulary(request.services, request.user, body.model, split))
+    return Outcome(lambda: request.services.previews.with_vocabulary(request.user, body.model, split))
 
 
 @action("/detokenize", vectors=True, body=DetokenizeRequest, reply=Detokenized)
@@ -102,7 +101,7 @@ async def detokenize(request: ApiRequest) -> ASGIResponse:
             vocabulary.spell(_known(vocabulary, body.tokens, "tokens")).decode(errors="replace")
         )
 
-    return Outcome(lambda: with_vocabulary(request.services, request.user, body.model, spell))
+    return Outcome(lambda: request.services.previews.with_vocabulary(request.user, body.model, spell))
 
 
 async def _to_render(request: ApiRequest) -> ReplyRequest:
@@ -112,8 +111,10 @@ async def _to_render(request: ApiRequest) -> ReplyRequest:
     body.add_generation_prompt = True
     conversation = body.conversation()
     if not opens_reply:
-        variables = conversation.template_variables | {"add_generation_prompt": False}
-        conversation = replace(conversation, template_variables=variables)
+        variables = conversation.output.template_variables | {"add_generation_prompt": False}
+        conversation = replace(
+            conversation, output=replace(conversation.output, template_variables=variables)
+        )
     return ReplyRequest(caller=request.user, model=body.model, conversation=conversation)
 
 
@@ -123,7 +124,7 @@ async def apply_template(request: ApiRequest) -> ASGIResponse:
     wanted = await _to_render(request)
 
     async def work() -> AppliedTemplate:
-        return AppliedTemplate(await prompt_text(request.services, wanted, MEDIA_MARKER))
+        return AppliedTemplate(await request.services.previews.prompt_text(wanted, MEDIA_MARKER))
 
     return Outcome(work)
 

@@ -12,7 +12,6 @@ from appliance.api.http.routes import ApiRequest
 from appliance.media.progress import with_progress
 from appliance.models.entry import ModelEntry
 from appliance.runs.run_store import Json
-from appliance.service.replying.tool_contexts import job_context
 from appliance.tools.tool_context import ToolContext
 
 Work = Callable[[ToolContext], Awaitable[Json]]
@@ -43,7 +42,7 @@ def job(
 
     async def events() -> AsyncGenerator[float | Json]:
         services = request.services
-        async with job_context(services, request.user, entry, request.media_state()) as context:
+        async with services.tool_contexts.for_job(request.user, entry, request.media_state()) as context:
 
             async def run(progress: Callable[[float], None]) -> Json:
                 with context.spending(units):

@@ -10,7 +10,7 @@ from appliance.api.http.body import read_body
 from appliance.api.http.delivery import Outcome, as_json
 from appliance.api.http.routes import ApiRequest, action
 from appliance.api.ollama.keep_alive import KeepAlive, seconds_kept
-from appliance.service.vectors import Texts, Vectors, embed, run_vectors
+from appliance.service.vectors import Texts, Vectors
 
 Json = dict[str, Any]
 
@@ -36,9 +36,11 @@ async def _embed(request: ApiRequest, body: EmbedOptions, texts: Texts) -> Vecto
     """With no text, it only loads the model."""
     services, caller, kept = request.services, request.user, seconds_kept(body.keep_alive)
     if texts:
-        vectors = await embed(services, caller, body.model, texts, body.dimensions or None, cut=body.truncate)
+        vectors = await services.embeddings.embed(
+            caller, body.model, texts, body.dimensions or None, cut=body.truncate
+        )
     else:
-        vectors = await run_vectors(services, caller, body.model, "embedding", lambda _: [])
+        vectors = await services.embeddings.run(caller, body.model, "embedding", lambda _: [])
     services.models.keep(vectors.model, kept, caller)
     return vectors
 

@@ -19,7 +19,6 @@ from appliance.api.ollama.request import OllamaChat, OllamaGenerate
 from appliance.api.openai.chat_reply import wire_logprobs
 from appliance.chat.events import Called, Event, Finished, Reasoning, Started, Text, Usage
 from appliance.errors import Forbidden
-from appliance.service.replying.replies import reply
 from appliance.service.replying.reply_request import ReplyRequest
 
 Json = dict[str, Any]
@@ -135,7 +134,7 @@ def _answer(request: ApiRequest, body: OllamaChat | OllamaGenerate) -> ASGIRespo
     async def timed(wanted: ReplyRequest) -> AsyncGenerator[Event]:
         model = ""
         try:
-            async with aclosing(reply(services, wanted)) as events:
+            async with aclosing(services.replies.reply(wanted)) as events:
                 async for event in events:
                     model = event.model if isinstance(event, Started) else model
                     yield writer.observe(event)

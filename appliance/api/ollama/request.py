@@ -22,7 +22,17 @@ from appliance.api.shared.translation import (
     ends_in_a_begun_reply,
     stop_strings,
 )
-from appliance.chat.conversation import Conversation, Message, RawPrompt, Role, Schema, ToolCall
+from appliance.chat.conversation import (
+    Conversation,
+    Message,
+    OutputFormat,
+    RawPrompt,
+    Role,
+    SamplingOptions,
+    Schema,
+    ToolCall,
+    ToolOptions,
+)
 from appliance.errors import invalid
 from appliance.models.tiers import Preset
 
@@ -63,26 +73,30 @@ class OllamaRequest(Struct, kw_only=True):
     def _conversation(self, messages: list[Message], attachments: Attachments) -> Conversation:
         options = self.options
         any_json = {"type": "object"} if self.format else None
-        return Conversation(
-            messages=messages,
-            attachments=tuple(attachments),
-            response_schema=self.format if isinstance(self.format, dict) else any_json,
-            thinking=self.think not in (False, "none"),
-            template_variables=effort_variables(self.think if isinstance(self.think, str) else None),
-            sampling=Preset(
-                max_tokens=options.num_predict if (options.num_predict or 0) > 0 else None,
-                temperature=options.temperature,
-                top_p=options.top_p,
-                top_k=options.top_k,
-                min_p=options.min_p,
-                repetition_penalty=options.repeat_penalty,
-                frequency_penalty=options.frequency_penalty,
-                presence_penalty=options.presence_penalty,
-            ),
+        preset = Preset(
+            max_tokens=options.num_predict if (options.num_predict or 0) > 0 else None,
+            temperature=options.temperature,
+            top_p=options.top_p,
+            top_k=options.top_k,
+            min_p=options.min_p,
+            repetition_penalty=options.repeat_penalty,
+            frequency_penalty=options.frequency_penalty,
+            presence_penalty=options.presence_penalty,
+        )
+        sampling = SamplingOptions(
+            preset=preset,
             chain=options.chain(),
             stop=stop_strings(options.stop),
             seed=None if options.seed == -1 else options.seed,
             top_logprobs=self.top_logprobs if self.logprobs else None,
+        )
+        output = OutputFormat(
+            schema=self.format if isinstance(self.format, dict) else any_json,
+            thinking=bool(messages) and self.think not in (False, "none"),
+            template_variables=effort_variables(self.think if isinstance(self.think, str) else None),
+        )
+        return Conversation(
+            messages=messages, attachments=tuple(attachments), sampling=sampling, output=output
         )
 
 
@@ -127,7 +141,9 @@ class OllamaChat(OllamaRequest, kw_only=True):
             messages.append(Message(role, text, message.thinking, message.tool_name, call_id, tuple(calls)))
         if not messages:
             return None
-        conversation = replace(self._conversation(messages, attachments), tools=tool_specs(self.tools))
+        conversation = replace(
+            self._conversation(messages, attachments), tools=ToolOptions(tool_specs(self.tools))
+        )
         # A schema is for a whole answer, so with one the model begins another.
         is_continued = ends_in_a_begun_reply(conversation) and not self.format
         return continued(conversation) if is_continued else conversation
@@ -162,7 +178,7 @@ class OllamaGenerate(OllamaRequest, kw_only=True):
         attachments = Attachments()
         if not (turns := self.turns()):
             raw = (RawPrompt(self.prompt, self.suffix),)
-            return replace(self._conversation([], attachments), raw=raw, thinking=False)
+            return replace(self._conversation([], attachments), raw=raw)
         asked = Message("user", _with_images(self.prompt, self.images, attachments, ""))
         return self._conversation([*(Message(*turn) for turn in turns[:-1]), asked], attachments)
 

@@ -12,7 +12,6 @@ from appliance.api.http.delivery import Outcome, sse
 from appliance.api.http.routes import ApiRequest, action
 from appliance.media.input.sources import blamed_on
 from appliance.media.input.transcription.transcript import Dictation, Transcript
-from appliance.service.speech import transcribe
 
 
 class TranscriptionRequest(Struct, kw_only=True):
@@ -49,7 +48,7 @@ async def _hear(request: ApiRequest, *, translate: bool) -> ASGIResponse:
 
     async def work() -> Any:
         with blamed_on("file"):
-            transcript = await transcribe(services, request.user, entry, body.file, asked)
+            transcript = await services.speech.transcribe(request.user, entry, body.file, asked)
         return _written(transcript, body, "translate" if translate else "transcribe")
 
     return Outcome(work)

@@ -15,9 +15,7 @@ from appliance.api.openai.tool_types import custom_names
 from appliance.api.shared.user_agents import usual_profile
 from appliance.errors import InvalidRequest
 from appliance.media.input.sources import blamed_on
-from appliance.service.replying.replies import reply
 from appliance.service.replying.reply_request import ReplyRequest
-from appliance.service.speech import read_aloud, voice_for
 
 
 @action("/v1/chat/completions", uploads=True, body=ChatRequest, reply=ChatCompletion, streams=True)
@@ -33,7 +31,7 @@ async def create_chat_completion(request: ApiRequest) -> ASGIResponse:
         caller=request.user,
         model=body.model,
         conversation=conversation,
-        tool_family=None if conversation.grammar else body.tool_family,
+        tool_family=None if conversation.output.grammar else body.tool_family,
         asks_for_tools=body.asks_for_tools,
         run_tools=body.sogni_tool_execution is not False,
         approval=body.tool_approval,
@@ -55,9 +53,9 @@ async def create_chat_completion(request: ApiRequest) -> ASGIResponse:
     if audio := body.speech():
         with blamed_on("audio"):
             name = voice_name(audio.voice)
-            voice = await voice_for(request.services, request.user, None, name, audio.language)
-        events = read_aloud(
-            request.services, request.user, voice, audio.form, reply(request.services, wanted)
+            voice = await request.services.speech.voice_for(request.user, None, name, audio.language)
+        events = request.services.speech.read_aloud(
+            request.user, voice, audio.form, request.services.replies.reply(wanted)
         )
         return Reply(events, SpokenChatWriter(writer, audio.form), stream=body.stream)
-    return Reply(reply(request.services, wanted), writer, stream=body.stream)
+    return Reply(request.services.replies.reply(wanted), writer, stream=body.stream)

@@ -1,5 +1,6 @@
 """The body of a chat completion, and how it becomes a conversation."""
 
+from dataclasses import replace
 from typing import Annotated, Any, Literal, cast
 
 from msgspec import Meta, Struct, field
@@ -27,7 +28,7 @@ from appliance.api.shared.translation import (
     ends_in_a_begun_reply,
     unsupported,
 )
-from appliance.chat.conversation import Conversation, Message, Role
+from appliance.chat.conversation import Conversation, Message, OutputFormat, Role, ToolOptions
 from appliance.errors import InvalidRequest, invalid
 from appliance.models.tiers import TaskProfile
 from appliance.service.replying.reply_request import References
@@ -94,19 +95,20 @@ class ChatRequest(ThinkingFields, kw_only=True):
                 raise invalid("functions", "Send either this or tools.")
             tools, wanted = [WireTool(function) for function in self.functions], self.function_call
             choice = wanted if isinstance(wanted, str) else NamedChoice(wanted)
+        offered = ToolOptions(tool_specs(tools), parallel=self.parallel_tool_calls and not self.functions)
         attachments = Attachments()
         conversation = Conversation(
             messages=[_message(message, attachments, index) for index, message in enumerate(self.messages)],
             attachments=tuple(attachments),
-            tools=tool_specs(tools),
-            tool_choice=choice if isinstance(choice, str) else "auto",
-            parallel_calls=self.parallel_tool_calls and not self.functions,
-            response_schema=self.response_format.schema(),
-            profile=self.task_profile or ("coding" if has_developer else profile),
-            top_logprobs=(self.top_logprobs or 0) if self.logprobs else None,
+            sampling=replace(
+                self.sampling_options(),
+                profile=self.task_profile or ("coding" if has_developer else profile),
+                top_logprobs=(self.top_logprobs or 0) if self.logprobs else None,
+            ),
+            tools=replace(offered, choice=choice) if isinstance(choice, str) else choice.applied(offered),
+            output=OutputFormat(schema=self.response_format.schema()),
         )
-        conversation = conversation if isinstance(choice, str) else choice.applied(conversation)
-        return self._continued(self.with_thinking(self.with_sampling(conversation)))
+        return self._continued(self.with_thinking(self.with_constraint(conversation)))
 
     def _continued(self, conversation: Conversation) -> Conversation:
         last = conversation.messages[-1]

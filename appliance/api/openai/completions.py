@@ -20,7 +20,6 @@ from appliance.api.shared.translation import TopLogprobs
 from appliance.chat.conversation import Conversation
 from appliance.chat.events import Event, Finished, Started, Text, Usage
 from appliance.errors import invalid
-from appliance.service.replying.replies import reply
 from appliance.service.replying.reply_request import ReplyRequest
 
 
@@ -40,7 +39,7 @@ class CompletionRequest(SamplingFields, kw_only=True):
             raise invalid("best_of", "This server does not rank choices.")
         if self.echo and (self.logprobs is not None or not is_text):
             raise invalid("echo", "It works only for text prompts, and without logprobs.")
-        return replace(conversation, top_logprobs=self.logprobs)
+        return replace(conversation, sampling=replace(conversation.sampling, top_logprobs=self.logprobs))
 
 
 class TextChoice(Struct):
@@ -145,5 +144,7 @@ async def create_completion(request: ApiRequest) -> ASGIResponse:
         caller=request.user, model=body.model, conversation=body.conversation(), end_user=body.user
     )
     return Reply(
-        reply(request.services, wanted), _CompletionWriter(body, wanted.conversation), stream=body.stream
+        request.services.replies.reply(wanted),
+        _CompletionWriter(body, wanted.conversation),
+        stream=body.stream,
     )

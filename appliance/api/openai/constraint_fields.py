@@ -51,20 +51,21 @@ class ConstraintFields(Samplers, kw_only=True):
         if not (grammar or choices or schema):
             return conversation
         name = "json_schema" if schema else "grammar"
-        stated = conversation.response_schema
+        stated = conversation.output.schema
         clashes = stated not in (None, _ANY_OBJECT, schema)
         if clashes or sum(map(bool, (grammar, choices, schema or stated))) > 1:
             raise invalid(name, "A reply can follow only one schema, grammar or list of choices.")
         if self.ignore_eos:
             raise invalid("ignore_eos", "A reply that follows a schema or grammar ends where that does.")
         if schema:
-            return replace(conversation, response_schema=schema)
+            return replace(conversation, output=replace(conversation.output, schema=schema))
         unsupported(self, "grammar_lazy")
-        if conversation.tool_choice == "required" or (
-            conversation.tools and conversation.tool_choice != "none"
+        if conversation.tools.choice == "required" or (
+            conversation.tools.specs and conversation.tools.choice != "none"
         ):
             raise invalid(name, "It cannot be combined with tools, unless tool_choice is none.")
-        return replace(conversation, grammar=grammar or "root ::= " + " | ".join(map(_quoted, choices or ())))
+        grammar = grammar or "root ::= " + " | ".join(map(_quoted, choices or ()))
+        return replace(conversation, output=replace(conversation.output, grammar=grammar))
 
 
 def _schema(given: Schema | str | None) -> Schema | None:

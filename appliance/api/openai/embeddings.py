@@ -13,7 +13,7 @@ from appliance.api.shared.prompts import Prompts, prompt_texts
 from appliance.api.shared.translation import Attachments
 from appliance.chat.vector_model import VectorModel
 from appliance.errors import invalid
-from appliance.service.vectors import MAX_TEXTS, Vectors, embed, run_vectors
+from appliance.service.vectors import MAX_TEXTS, Vectors
 
 Positive = Annotated[int, Meta(ge=1)]
 
@@ -28,7 +28,9 @@ class EmbeddingFields(Struct, kw_only=True):
         if attachments:
             raise invalid(attachments[0].place, "This server embeds only text.")
         norm = self.embd_normalize
-        return await embed(request.services, request.user, self.model, texts, self.dimensions, norm=norm)
+        return await request.services.embeddings.embed(
+            request.user, self.model, texts, self.dimensions, norm=norm
+        )
 
 
 class EmbeddingRequest(EmbeddingFields, kw_only=True):
@@ -127,7 +129,7 @@ async def rerank(request: ApiRequest) -> ASGIResponse:
         return pairs
 
     async def work() -> Ranking | list[dict[str, Any]]:
-        scores = await run_vectors(request.services, request.user, body.model, "rerank", tokenize)
+        scores = await request.services.embeddings.run(request.user, body.model, "rerank", tokenize)
         results = [
             Ranked(
                 index,

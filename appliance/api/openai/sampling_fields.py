@@ -1,7 +1,6 @@
 """The fields that chat completions and plain completions share."""
 
 import re
-from dataclasses import replace
 from typing import Annotated
 
 from msgspec import Meta, Struct, field
@@ -10,7 +9,7 @@ from appliance.api.openai.constraint_fields import ConstraintFields
 from appliance.api.shared.prompts import Prompts, prompt_texts
 from appliance.api.shared.timings import StreamFigures
 from appliance.api.shared.translation import Attachments, EndUser, StopString, StopStrings, stop_strings
-from appliance.chat.conversation import Conversation, RawPrompt
+from appliance.chat.conversation import Conversation, RawPrompt, SamplingOptions
 from appliance.errors import invalid
 from appliance.models.tiers import Preset
 from appliance.service.vectors import each_text
@@ -77,14 +76,17 @@ class SamplingFields(ConstraintFields, kw_only=True):
         if len(texts) * self.n > MAX_CHOICES:
             raise invalid("prompt", f"The prompts times n may be at most {MAX_CHOICES}.")
         raw = tuple(RawPrompt(text, suffix) for text in texts)
-        return self.with_sampling(Conversation(messages=[], raw=raw, attachments=tuple(attachments)))
+        return self.with_constraint(
+            Conversation(
+                messages=[], raw=raw, attachments=tuple(attachments), sampling=self.sampling_options()
+            )
+        )
 
-    def with_sampling(self, conversation: Conversation) -> Conversation:
+    def sampling_options(self) -> SamplingOptions:
         biases = self.logit_bias.items() if isinstance(self.logit_bias, dict) else self.logit_bias
         by_id = isinstance(self.logit_bias, dict)
-        return replace(
-            self.with_constraint(conversation),
-            sampling=Preset(**{name: getattr(self, name) for name in Preset.__struct_fields__}),
+        return SamplingOptions(
+            preset=Preset(**{name: getattr(self, name) for name in Preset.__struct_fields__}),
             chain=self.chain(),
             stop=stop_strings(self.stop),
             min_indent=max(self.n_indent, 0),

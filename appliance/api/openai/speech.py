@@ -80,13 +80,13 @@ class _EventWriter(Writer[bytes]):
 async def create_speech(request: ApiRequest) -> ASGIResponse:
     """A text read aloud, sent a sentence at a time: as sound, or as server-sent events."""
     services, body = request.services, await read_body(request, SpeechRequest)
-    voice = await speech.voice_for(services, request.user, body.model, voice_name(body.voice), body.language)
+    voice = await services.speech.voice_for(request.user, body.model, voice_name(body.voice), body.language)
     sentences = await asyncio.to_thread(checked_sentences, voice, body.input, "input")
     events = _EventWriter(len(body.input))
 
     async def pieces() -> AsyncGenerator[bytes]:
         encoder = await asyncio.to_thread(Encoder, body.response_format)
-        spoken = speech.speak(services, request.user, voice, speech.each(sentences), body.speed)
+        spoken = services.speech.speak(request.user, voice, speech.each(sentences), body.speed)
         async with aclosing(spoken):
             async for pcm in spoken:
                 events.seconds += len(pcm) / BYTES_A_SECOND
@@ -103,7 +103,7 @@ async def list_voices(request: ApiRequest) -> dict[str, Any]:
     return {
         "voices": [
             {"id": voice.id, "name": voice.id, "language": voice.language, "model": voice.entry.id}
-            for voice in await speech.list_voices(request.services, request.user)
+            for voice in await request.services.speech.list_voices(request.user)
         ]
     }
 
@@ -111,5 +111,5 @@ async def list_voices(request: ApiRequest) -> dict[str, Any]:
 @get("/v1/audio/models")
 async def list_speech_models(request: ApiRequest) -> dict[str, Any]:
     """The models that speak, as Open WebUI asks for them."""
-    entries = {v.entry.id: v.entry for v in await speech.list_voices(request.services, request.user)}
+    entries = {v.entry.id: v.entry for v in await request.services.speech.list_voices(request.user)}
     return {"models": [{"id": name, "name": entry.config.name or name} for name, entry in entries.items()]}

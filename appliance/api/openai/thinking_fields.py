@@ -53,11 +53,11 @@ class ThinkingFields(SamplingFields, kw_only=True):
             effort != "none" if effort else None,
         )
         thinks = next((sign for sign in signs if sign is not None), bool(budget))
-        conversation = replace(
-            conversation,
+        output = replace(
+            conversation.output,
             thinking=thinks,
             thinking_budget=budget,
             budget_message=self.reasoning_budget_message,
             template_variables=effort_variables(effort),
         )
-        return with_template_kwargs(conversation, self.chat_template_kwargs)
+        return with_template_kwargs(replace(conversation, output=output), self.chat_template_kwargs)

@@ -13,7 +13,7 @@ from appliance.api.shared.translation import (
     custom_tool,
     earlier_call,
 )
-from appliance.chat.conversation import Conversation, Schema, ToolCall, ToolSpec
+from appliance.chat.conversation import Schema, ToolCall, ToolOptions, ToolSpec
 from appliance.errors import InvalidRequest, invalid
 
 
@@ -74,16 +74,16 @@ class NamedChoice(ChosenTool):
     type: Literal["function", "custom", "allowed_tools"] = "function"
     allowed_tools: AllowedTools | None = None
 
-    def applied(self, conversation: Conversation) -> Conversation:
+    def applied(self, tools: ToolOptions) -> ToolOptions:
         if self.type != "allowed_tools" and self.chosen:
-            return replace(conversation, tool_choice="required", forced_tool=self.chosen)
+            return replace(tools, choice="required", forced=self.chosen)
         if self.type != "allowed_tools" or not self.allowed_tools:
             raise invalid(f"tool_choice.{self.type}", "This field is required.")
         allowed = {tool.chosen for tool in self.allowed_tools.tools}
-        if unknown := allowed - {tool.name for tool in conversation.tools}:
+        if unknown := allowed - {tool.name for tool in tools.specs}:
             raise invalid("tool_choice", f"It allows {min(unknown)!r:.140}, which is not among the tools.")
-        tools = tuple(tool for tool in conversation.tools if tool.name in allowed)
-        return replace(conversation, tool_choice=self.allowed_tools.mode, tools=tools)
+        specs = tuple(tool for tool in tools.specs if tool.name in allowed)
+        return replace(tools, choice=self.allowed_tools.mode, specs=specs)
 
 
 class CalledFunction(Struct):

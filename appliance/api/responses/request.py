@@ -26,7 +26,14 @@ from appliance.api.shared.translation import (
     first_budget,
     unsupported,
 )
-from appliance.chat.conversation import Conversation, Message, Schema
+from appliance.chat.conversation import (
+    Conversation,
+    Message,
+    OutputFormat,
+    SamplingOptions,
+    Schema,
+    ToolOptions,
+)
 from appliance.errors import invalid
 from appliance.models.tiers import Preset
 from appliance.tools.leave import Approval
@@ -190,23 +197,24 @@ class ResponseRequest(Struct, kw_only=True):
         conversation = Conversation(
             messages=messages,
             attachments=tuple(attachments),
-            tools=tools,
-            tool_choice=choice,
-            forced_tool=forced,
-            parallel_calls=self.parallel_tool_calls and not self.max_tool_calls,
-            response_schema=self.text.format.wanted(),
-            thinking=effort not in (None, "none"),
-            thinking_budget=None if budget is UNSET else first_budget(budget),
-            profile="coding" if any(item.role == "developer" for item in [*earlier, *own]) else "general",
-            template_variables=effort_variables(effort or None),
-            sampling=Preset(
-                max_tokens=self.max_output_tokens,
-                temperature=self.temperature,
-                top_p=self.top_p,
-                frequency_penalty=self.frequency_penalty,
-                presence_penalty=self.presence_penalty,
+            sampling=SamplingOptions(
+                preset=Preset(
+                    max_tokens=self.max_output_tokens,
+                    temperature=self.temperature,
+                    top_p=self.top_p,
+                    frequency_penalty=self.frequency_penalty,
+                    presence_penalty=self.presence_penalty,
+                ),
+                profile="coding" if any(item.role == "developer" for item in [*earlier, *own]) else "general",
+                top_logprobs=self.top_logprobs if wants_logprobs else None,
             ),
-            top_logprobs=self.top_logprobs if wants_logprobs else None,
+            tools=ToolOptions(tools, choice, forced, self.parallel_tool_calls and not self.max_tool_calls),
+            output=OutputFormat(
+                schema=self.text.format.wanted(),
+                thinking=effort not in (None, "none"),
+                thinking_budget=None if budget is UNSET else first_budget(budget),
+                template_variables=effort_variables(effort or None),
+            ),
         )
         return with_template_kwargs(conversation, self.chat_template_kwargs)
 

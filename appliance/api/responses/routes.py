@@ -14,8 +14,6 @@ from appliance.api.http.routes import ApiRequest, action
 from appliance.api.responses.request import InputItem, ResponseRequest
 from appliance.api.responses.writer import ResponseWriter
 from appliance.errors import NotFound
-from appliance.service.replying.previews import count_prompt
-from appliance.service.replying.replies import reply
 from appliance.service.replying.reply_request import ReplyRequest
 from appliance.store.responses import ResponseStore
 
@@ -74,11 +72,14 @@ async def create_response(request: ApiRequest) -> ASGIResponse:
         store=body.store,
         chat_id=writer.id,
     )
-    return Reply(reply(services, wanted), writer, stream=body.stream)
+    return Reply(services.replies.reply(wanted), writer, stream=body.stream)
 
 
 async def input_tokens(request: ApiRequest, wanted: ReplyRequest) -> dict[str, Any]:
-    return {"object": "response.input_tokens", "input_tokens": await count_prompt(request.services, wanted)}
+    return {
+        "object": "response.input_tokens",
+        "input_tokens": await request.services.previews.count_prompt(wanted),
+    }
 
 
 @action("/v1/responses/input_tokens", uploads=True, body=ResponseRequest, reply=dict[str, Any])

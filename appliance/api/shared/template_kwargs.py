@@ -15,10 +15,11 @@ def with_template_kwargs(conversation: Conversation, kwargs: dict[str, Any]) -> 
         raise InvalidRequest(
             f"chat_template_kwargs may not set {min(reserved)}.", param="chat_template_kwargs"
         )
-    unnamed = variables.get("thinking", conversation.thinking)
+    unnamed = variables.get("thinking", conversation.output.thinking)
     thinks = variables.pop("enable_thinking", variables.pop("enableThinking", unnamed))
     if not isinstance(thinks, bool):
         raise invalid("chat_template_kwargs.enable_thinking", "Expected true or false.")
+    variables = conversation.output.template_variables | variables
     return replace(
-        conversation, thinking=thinks, template_variables=conversation.template_variables | variables
+        conversation, output=replace(conversation.output, thinking=thinks, template_variables=variables)
     )

@@ -108,13 +108,14 @@ def ends_in_a_begun_reply(conversation: Conversation) -> bool:
 
 def continued(conversation: Conversation) -> Conversation:
     """The model goes on from the end of the last message. Its answer has begun, so it thinks no more."""
-    is_bound = conversation.response_schema is not None or conversation.grammar
-    if is_bound or conversation.tool_choice == "required":
+    is_bound = conversation.output.schema is not None or conversation.output.grammar
+    if is_bound or conversation.tools.choice == "required":
         raise invalid(
             "messages", "A reply cannot be begun for the model when it follows a schema or grammar."
         )
     *earlier, last = conversation.messages
-    return replace(conversation, messages=earlier, prefill=last.text, thinking=False)
+    output = replace(conversation.output, thinking=False)
+    return replace(conversation, messages=earlier, prefill=last.text, output=output)
 
 
 class Attachments(list[Attachment]):

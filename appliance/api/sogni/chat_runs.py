@@ -20,7 +20,7 @@ from appliance.runs.chats.state import ChatState, snapshot, wire_event
 from appliance.runs.redaction import redact
 from appliance.runs.run_store import Json, Run
 from appliance.service.replying.reply_request import References
-from appliance.service.replying.tool_contexts import media_session, upload_all
+from appliance.service.replying.tool_contexts import upload_all
 from appliance.tools.leave import Approval
 
 _ONE = "/v1/chat/runs/{run_id:str}"
@@ -91,7 +91,7 @@ async def create_chat_run(request: ApiRequest) -> Json:
             )
     await services.models.for_request(body.model, caller)
     services.usage.require(caller.key, "tokens", 1)
-    session = media_session(services, caller, request.media_state())
+    session = services.tool_contexts.media_session(caller, request.media_state())
     context = body.media_context or MediaContext()
     await upload_all(session, body.media_references)
     for kind, name in (("image", "images"), ("video", "videos"), ("audio", "audio")):

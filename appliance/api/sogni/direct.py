@@ -17,7 +17,6 @@ from appliance.chat.conversation import ToolCall
 from appliance.errors import InvalidRequest, invalid
 from appliance.runs.run_store import Json
 from appliance.runs.workflows.plan import may_be_step
-from appliance.service.replying.tool_contexts import job_context
 from appliance.tools.dispatch import dispatch
 
 
@@ -43,7 +42,9 @@ async def execute_tool(request: ApiRequest) -> ASGIResponse:
     async def work() -> Json:
         services.usage.require(caller.key, "units", tools[body.tool].units({}))
         media = request.media_state()
-        async with job_context(services, caller, entry, media, body.token_type, tokens=True) as context:
+        async with services.tool_contexts.for_job(
+            caller, entry, media, body.token_type, tokens=True
+        ) as context:
             result = (await dispatch(tools[body.tool], call, context)).record
         if result.get("error_type") == "PARAMETER_INVALID":
             raise InvalidRequest(result["message"], details=result)

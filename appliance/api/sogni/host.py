@@ -18,9 +18,7 @@ from appliance.media.session import MediaState
 from appliance.runs.chats.executor import Chats
 from appliance.runs.run_store import Run
 from appliance.runs.workflows.executor import Workflows
-from appliance.service.replying.replies import reply
 from appliance.service.replying.reply_request import ReplyRequest
-from appliance.service.replying.tool_contexts import job_context
 from appliance.service.services import Services
 from appliance.tools.leave import Answer, Approval, Leave, keep_rule
 from appliance.tools.tool import ServerTool
@@ -37,7 +35,8 @@ def chat_of(request: dict[str, Any]) -> tuple[ChatRequest, Conversation]:
     body = decode_body(
         msgspec.json.encode({"sogni_tools": "creative-agent"} | sampling | request), ChatRequest
     )
-    return body, replace(body.conversation(), choices=1)
+    body.n = 1
+    return body, body.conversation()
 
 
 class RunHost:
@@ -75,7 +74,9 @@ class RunHost:
         caller = await self._caller(run.key_id)
         entry = await services.models.look_up(lambda catalogue: catalogue.find(None))
         services.usage.require(caller.key, "units", units)
-        async with job_context(services, caller, entry, media, token_type, name=tool.spec.name) as context:
+        async with services.tool_contexts.for_job(
+            caller, entry, media, token_type, name=tool.spec.name
+        ) as context:
             yield replace(context, leave=Leave(services.tool_rules, caller, answer))
 
     async def converse(
@@ -100,7 +101,7 @@ class RunHost:
             done=tuple(done),
             answer=answer,
         )
-        async with aclosing(reply(self._services, wanted)) as events:
+        async with aclosing(self._services.replies.reply(wanted)) as events:
             async for event in events:
                 yield event
 

@@ -29,7 +29,7 @@ from appliance.runs.workflows.executor import new_run
 from appliance.runs.workflows.plan import Plan, Step
 from appliance.runs.workflows.state import ROUTE, WorkflowState, snapshot, wire_event
 from appliance.service.replying.reply_request import References
-from appliance.service.replying.tool_contexts import media_session, upload_all
+from appliance.service.replying.tool_contexts import upload_all
 from appliance.tools.leave import Approval
 
 _ONE = ROUTE + "/{workflow_id:str}"
@@ -96,7 +96,7 @@ async def start_workflow(request: ApiRequest) -> Json:
     if earlier := await runner.call(runner.store.earlier, caller.account, "workflow", key):
         return success(workflow=await shown(request, earlier, snapshot), idempotent=True)
     run = new_run(caller.account, caller.key.id, body.input.title if body.input else "")
-    session = media_session(services, caller, request.media_state())
+    session = services.tool_contexts.media_session(caller, request.media_state())
     marker = "" if body.input else secrets.token_hex(8)
     steps = body.input.steps if body.input else await _from_template(request, body, run, session, marker)
     cap = body.max_estimated_capacity_units

@@ -14,7 +14,7 @@ _MAX_FIELDS = 500
 def field_notes(conversation: Conversation) -> str:
     """Without those that the messages hold already: many programs put the schema in their prompt."""
     try:
-        root = NormalForm(conversation.response_schema or {}).schema
+        root = NormalForm(conversation.output.schema or {}).schema
         found = dict.fromkeys(_descriptions(root, root, "", set()))
     except RecursionError:  # compiling it says so
         return ""

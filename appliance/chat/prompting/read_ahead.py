@@ -59,7 +59,9 @@ class ReadAhead:
                 pending.followed = max(pending.followed, common_length(pending.answered.prompt, prompt))
                 pending.cancel_if_outdated()
         return (
-            self._watch(events, conversation, jobs) if self._enabled and conversation.choices == 1 else events
+            self._watch(events, conversation, jobs)
+            if self._enabled and conversation.sampling.choices == 1
+            else events
         )
 
     def forget(self, whose: Whose) -> None:

@@ -24,14 +24,14 @@ class PlainNames:
     def applied(self, conversation: Conversation) -> Conversation:
         if not self._plain:
             return conversation
-        forced = conversation.forced_tool
-        return replace(
-            conversation,
-            tools=tuple(map(self._tool, conversation.tools)),
-            messages=[*map(self._message, conversation.messages)],
-            forced_tool=forced and self._plain.get(forced, forced),
-            shown_only=frozenset(self._plain.get(name, name) for name in conversation.shown_only),
+        tools = conversation.tools
+        tools = replace(
+            tools,
+            specs=tuple(map(self._tool, tools.specs)),
+            forced=tools.forced and self._plain.get(tools.forced, tools.forced),
+            shown_only=frozenset(self._plain.get(name, name) for name in tools.shown_only),
         )
+        return replace(conversation, tools=tools, messages=[*map(self._message, conversation.messages)])
 
     def _tool(self, tool: ToolSpec) -> ToolSpec:
         if tool.name not in self._plain:

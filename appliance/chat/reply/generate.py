@@ -50,8 +50,10 @@ class _Reader:
         self._shows_reasoning = turn.shows_reasoning
         self._decoder = codecs.getincrementaldecoder("utf-8")("replace")
         self._parser = ReplyParser(turn.format, turn.expected)
-        self._stops = StopFilter(turn.conversation.stop)
-        self._lines = LineLimits(turn.conversation.min_indent, turn.conversation.line_seconds)
+        self._stops = StopFilter(turn.conversation.sampling.stop)
+        self._lines = LineLimits(
+            turn.conversation.sampling.min_indent, turn.conversation.sampling.line_seconds
+        )
         self._called = False
         self._logprobs: list[TokenLogprobs] = []
 
@@ -136,7 +138,7 @@ async def generate(
     for attempt in range(1, MAX_ATTEMPTS + 1):
         review = Review(turn.expected)
         # Choices and attempts share one prompt. Agents take its count for how full their context is.
-        counted = attempt > 1 or choice % turn.conversation.choices > 0
+        counted = attempt > 1 or choice % turn.conversation.sampling.choices > 0
         gap = "\n\n" if has_thought else ""
         async with aclosing(_attempt(model, turn, state, choice, counted)) as events:
             async for event in events:
@@ -161,7 +163,7 @@ async def _attempt(
         account=state.account,
         private=state.private,
         forgotten=state.forgotten,
-        reuses_cache=turn.conversation.reuses_cache,
+        reuses_cache=turn.conversation.sampling.reuses_cache,
         choice=choice,
         constraint=_constraint(model, turn),
         segments=turn.segments,

@@ -74,7 +74,7 @@ class Review:
         """The model is told what was wrong, where there is room to, and draws anew. Blocks."""
         conversation = first.conversation
         if self._calls:  # whatever it said before them has been sent
-            conversation = replace(conversation, tool_choice="required")
+            conversation = replace(conversation, tools=replace(conversation.tools, choice="required"))
         note = f"A first try was {self._wrong:.{_MAX_QUOTED}}\n{self.violation}\nWrite it again, corrected."
         turn = first
         if not conversation.raw:

@@ -90,10 +90,13 @@ class TurnRecord:
             "endedAt": int(ended * 1000),
             "user_request": self._asked(),
             "model_id": self._model,
-            "runtime_config": {"thinking": conversation.thinking, "task_profile": conversation.profile}
-            | msgspec.to_builtins(conversation.sampling),
+            "runtime_config": {
+                "thinking": conversation.output.thinking,
+                "task_profile": conversation.sampling.profile,
+            }
+            | msgspec.to_builtins(conversation.sampling.preset),
             "tool_schemas": [
-                spec.as_json() for spec in (*conversation.tools, *(tool.spec for tool in self._tools))
+                spec.as_json() for spec in (*conversation.tools.specs, *(tool.spec for tool in self._tools))
             ],
             "rounds": rounds,
             "final_response": rounds[-1]["assistant_message"].strip() if rounds else "",

@@ -2,24 +2,25 @@
 
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager
+from dataclasses import dataclass
 from functools import partial
 
 from appliance.access.callers import Caller
+from appliance.access.tool_rules import ToolRules
 from appliance.access.usage import Account
 from appliance.chat.lease import ModelLease
 from appliance.chat.reply.generate import RequestState
 from appliance.media.choice import ModelChoice
+from appliance.media.generation.job_runner import JobRunner
+from appliance.media.input.reader import Reader
 from appliance.media.session import MediaSession, MediaState
+from appliance.media.speech.speaker import Speaker
 from appliance.models.entry import ModelEntry
-from appliance.service.admission import metered, model_lease
+from appliance.service.admission import Admission
+from appliance.service.models.model_service import ModelService
 from appliance.service.replying.reply_request import MediaReference
-from appliance.service.services import Services
 from appliance.tools.leave import Leave
 from appliance.tools.tool_context import ToolContext
-
-
-def media_session(services: Services, caller: Caller, state: MediaState) -> MediaSession:
-    return MediaSession(services.jobs, services.reader, caller.account, state)
 
 
 async def upload_all(session: MediaSession, references: Sequence[MediaReference]) -> None:
@@ -28,38 +29,51 @@ async def upload_all(session: MediaSession, references: Sequence[MediaReference]
         await session.upload(source, f"media_references[{index}]", given.kind)
 
 
-async def tool_context(
-    services: Services,
-    caller: Caller,
-    lease: ModelLease,
-    state: RequestState,
-    media: MediaState,
-    token_type: str,
-) -> ToolContext:
-    return ToolContext(
-        lease=lease,
-        request_state=state,
-        choice=ModelChoice(await services.models.catalogue(), caller),
-        reader=services.reader,
-        speaker=services.speaker,
-        media=media_session(services, caller, media),
-        leave=Leave(services.tool_rules, caller),
-        spending=partial(services.usage.spending, caller.key, Account(state.key, "tools", token_type, "")),
-    )
+@dataclass(frozen=True)
+class ToolContexts:
+    models: ModelService
+    admission: Admission
+    reader: Reader
+    speaker: Speaker
+    jobs: JobRunner
+    rules: ToolRules
 
+    def media_session(self, caller: Caller, state: MediaState) -> MediaSession:
+        return MediaSession(self.jobs, self.reader, caller.account, state)
 
-@asynccontextmanager
-async def job_context(
-    services: Services,
-    caller: Caller,
-    entry: ModelEntry,
-    media: MediaState,
-    token_type: str = "auto",
-    *,
-    name: str = "",
-    tokens: bool = False,
-) -> AsyncIterator[ToolContext]:
-    """For a tool that runs outside a chat. It is counted under `name`, or else its model's."""
-    with metered(services, caller, name or entry.id, token_type, tokens=tokens) as tracked:
-        async with model_lease(services, caller, entry) as lease:
-            yield await tool_context(services, caller, lease, tracked.request_state, media, token_type)
+    async def for_chat(
+        self,
+        caller: Caller,
+        lease: ModelLease,
+        state: RequestState,
+        media: MediaState,
+        token_type: str,
+    ) -> ToolContext:
+        return ToolContext(
+            lease=lease,
+            request_state=state,
+            choice=ModelChoice(await self.models.catalogue(), caller),
+            reader=self.reader,
+            speaker=self.speaker,
+            media=self.media_session(caller, media),
+            leave=Leave(self.rules, caller),
+            spending=partial(
+                self.admission.usage.spending, caller.key, Account(state.key, "tools", token_type, "")
+            ),
+        )
+
+    @asynccontextmanager
+    async def for_job(
+        self,
+        caller: Caller,
+        entry: ModelEntry,
+        media: MediaState,
+        token_type: str = "auto",
+        *,
+        name: str = "",
+        tokens: bool = False,
+    ) -> AsyncIterator[ToolContext]:
+        """For a tool that runs outside a chat. It is counted under `name`, or else its model's."""
+        with self.admission.metered(caller, name or entry.id, token_type, tokens=tokens) as tracked:
+            async with self.admission.model_lease(caller, entry) as lease:
+                yield await self.for_chat(caller, lease, tracked.request_state, media, token_type)

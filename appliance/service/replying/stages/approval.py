@@ -3,11 +3,11 @@
 import json
 from dataclasses import replace
 
+from appliance.access.tool_rules import ToolRules
 from appliance.chat.conversation import Message, ToolCall
 from appliance.errors import Conflict, InvalidRequest
 from appliance.service.replying.reply_request import ReplyRequest
-from appliance.service.replying.waiting_turns import WaitingTurn
-from appliance.service.services import Services
+from appliance.service.replying.waiting_turns import WaitingTurn, WaitingTurns
 from appliance.tools.leave import Answer, keep_rule, require_may_answer
 from appliance.tools.tool import ServerTool
 
@@ -16,19 +16,19 @@ def _after_question(messages: list[Message]) -> int:
     return max((index + 1 for index, message in enumerate(messages) if message.role == "user"), default=0)
 
 
-def hold(services: Services, request: ReplyRequest, call: ToolCall, done: list[Message]) -> None:
+def hold(waiting: WaitingTurns, request: ReplyRequest, call: ToolCall, done: list[Message]) -> None:
     if not request.is_run:
         messages = request.conversation.messages
         turn = WaitingTurn(call, tuple(done), request.media, len(messages) - _after_question(messages))
-        services.waiting_turns.hold(request.caller.key.id, turn)
+        waiting.hold(request.caller.key.id, turn)
 
 
-def resumed(services: Services, request: ReplyRequest) -> ReplyRequest:
+def resumed(waiting: WaitingTurns, request: ReplyRequest) -> ReplyRequest:
     """The request as the waiting turn had got. What the client repeats of that turn gives way to our own."""
     if not (approval := request.approval):
         return request
     require_may_answer(request.caller, approval)
-    turn = services.waiting_turns.find(request.caller.key.id, approval.tool_call_id)
+    turn = waiting.find(request.caller.key.id, approval.tool_call_id)
     messages, asked = request.conversation.messages, turn.call
     for call in (call for message in messages for call in message.calls if call.id == asked.id):
         if (call.name, json.loads(call.arguments)) != (asked.name, json.loads(asked.arguments)):
@@ -41,11 +41,13 @@ def resumed(services: Services, request: ReplyRequest) -> ReplyRequest:
     )
 
 
-async def spend(services: Services, request: ReplyRequest, runnable: list[ServerTool]) -> None:
+async def spend(
+    waiting: WaitingTurns, rules: ToolRules, request: ReplyRequest, runnable: list[ServerTool]
+) -> None:
     """The last step before the turn goes on, so that a request that is refused keeps its answer."""
     if request.approval and request.answer:
         name = request.answer.call.name
         if not (tool := next((tool for tool in runnable if tool.spec.name == name), None)):
             raise Conflict(f"{name} is not on offer to this request, so the call was not run.")
-        services.waiting_turns.release(request.caller.key.id, request.approval.tool_call_id)
-        await keep_rule(services.tool_rules, request.caller, request.approval, tool)
+        waiting.release(request.caller.key.id, request.approval.tool_call_id)
+        await keep_rule(rules, request.caller, request.approval, tool)

@@ -1,34 +1,31 @@
-"""Pictures, sound and files in a conversation. Nothing happens here for one that has none."""
+"""Reads the pictures, sound and files of a conversation, for the model that is to answer it."""
 
 import asyncio
 from dataclasses import replace
+from functools import partial
 
-from appliance.chat.chat_model import ChatModel
 from appliance.chat.conversation import Conversation
+from appliance.chat.lease import ModelLease
 from appliance.media.choice import ModelChoice
+from appliance.media.input.reader import Reader
 from appliance.media.input.senses import require_few, require_senses
-from appliance.models.entry import ModelEntry
+from appliance.service.models.model_service import ModelService
 from appliance.service.replying.reply_request import ReplyRequest
-from appliance.service.services import Services
+from appliance.service.replying.stages.trimming import trimmed
 
 
-async def identify(services: Services, request: ReplyRequest) -> ReplyRequest:
-    """Content decides what each is, not the part that it came in."""
-    if not (stated := request.conversation.attachments):
-        return request
-    require_few(stated)
-    found = tuple([await services.reader.identify(attachment) for attachment in stated])
-    return replace(request, conversation=replace(request.conversation, attachments=found))
-
-
-async def check(services: Services, request: ReplyRequest, entry: ModelEntry) -> None:
-    if request.conversation.attachments:
-        choice = ModelChoice(await services.models.catalogue(), request.caller)
-        await asyncio.to_thread(require_senses, request.conversation, entry, choice)
-
-
-async def read(services: Services, request: ReplyRequest, model: ChatModel) -> Conversation:
-    if not request.conversation.attachments:
-        return request.conversation
-    choice = ModelChoice(await services.models.catalogue(), request.caller)
-    return await services.reader.read(request.conversation, model, choice, request.caller.account)
+async def read(
+    reader: Reader, models: ModelService, request: ReplyRequest, lease: ModelLease
+) -> Conversation:
+    """What the model cannot take is refused before it is loaded. Turns that are trimmed are not read."""
+    conversation, caller = request.conversation, request.caller
+    if not (conversation.attachments or request.trims):
+        return conversation
+    choice = ModelChoice(await models.catalogue(), caller)
+    if stated := conversation.attachments:
+        require_few(stated)
+        conversation = replace(conversation, attachments=tuple([await reader.identify(a) for a in stated]))
+        await asyncio.to_thread(require_senses, conversation, lease.entry, choice)
+    model = await lease.acquire()
+    read_all = partial(reader.read, model=model, choice=choice, scope=caller.account)
+    return await (trimmed(conversation, model, read_all) if request.trims else read_all(conversation))

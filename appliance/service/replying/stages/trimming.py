@@ -1,39 +1,35 @@
 """Drops the oldest turns of a conversation that outgrows the context, for a request that allows it."""
 
 import asyncio
-from collections.abc import Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from dataclasses import replace
 
 from appliance.chat.chat_model import ChatModel
 from appliance.chat.conversation import MARKER, Conversation, Message
 from appliance.errors import ContextExceeded
-from appliance.service.replying.reply_request import ReplyRequest
-from appliance.service.replying.stages import attachments
-from appliance.service.services import Services
 
 _SHARE = 8  # this part of the context is kept for the reply, and is dropped at a time
 _ATTACHMENT_TOKENS = 256  # a guess will do, since it only spaces the cuts
 
 
-async def read(services: Services, request: ReplyRequest, model: ChatModel) -> Conversation:
+async def trimmed(
+    whole: Conversation, model: ChatModel, read: Callable[[Conversation], Awaitable[Conversation]]
+) -> Conversation:
     """The conversation with its attachments read. If even its shortest form is too long, it is that."""
-    whole, context = request.conversation, model.engine.context_size
+    context = model.engine.context_size
     share = context // _SHARE
-    wanted = whole.sampling.max_tokens
-
-    async def from_cut(cut: int) -> Conversation:
-        return await attachments.read(services, replace(request, conversation=_after(whole, cut)), model)
+    wanted = whole.sampling.preset.max_tokens
 
     async def fitting(cut: int) -> Conversation | None:
         try:
-            conversation = await from_cut(cut)
+            conversation = await read(_after(whole, cut))
             prompt = await asyncio.to_thread(model.prompt, conversation)
         except ContextExceeded:
             return None
         return conversation if len(prompt.tokens) + min(wanted or share, share) <= context else None
 
-    if not (request.trims and (starts := _starts(whole.messages))):
-        return await attachments.read(services, request, model)
+    if not (starts := _starts(whole.messages)):
+        return await read(whole)
     if best := await fitting(0):
         return best
     cuts = await asyncio.to_thread(list, _spaced(starts, whole.messages, model, share))
@@ -43,7 +39,7 @@ async def read(services: Services, request: ReplyRequest, model: ChatModel) -> C
             best, high = shorter, middle
         else:
             low = middle + 1
-    return best or await from_cut(cuts[-1])
+    return best or await read(_after(whole, cuts[-1]))
 
 
 def _question(messages: list[Message]) -> int:
