@@ -1,4 +1,4 @@
-"""Adds the CPU kernels to the project's wheel, so that `pip install` brings them wherever they compile."""
+"""Adds the starter model to the project's wheel, and the CPU kernels wherever they compile."""
 
 import sys
 import tempfile
@@ -9,15 +9,16 @@ from typing import Any
 from hatchling.builders.hooks.plugin.interface import BuildHookInterface
 
 
-class KernelsHook(BuildHookInterface):  # type: ignore[misc]
+class BuildHook(BuildHookInterface):  # type: ignore[misc]
     def initialize(self, version: str, build_data: dict[str, Any]) -> None:
         self._scratch = tempfile.TemporaryDirectory()
-        if version == "editable":  # set-up installs them by themselves, and again whenever they change
-            return
         sys.path.append(str(Path(self.root, "packaging")))
         from bootstrap import kernels, native
+        from conversion.starter_file import NAME, starter_file
 
-        if not native.is_x86():
+        build_data["force_include"][str(starter_file())] = f"appliance_starter/{NAME}"
+        # For an editable install, set-up installs the kernels by themselves, and again whenever they change.
+        if version == "editable" or not native.is_x86():
             return
         try:
             wheel = kernels.kernels_wheel(Path(sys.executable))

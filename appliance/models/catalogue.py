@@ -14,7 +14,7 @@ from appliance.models.entry import ModelEntry
 from appliance.models.likeness import likeness
 from appliance.models.obstacles import missing_back_end, other_purpose
 from appliance.models.other_apps import in_ollamas_short_form, in_other_apps
-from appliance.models.starter import converted_starter
+from appliance.models.starter import starter_path
 from appliance.store.bundle import portable_folders
 from appliance.store.home import Home
 
@@ -156,7 +156,7 @@ class Catalogue:
             return path / "model.bin" if config.backend == "whisper" and path.suffix != ".bin" else path
         if config.file:
             return self._downloaded(config, config.file)
-        return converted_starter(self._home)
+        return starter_path()
 
     def _downloaded(self, config: ModelConfig, name: str) -> Path:
         """An absolute name stays as it is."""

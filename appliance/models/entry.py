@@ -11,7 +11,6 @@ from appliance.models.config import ModelConfig, Task
 from appliance.models.discovery import Found, shard_names
 from appliance.models.gguf_header import GgufHeader, read_header
 from appliance.models.obstacles import is_in_ollamas_layout, missing_back_end, other_purpose
-from appliance.models.starter import packaged_starter
 from appliance.models.tiers import Preset, Tier
 
 GENERAL_TIER = "general"
@@ -149,15 +148,9 @@ class ModelEntry:
         return Preset(**values)
 
     @property
-    def needs_conversion(self) -> bool:
-        return self.config.starter and not self.config.path and not self.path.exists()
-
-    @property
     def files(self) -> list[Path]:
         if self.config.url:
             return []
-        if self.needs_conversion:
-            return [packaged_starter()]
         return [*(self.path.with_name(name) for name in shard_names(self.path.name)), *self.parts.values()]
 
     @property
@@ -183,8 +176,7 @@ class ModelEntry:
 
     def versions(self) -> list[tuple[int, int, int]]:
         """Of each file that loading it reads, to tell that one has been replaced."""
-        is_remade = self.config.starter and not self.config.path  # by loading it
-        paths = [*([] if is_remade else self.files), self.projector, self.template_path, *self.adapter_files]
+        paths = [*self.files, self.projector, self.template_path, *self.adapter_files]
         versions = self.draft.versions() if self.draft else []
         for path in filter(None, paths):
             with contextlib.suppress(OSError):  # loading it will say what is wrong

@@ -219,7 +219,7 @@ class Library:
 
     def make_default(self, entry: ModelEntry) -> None:
         """For each of its tasks. No server starts on a default chat model that cannot chat."""
-        if "chat" in entry.tasks and not entry.needs_conversion:
+        if "chat" in entry.tasks:
             try:
                 problem = "It is a prediction head, for another's `draft`." * is_head(entry.header())
             except ApplianceError as error:

@@ -16,7 +16,7 @@ from appliance.errors import ApplianceError
 from appliance.models.config import CatalogueFile
 from appliance.models.discovery import id_for_file, shard_names
 from appliance.models.gguf_header import read_header
-from appliance.models.starter import packaged_starter
+from appliance.models.starter import starter_path
 from appliance.store.toml_file import TomlFile
 from bootstrap.native import is_x86
 
@@ -26,7 +26,7 @@ MAX_PAYLOAD_BYTES = 3_700_000_000
 
 def embedded_files(model: Path | None, config: Path | None) -> dict[str, Path | bytes]:
     """By their names in the payload. Files that the configuration names come along."""
-    files: dict[str, Path] = {packaged_starter().name: packaged_starter()}
+    files: dict[str, Path] = {starter_path().name: starter_path()}
 
     def embed(path: Path) -> str:
         if path.is_dir():  # a Whisper model

@@ -213,7 +213,7 @@ def test_connect_says_what_a_voice_needs(qwen, talking):
 
 @pytest.mark.thorough
 @pytest.mark.skipif(sys.platform != "linux", reason="needs a network namespace")
-@isolated(lambda: (files.piper(), files.whisper(), files.starter()), offline_only=False)
+@isolated(lambda: (files.piper(), files.whisper()), offline_only=False)
 def test_connect_turns_it_on_for_good_and_mdns_announces_it(tmp_path):
     home = voices.make_home(make_home(tmp_path / "home"), "# Mine.\r\nmax_queue = 9")
     with socket.create_server((HERE, 10300)), Server(home) as server:

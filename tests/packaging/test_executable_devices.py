@@ -10,12 +10,12 @@ import openai
 import psutil
 import pytest
 
-from appliance.engine.llama.runtime import convert_to_q8
 from tests.engine.rig import KINDS, WORDS
 from tests.support import files
 from tests.support.hosts import software_gpu
 from tests.support.hosts.executable import JAPAN
 from tests.support.random_weights import random_models
+from tests.support.random_weights.quantizing import convert_to_q8
 from tests.support.server import wait_until
 
 pytestmark = pytest.mark.timeout(1200)

@@ -8,6 +8,7 @@ import sysconfig
 import pytest
 
 from bootstrap.native import ROOT, is_x86
+from conversion.starter_file import starter_file
 from tests.support.server import Server, make_home
 
 
@@ -20,7 +21,9 @@ def install(source, target):
 @pytest.mark.thorough
 @pytest.mark.posix
 def test_it_installs_where_the_kernels_do_not_compile(tmp_path, monkeypatch):
-    monkeypatch.setenv("APPLIANCE_BUILD_CACHE", str(tmp_path / "cache"))
+    (cache := tmp_path / "cache").mkdir()
+    (cache / (starter := starter_file().parent).name).symlink_to(starter)
+    monkeypatch.setenv("APPLIANCE_BUILD_CACHE", str(cache))
     monkeypatch.setenv("CXX", "false")
     install(ROOT, target := tmp_path / "installed")
     assert (target / "appliance").exists() and not (target / "appliance_kernels").exists()

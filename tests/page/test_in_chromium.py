@@ -16,6 +16,6 @@ FILES = sorted(Path(__file__).with_name("browser").glob("test_*.py"))
 @pytest.mark.timeout(900)
 @pytest.mark.parametrize("tests", FILES, ids=lambda path: path.stem)
 def test_the_page_in_chromium(tmp_path, tests):
-    for fetch in (files.axe, files.starter, files.piper, files.whisper, files.speech, random_models.hybrid):
+    for fetch in (files.axe, files.piper, files.whisper, files.speech, random_models.hybrid):
         fetch()
     run_isolated(tests, tmp_path)

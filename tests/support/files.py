@@ -75,10 +75,9 @@ def vocabulary_path(name):
 
 
 def starter():
-    from appliance.engine.llama.runtime import convert_to_q8
-    from appliance.models.starter import packaged_starter
+    from appliance.models.starter import starter_path
 
-    return cached("SmolLM2-135M-Instruct.Q8_0.gguf", lambda path: convert_to_q8(packaged_starter(), path))
+    return starter_path()
 
 
 def _wheels(folder, *requirements):

@@ -52,10 +52,7 @@ def environment(**variables):
 
 
 def make_home(path):
-    """A home folder whose starter model is already converted."""
-    (path / "cache").mkdir(parents=True, exist_ok=True)
-    with contextlib.suppress(OSError):  # on another drive, the server converts its own
-        os.link(files.starter(), path / "cache" / files.starter().name)
+    path.mkdir(parents=True, exist_ok=True)
     return path
 
 

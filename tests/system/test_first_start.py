@@ -24,8 +24,7 @@ def first(tmp_path_factory):
         yield server
 
 
-def test_it_converts_its_model_and_streams(first):
-    assert [path.suffix for path in (first.home / "cache").glob("*.*") if path.suffix != ".lock"] == [".gguf"]
+def test_it_streams(first):
     question = [{"role": "user", "content": "What is the capital of Japan?"}]
     chunks = first.sdk.chat.completions.create(
         model="default",

@@ -107,7 +107,7 @@ def model_card(models: ModelService, entry: ModelEntry) -> ModelCard:
         input_modalities=media.input_modalities,
         output_modalities=media.output_modalities,
         context_length=context,
-        quantization="Q8_0" if entry.needs_conversion else header.quantization if header else None,
+        quantization=header.quantization if header else None,
         supported_parameters=_PARAMETERS if "chat" in tasks else [],
         architecture=media,
         meta=meta,

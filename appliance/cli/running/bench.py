@@ -47,7 +47,6 @@ def bench(
     from appliance.bench.survey import survey
     from appliance.bench.workloads import WORKLOADS, race
     from appliance.cli.connection import require_idle_machine
-    from appliance.engine.loading.loaded import prepare_files
     from appliance.models.catalogue import Catalogue
     from appliance.store.home import Home
     from appliance.store.settings import load_settings, save_settings
@@ -61,7 +60,6 @@ def bench(
     folder = Home.open(home)
     require_idle_machine(folder)
     entry = Catalogue(folder, model).installed(None)
-    prepare_files(entry)
     tables = {
         e.id: msgspec.to_builtins(msgspec.structs.replace(e.config, path=str(e.path), tier=None, aliases=[]))
         for e in filter(None, (entry.draft, entry))

@@ -29,7 +29,6 @@ def tune(
     from appliance.engine.hardware.machine import Machine
     from appliance.engine.llama.runtime import use_kernels
     from appliance.engine.loading import tuner
-    from appliance.engine.loading.loaded import prepare_files
     from appliance.models.catalogue import Catalogue
     from appliance.store.home import Home
     from appliance.store.settings import load_settings
@@ -40,7 +39,6 @@ def tune(
     settings = load_settings(folder)
     entry, machine = Catalogue(folder, model).installed(None), Machine(folder, settings)
     use_kernels(settings.cpu_kernels)
-    prepare_files(entry)
     print(
         f"Timing {entry.id} on a prompt of {prompt_tokens} tokens and a reply of {tuner.REPLY_TOKENS} ...",
         flush=True,

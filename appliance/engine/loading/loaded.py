@@ -21,13 +21,11 @@ from appliance.engine.llama.heads.kinds import context_for
 from appliance.engine.llama.heads.mtp import MtpContext
 from appliance.engine.llama.model import Model, Offload
 from appliance.engine.llama.projector import Projector
-from appliance.engine.llama.runtime import convert_to_q8
 from appliance.engine.loading.warm_up import Rehearsal
 from appliance.engine.prefixes.identity import state_identity
 from appliance.engine.prefixes.prefix_cache import ModelPrefixes, PrefixCache
 from appliance.errors import ApplianceError
 from appliance.models.entry import ModelEntry
-from appliance.models.starter import packaged_starter
 
 log = logging.getLogger(__name__)
 
@@ -49,15 +47,8 @@ class LoadedModel:
         return isinstance(self.engine, Engine) and self.engine.broken
 
 
-def prepare_files(entry: ModelEntry) -> None:
-    for model in filter(None, (entry, entry.draft)):
-        if model.needs_conversion:
-            convert_to_q8(packaged_starter(), model.path)
-
-
 def load(fit: ModelFit, prefixes: PrefixCache | None = None) -> LoadedModel:
     """Blocks for as long as the weights take to read. Tries smaller when memory is refused."""
-    prepare_files(fit.entry)
     failures: list[ApplianceError] = []
     for placement in _attempts(fit):
         try:

@@ -20,7 +20,7 @@ from appliance.engine.llama.gpu.devices import before_opening, leave_gpus_alone
 from appliance.engine.llama.runtime import use_kernels
 from appliance.engine.loading import heap
 from appliance.engine.loading.card_watch import CardWatch
-from appliance.engine.loading.loaded import LoadedModel, prepare_files
+from appliance.engine.loading.loaded import LoadedModel
 from appliance.engine.loading.pool import ModelPool, Resident
 from appliance.engine.prefixes.prefix_cache import PrefixCache
 from appliance.errors import ApplianceError, InvalidRequest, ModelNotFound, Unavailable
@@ -60,7 +60,6 @@ class ModelService:
 
         def load(fit: ModelFit) -> LoadedModel:
             use_kernels(launch.settings.cpu_kernels)
-            prepare_files(fit.entry)  # first, since it changes the model's fingerprint
             prefixes.resize(self.machine.ram_cache_bytes(self.pool.placements(), fit.placement()))
             with guarding(launch.home.crashed_loads, fit.entry):
                 return loader(fit, prefixes)

@@ -9,11 +9,11 @@ from pathlib import Path
 import pytest
 import tomlkit
 
-from appliance.engine.llama.runtime import convert_to_q8
 from bootstrap.native import cmake_flags
 from bootstrap.wheels import engine_wheel
 from tests.support.hosts import software_gpu
 from tests.support.random_weights import tiny_models
+from tests.support.random_weights.quantizing import convert_to_q8
 from tests.support.server import Server, make_home
 
 pytestmark = [pytest.mark.slow, pytest.mark.posix, pytest.mark.timeout(7200)]

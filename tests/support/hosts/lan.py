@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 
 from appliance.service.lan.addresses import lan_addresses
-from tests.support import files
 from tests.support.hosts.isolated import isolated, require_isolation
 from tests.support.server import wait_until
 
@@ -17,7 +16,7 @@ HERE, THERE, NEIGHBOUR = "192.168.77.1", "192.168.77.2", "192.168.77.3"
 _CLONE_NEWNET = 0x40000000
 
 # Its own two namespaces are all that such a test can reach.
-on_a_lan = isolated(lambda **_: files.starter(), offline_only=False)
+on_a_lan = isolated(lambda **_: None, offline_only=False)
 
 
 def ip(*commands):

@@ -8,7 +8,6 @@ import sys
 from pathlib import Path
 
 from appliance.store.home import Home
-from tests.support import files
 
 _DISK = "TESTS_SMALL_DISK"
 _MOUNT = f'mount -t tmpfs -o size=64m none "${_DISK}"; exec "$@"'
@@ -17,7 +16,6 @@ _MOUNT = f'mount -t tmpfs -o size=64m none "${_DISK}"; exec "$@"'
 class SmallDisk:
     def __init__(self, folder):
         self.home, self._filler = Home.open(folder / "home"), folder / "filler"
-        (self.home.folder("cache") / files.starter().name).symlink_to(files.starter())
 
     @property
     def is_full(self):

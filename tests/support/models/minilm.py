@@ -6,8 +6,8 @@ import gguf
 import numpy as np
 import tokenizers
 
+from conversion.tensors import read_tensors
 from tests.support import files
-from tests.support.models.tensors import read_tensors
 
 LAYERS, HEADS, WIDTH = 6, 12, 384
 

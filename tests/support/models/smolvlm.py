@@ -3,30 +3,26 @@
 import json
 
 import gguf
-import numpy as np
 
+from conversion import llama_gguf
+from conversion.tensors import read_tensors
 from tests.support import files
-from tests.support.models.tensors import read_tensors
 
-LAYERS, HEADS, KV_HEADS, WIDTH = 30, 9, 3, 576
-_Q8 = gguf.GGMLQuantizationType.Q8_0
+WIDTH = 576
+_CONFIG = {
+    "max_position_embeddings": 8192,
+    "hidden_size": WIDTH,
+    "intermediate_size": 1536,
+    "num_hidden_layers": 30,
+    "num_attention_heads": 9,
+    "num_key_value_heads": 3,
+    "rope_theta": 100_000,
+    "rms_norm_eps": 1e-5,
+}
 
 
 def _json(name):
     return json.loads((files.smolvlm_original() / name).read_bytes())
-
-
-def _write(writer, names, weights):
-    for name, values in weights.items():
-        name = names.get_name(name, (".weight", ".bias"))
-        if values.ndim == 2 and "position" not in name:
-            writer.add_tensor(name, gguf.quantize(values, _Q8), raw_dtype=_Q8)
-        else:
-            writer.add_tensor(name, values)
-    writer.write_header_to_file()
-    writer.write_kv_data_to_file()
-    writer.write_tensors_to_file()
-    writer.close()
 
 
 def _weights(of_eyes):
@@ -38,38 +34,13 @@ def _weights(of_eyes):
     }
 
 
-def _add_vocabulary(writer):
-    tokenizer = _json("tokenizer.json")
-    special = {token["content"]: token["id"] for token in tokenizer["added_tokens"]}
-    ids = tokenizer["model"]["vocab"] | special
-    words = sorted(ids, key=ids.get)
-    writer.add_tokenizer_model("gpt2")
-    writer.add_tokenizer_pre("smollm")
-    writer.add_token_list(words)
-    writer.add_token_types([gguf.TokenType.CONTROL if w in special else gguf.TokenType.NORMAL for w in words])
-    writer.add_token_merges([" ".join(pair) for pair in tokenizer["model"]["merges"]])
+def _write_model(path):
+    writer = llama_gguf.start_llama(path, _CONFIG)
+    ids = llama_gguf.add_vocabulary(writer, _json("tokenizer.json"))
     writer.add_bos_token_id(ids["<|im_start|>"])
     writer.add_eos_token_id(ids["<end_of_utterance>"])
     writer.add_chat_template(_json("chat_template.json")["chat_template"])
-
-
-def _write_model(path):
-    writer = gguf.GGUFWriter(path, "llama")
-    writer.add_context_length(8192)
-    writer.add_embedding_length(WIDTH)
-    writer.add_feed_forward_length(1536)
-    writer.add_block_count(LAYERS)
-    writer.add_head_count(HEADS)
-    writer.add_head_count_kv(KV_HEADS)
-    writer.add_rope_freq_base(100_000)
-    writer.add_layer_norm_rms_eps(1e-5)
-    _add_vocabulary(writer)
-    weights = _weights(of_eyes=False)
-    for name, values in weights.items():
-        if "q_proj" in name or "k_proj" in name:  # llama.cpp rotates neighbours, not a head's two halves
-            halves = values.reshape(-1, 2, WIDTH // HEADS // 2, WIDTH)
-            weights[name] = np.swapaxes(halves, 1, 2).reshape(values.shape)
-    _write(writer, gguf.get_tensor_name_map(gguf.MODEL_ARCH.LLAMA, LAYERS), weights)
+    llama_gguf.finish_llama(writer, _CONFIG, _weights(of_eyes=False))
 
 
 def _write_projector(path):
@@ -93,7 +64,7 @@ def _write_projector(path):
         writer.add_uint32(f"clip.vision.{name}", value)
     for name in ("mean", "std"):
         writer.add_array(f"clip.vision.image_{name}", [0.5] * 3)
-    _write(writer, gguf.get_tensor_name_map(gguf.MODEL_ARCH.MMPROJ, 12), _weights(of_eyes=True))
+    llama_gguf.finish(writer, gguf.MODEL_ARCH.MMPROJ, 12, _weights(of_eyes=True))
 
 
 def model():

@@ -5,7 +5,7 @@ import shutil
 
 import numpy as np
 
-from tests.support.models.tensors import read_tensors
+from conversion.tensors import read_tensors
 
 
 def _fill(side, weights):

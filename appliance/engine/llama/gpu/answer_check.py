@@ -13,7 +13,7 @@ from appliance.engine.llama.context_options import ContextOptions
 from appliance.engine.llama.gpu.devices import Device
 from appliance.engine.llama.model import Model, Offload
 from appliance.errors import ApplianceError
-from appliance.models.starter import packaged_starter
+from appliance.models.starter import starter_path
 
 _TEXT = (
     "The keeper climbed ninety steps each evening, wound the brass clockwork, trimmed seven wicks, "
@@ -35,7 +35,7 @@ def _answer(device: Device | None, progress: Callable[[], None]) -> list[Rows]:
     """Log probabilities from a batch, and from single tokens: a GPU has other kernels for each."""
     offload = Offload({device: _EVERY_LAYER} if device else {})
     with (
-        closing(Model(packaged_starter(), offload)) as model,
+        closing(Model(starter_path(), offload)) as model,
         closing(Context(model, ContextOptions(256, sequences=1, batch_size=256))) as context,
     ):
         tokens = model.vocabulary.tokenize(_TEXT)

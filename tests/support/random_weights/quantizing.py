@@ -1,0 +1,17 @@
+"""Quantizes a model with llama.cpp's own quantizer."""
+
+import ctypes
+
+import llama_cpp
+
+from appliance.engine.llama.runtime import native_errors, native_path
+
+
+def convert_to_q8(source, target):
+    params = llama_cpp.llama_model_quantize_default_params()
+    params.ftype, params.allow_requantize = llama_cpp.LLAMA_FTYPE_MOSTLY_Q8_0, True
+    with native_errors() as errors:
+        failed = llama_cpp.llama_model_quantize(
+            native_path(source), native_path(target), ctypes.pointer(params)
+        )
+    assert not failed, errors
