@@ -1,35 +1,12 @@
 """Keeps the PC from sleeping while there is work."""
 
-import subprocess
-import sys
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
-from pathlib import Path
+from contextlib import contextmanager
+
+from wakepy import keep
 
 LINGER_SECONDS = 2.0  # so that a run of short requests asks the system once
-SYSTEMD = Path("/run/systemd/system")
-
-
-def _inhibit(stack: ExitStack) -> None:
-    """Until the stack closes. The system lets go by itself if we are killed."""
-    if sys.platform == "win32":
-        from appliance.system.windows import power
-
-        stack.enter_context(power.system_required())
-    elif sys.platform == "darwin" or SYSTEMD.is_dir():
-        systemd = ["systemd-inhibit", "--what=sleep", "--who=Appliance", "--why=It is at work"]
-        command = ["caffeinate", "-i"] if sys.platform == "darwin" else systemd
-        with suppress(OSError):
-            stack.enter_context(
-                subprocess.Popen(
-                    [*command, "cat"],  # which ends when its input closes
-                    stdin=subprocess.PIPE,
-                    stdout=subprocess.DEVNULL,
-                    stderr=subprocess.DEVNULL,
-                    start_new_session=True,  # with no terminal, it cannot ask for a password
-                )
-            )
 
 
 class _Work:
@@ -47,12 +24,10 @@ class _Work:
                 threading.Thread(target=self._hold, name="awake", daemon=True).start()
 
     def _hold(self) -> None:
-        with ExitStack() as stack:
-            _inhibit(stack)
-            with self._changed:
-                while self._changed.wait(None if self._count else LINGER_SECONDS) or self._count:
-                    pass
-                self._held = False
+        with keep.running(on_fail="pass"), self._changed:
+            while self._changed.wait(None if self._count else LINGER_SECONDS) or self._count:
+                pass
+            self._held = False
 
 
 _work = _Work()

@@ -37,7 +37,7 @@ def let_error_be_read() -> None:
             console.wait_for_key()
 
 
-def legacy_encoding() -> str | None:
+def console_code_page() -> str | None:
     """What other programs may write to a pipe instead of UTF-8."""
     if sys.platform == "win32":
         from appliance.system.windows import console

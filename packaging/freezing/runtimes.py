@@ -18,7 +18,6 @@ RUNTIMES = {
     "pypdfium2": "pypdfium2 pypdfium2_raw pypdfium2_cfg pypdfium2_cli",
     "firecrawl-anydoc": "anydoc",
     "pi-heif": "pi_heif",
-    "chardet": "chardet",
     "selectolax": "selectolax",
     "uharfbuzz": "uharfbuzz",
 }

@@ -1,9 +1,6 @@
-import os
-import sys
 import time
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, contextmanager
 
-import psutil
 import pytest
 
 from appliance.models import hub as transfers
@@ -34,11 +31,13 @@ def asked(monkeypatch, settle):
     """What the system is asked for, in order."""
     heard = []
 
-    def inhibit(stack):
+    @contextmanager
+    def running(on_fail):
         heard.append("awake")
-        stack.callback(heard.append, "may sleep")
+        yield
+        heard.append("may sleep")
 
-    monkeypatch.setattr(awake, "_inhibit", inhibit)
+    monkeypatch.setattr(awake.keep, "running", running)
     return heard
 
 
@@ -78,34 +77,18 @@ def test_a_download_counts(home, asked, monkeypatch):
     wait_until(lambda: asked == ["awake", "may sleep"])
 
 
-@pytest.mark.posix
-def test_the_inhibitor_is_a_process_that_lasts_as_long_as_the_work(settle, tmp_path, monkeypatch):
-    name = "caffeinate" if sys.platform == "darwin" else "systemd-inhibit"
-    (tmp_path / name).write_text(
-        f'#!/bin/sh\necho $$ "$@" > "{tmp_path}/out"\nfor last; do :; done\nexec $last'
-    )
-    (tmp_path / name).chmod(0o755)
-    (tmp_path / "out").touch()
-    monkeypatch.setenv("PATH", str(tmp_path), os.pathsep)
-    monkeypatch.setattr(awake, "SYSTEMD", tmp_path)
-    with awake.staying_awake():
-        pid, what, *_ = wait_until((tmp_path / "out").read_text).split()
-        inhibitor = psutil.Process(int(pid))
-        assert what in ("--what=sleep", "-i")
-    wait_until(lambda: not inhibitor.is_running())
-
-
 @pytest.mark.windows
 @pytest.mark.wine
-def test_windows_is_asked_for_the_system_but_not_the_display():
+def test_windows_is_asked_for_the_system_but_not_the_display(settle, monkeypatch):
     import ctypes
 
-    def state():
-        ask = ctypes.windll.kernel32.SetThreadExecutionState
-        ask(before := ask(ctypes.c_uint32(0x80000000)))
-        return before & 0xFFFFFFFF
+    asked, ask = [], ctypes.windll.kernel32.SetThreadExecutionState
 
-    with ExitStack() as stack:
-        awake._inhibit(stack)
-        assert state() == 0x80000001
-    assert state() == 0x80000000
+    def noting(flags):
+        asked.append(flags)
+        return ask(ctypes.c_uint32(flags))
+
+    monkeypatch.setattr(ctypes.windll.kernel32, "SetThreadExecutionState", noting)
+    with awake.staying_awake():
+        wait_until(lambda: asked)
+    wait_until(lambda: asked == [0x80000001, 0x80000000])

@@ -113,9 +113,9 @@ def _piped() -> bytes:
 
 def _decoded(data: bytes) -> str:
     from appliance.store.text_files import decode_text
-    from appliance.system.streams import legacy_encoding
+    from appliance.system.streams import console_code_page
 
-    return decode_text(data, "The piped input", legacy_encoding()).rstrip()
+    return decode_text(data, "The piped input", console_code_page()).rstrip()
 
 
 def _as_text(data: bytes) -> str | None:

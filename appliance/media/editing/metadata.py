@@ -47,7 +47,7 @@ _UNKNOWN = "This is not an image, video or sound file that can be read."
 def describe(path: Path) -> dict[str, Any]:
     """Keys that do not apply, or that the file does not tell, are left out. An animated GIF is a video."""
     with path.open("rb") as file:
-        head = file.read(64)
+        head = file.read(signatures.HEAD_BYTES)
     if not head:
         raise InvalidRequest(_UNKNOWN)
     names = signatures.picture_type(head)
@@ -66,7 +66,7 @@ def _kind(media_type: str, names: tuple[str, str]) -> dict[str, Any]:
 
 def _format_name(container: InputContainer, head: bytes) -> str:
     name = container.format.name.partition(",")[0]
-    if name == "matroska" and b"webm" in head:
+    if name == "matroska" and b"webm" in head[:64]:
         return "webm"
     return "quicktime" if head[4:12] == b"ftypqt  " else name
 

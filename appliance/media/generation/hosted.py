@@ -15,6 +15,7 @@ from socksio import SOCKSError
 
 from appliance.errors import ApplianceError, InvalidRequest, Unavailable, WorkerFailed
 from appliance.media.generation.backend import Made, MediaParams
+from appliance.media.input.signatures import picture_type
 from appliance.media.input.url_fetcher import Fetcher
 from appliance.media.process_pool import Progress
 from appliance.models.entry import ModelEntry
@@ -29,7 +30,6 @@ PATIENCE_SECONDS = 600.0
 # What GPT Image takes from version 2 on.
 _GPT_IMAGE = re.compile(r"gpt-image-(?!1\b)\d")
 _MIN_PIXELS, _MAX_PIXELS, _MAX_SIDE, _WIDEST_RATIO = 655_360, 8_294_400, 3840, 3
-_SIGNATURES = {".png": rb"\x89PNG", ".jpg": rb"\xff\xd8\xff", ".webp": rb"RIFF.{4}WEBP"}
 _UNREACHABLE = (httpx2.ConnectError, httpx2.ConnectTimeout, httpx2.ProxyError, httpx2.InvalidURL, SOCKSError)
 _tls = functools.cache(httpx2.create_ssl_context)  # making one holds up the event loop
 
@@ -46,14 +46,13 @@ class Hosted:
             raise Unavailable(f"{_name(entry)} cannot be reached: {_quoted(error, entry)}.") from None
         except httpx2.HTTPError as error:
             raise WorkerFailed(f"{_name(entry)} broke off its answer: {_quoted(error, entry)}.") from None
-        for suffix, signature in _SIGNATURES.items():
-            if re.match(signature, picture, re.DOTALL):
-                target = folder / f"result{suffix}"
-                await asyncio.to_thread(target.write_bytes, picture)
-                progress(1.0)
-                sides = () if "size" in entry.config.options else ("width", "height")
-                return Made(target, frozenset({"negative_prompt", "quality", *sides}))
-        raise WorkerFailed(f"{_name(entry)} sent a file that is not a PNG, JPEG or WebP image.")
+        _, suffix = picture_type(picture) or (None, None)
+        if suffix not in ("png", "jpg", "webp"):
+            raise WorkerFailed(f"{_name(entry)} sent a file that is not a PNG, JPEG or WebP image.")
+        await asyncio.to_thread((target := folder / f"result.{suffix}").write_bytes, picture)
+        progress(1.0)
+        sides = () if "size" in entry.config.options else ("width", "height")
+        return Made(target, frozenset({"negative_prompt", "quality", *sides}))
 
 
 def _name(entry: ModelEntry) -> str:

@@ -63,8 +63,9 @@ class Reader:
         head, stated = sources.head(attachment.source), attachment.medium
         if signatures.is_pdf(head) or signatures.may_be_office_file(head):
             return replace(attachment, medium="file")
-        may_move = signatures.is_gif(head) and stated != "image"
-        if signatures.picture_type(head) and not may_move:
+        picture = await asyncio.to_thread(signatures.picture_type, head)
+        may_move = picture == ("image/gif", "gif") and stated != "image"
+        if picture and not may_move:
             return replace(attachment, medium="image")
         # Whoever sends a video as audio wants its sound.
         if not (may_move or (signatures.may_be_recording(head) and stated != "audio")):

@@ -149,7 +149,7 @@ def test_cues_take_a_style(clip, out, position, middle):
         ([{"startSeconds": 1, "endSeconds": 0, "text": "a"}], None, "end after it starts"),
         (None, "just words", "no cues"),
         (None, "1\n00:00:xx,000 --> 00:00:01,000\na", "line 2: the times"),
-        (None, "00:00:02,000 --> 00:00:01,000\na", "line 1: the cue ends before"),
+        (None, "00:00:02,000 --> 00:00:01,000\na", "line 1: .* the earlier first"),
         (None, "01:00:00,000 --> 01:00:01,000\na", "within the video"),
     ],
 )
@@ -159,8 +159,9 @@ def test_bad_subtitles(clip, out, cues, srt, cause):
 
 
 def test_styling_goes_and_text_stays():
-    srt = '0:01 --> 0:02\n{\\an8}<font color="red">a < b</font> --> <unknown>\n\n0:02 --> 0:03\n1984\n'
-    assert [cue.text for cue in parse_srt(srt)] == ["a < b --> <unknown>", "1984"]
+    srt = '0:00:01,0 --> 0:00:02,5\n{\\an8}<font color="red">a < b</font> --> <unknown> {x}\n\n'
+    srt += "0:00:03,0 --> 0:00:04,0\nIn\n1984\n"
+    assert parse_srt(srt) == [Cue(1, 2.5, "a < b --> <unknown> {x}"), Cue(3, 4, "In\n1984")]
     vtt = "WEBVTT\n\nhi\n00:01.000 --> 00:02.500 line:0\n<v Al>R&amp;D\n\n"
     vtt += "NOTE x\n\nbye\n00:03.000 --> 00:04.000\nb"
     assert parse_srt(vtt) == [Cue(1, 2.5, "R&D"), Cue(3, 4, "b")]
@@ -193,7 +194,9 @@ def test_srt_is_read_however_it_was_written(cues, mark, newline, point, blanks):
 
 
 @given(
-    st.lists(st.sampled_from(["00:01", "0:02,5", " --> ", "\n", "1", "WEBVTT", "<i>"]) | st.text(max_size=3))
+    st.lists(
+        st.sampled_from(["00:01.000", "0:00:02,5", " --> ", "\n", "1", "WEBVTT", "<i>"]) | st.text(max_size=3)
+    )
 )
 def test_any_text_gives_cues_or_a_refusal(parts):
     try:
