@@ -1,8 +1,7 @@
 """Puts the routes together."""
 
-import logging
-from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from collections.abc import Awaitable, Callable
+from contextlib import AbstractAsyncContextManager
 
 from litestar import Litestar
 from litestar.config.cors import CORSConfig
@@ -15,11 +14,12 @@ from appliance.api import status
 from appliance.api.admin import conversations, keys, model_advice, monitor, programs, settings, sharing
 from appliance.api.admin import models as admin_models
 from appliance.api.admin import runs as admin_runs
+from appliance.api.anthropic import errors as anthropic_errors
 from appliance.api.anthropic import messages
 from appliance.api.http import openapi
 from appliance.api.http.body_budget import Uploads
 from appliance.api.http.delivery import WARNINGS_HEADER
-from appliance.api.http.errors import error_response
+from appliance.api.http.errors import ErrorShape, error_body, error_response
 from appliance.api.http.gate import gate, stamp_response
 from appliance.api.http.routes import ApiRequest
 from appliance.api.http.unread import draining
@@ -28,6 +28,7 @@ from appliance.api.llama_server import embeddings as llama_embeddings
 from appliance.api.llama_server.aliases import usual_path
 from appliance.api.media import assets, images, predictions, videos
 from appliance.api.ollama import embeddings as ollama_embeddings
+from appliance.api.ollama import errors as ollama_errors
 from appliance.api.ollama import generation as ollama
 from appliance.api.ollama import models as ollama_models
 from appliance.api.ollama import pull as ollama_pull
@@ -36,15 +37,11 @@ from appliance.api.page import markdown
 from appliance.api.page import static_files as page_files
 from appliance.api.responses import routes as responses
 from appliance.api.sogni import chat_runs, direct, records, templates, workflows
+from appliance.api.sogni import errors as sogni_errors
 from appliance.api.sogni import uploads as sogni_uploads
-from appliance.api.sogni.host import RunHost
 from appliance.api.sogni.tickets import Tickets
-from appliance.errors import ApplianceError
+from appliance.programs.setup import Connector
 from appliance.service.services import Services
-from appliance.system.lanes import share_threads
-from appliance.wyoming.server import WyomingServer
-
-log = logging.getLogger(__name__)
 
 _MODULES = (
     *(chat, completions, embeddings, audio, models, responses, messages, ollama, ollama_models),
@@ -65,6 +62,12 @@ _EXPOSED_HEADERS = [
 ]
 
 
+def error_shape(path: str) -> ErrorShape:
+    """Each dialect claims its paths, since a request for a route that does not exist has nothing else."""
+    dialects = (anthropic_errors, ollama_errors, sogni_errors)
+    return next((each.error_body for each in dialects if path.startswith(each.PATHS)), error_body)
+
+
 class _Application(Litestar):
     @staticmethod
     def _get_default_plugins(plugins: list[PluginProtocol]) -> list[PluginProtocol]:
@@ -78,49 +81,24 @@ class _Application(Litestar):
         await super().__call__(scope, *draining(scope, receive, send))
 
 
-def create_app(services: Services, on_started: Callable[[Exception | None], None]) -> Litestar:
-    """`on_started` hears when the default model has loaded, or why it has not."""
-
-    wyoming = WyomingServer(services)
-
-    async def start() -> None:
-        try:
-            await services.start()
-        except Exception as error:
-            log.error("The start is incomplete. %s", error, exc_info=not isinstance(error, ApplianceError))
-            on_started(error if services.launch.needs_model else None)
-        else:
-            on_started(None)
-        wyoming.warm()
-
-    @asynccontextmanager
-    async def lifespan(_app: Litestar) -> AsyncIterator[None]:
-        share_threads()
-        await wyoming.start()
-        starting = services.background.once("Starting", start())  # meanwhile, /health says so
-        yield
-        starting.cancel()
-        await wyoming.close()
-        await services.close()
-
+def create_app(
+    services: Services,
+    lifespan: Callable[[Litestar], AbstractAsyncContextManager[None]],
+    turn_on_wyoming: Callable[[], Awaitable[int]],
+) -> Litestar:
+    connector = Connector(services.settings, services.models, services.keys, turn_on_wyoming)
     origins, uploads = services.settings.cors_origins, Uploads(services.settings.max_upload_mb)
     return _Application(
         ROUTES,
         request_class=ApiRequest,
         middleware=[gate],
         before_send=[stamp_response],
-        exception_handlers={Exception: error_response},
+        exception_handlers={
+            Exception: lambda request, error: error_response(error, error_shape(request.scope["path"]))
+        },
         cors_config=CORSConfig(allow_origins=origins, expose_headers=_EXPOSED_HEADERS) if origins else None,
         lifespan=[lifespan],
-        state=State(
-            {
-                "services": services,
-                "host": RunHost(services),
-                "uploads": uploads,
-                "wyoming": wyoming,
-                "tickets": Tickets(),
-            }
-        ),
+        state=State({"services": services, "uploads": uploads, "connector": connector, "tickets": Tickets()}),
         request_max_body_size=None,  # read_body has the limit
         openapi_config=None,
         logging_config=None,

@@ -7,13 +7,13 @@ from dataclasses import dataclass, replace
 
 from appliance.engine.fit.footprint import Footprint
 from appliance.engine.fit.placement import Placement
-from appliance.engine.fit.rates import Rates
 from appliance.engine.fit.traffic import RAM, bytes_per_token
 from appliance.engine.hardware.machine import Machine
 from appliance.engine.llama import runtime
-from appliance.engine.llama.gpu.backends import ggml
+from appliance.engine.llama.drivers.backends import ggml
 from appliance.engine.llama.gpu.devices import cpu, notes
 from appliance.engine.llama.kernels import Kernels, covers
+from appliance.engine.rates import Rates
 from appliance.models.catalogue import Catalogue
 from appliance.models.config import ModelConfig
 from appliance.store.home import Home

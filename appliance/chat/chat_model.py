@@ -18,14 +18,14 @@ from appliance.chat.grammar.gbnf import Gbnf
 from appliance.chat.grammar.loosening import answer_document, tool_document
 from appliance.chat.grammar.matcher import Compiler, Matcher
 from appliance.chat.prompting.field_notes import field_notes
+from appliance.chat.prompting.history import HistoryAdapter
 from appliance.chat.prompting.infill import infill_prompt
 from appliance.chat.prompting.next_prompts import branch_points
 from appliance.chat.prompting.prompt import Prompt, PromptBuilder
 from appliance.chat.prompting.read_ahead import ReadAhead
-from appliance.chat.reply.thinking_budget import Budget, closings
-from appliance.chat.templates.history import HistoryAdapter
-from appliance.chat.templates.switches import Switches
+from appliance.chat.prompting.switches import Switches
 from appliance.chat.templates.template import CHATML, ChatTemplate
+from appliance.chat.thinking_budget import Budget, closings
 from appliance.engine.engine import Engine
 from appliance.engine.job import Sampling, Segment
 from appliance.engine.loading.loaded import LoadedModel

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from appliance.engine.batching.kv_cache import Chunk
 from appliance.engine.job import Logits
+from appliance.engine.kv_cache import Chunk
 from appliance.engine.llama.context import Context
 from appliance.engine.llama.model import Model
 from appliance.errors import ApplianceError

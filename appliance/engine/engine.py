@@ -11,7 +11,6 @@ from concurrent.futures import Future
 from functools import partial
 
 from appliance.engine.batching.slots import worth_copying
-from appliance.engine.batching.stepper import StepOptions, Stepper
 from appliance.engine.drafting.speculator import Speculator
 from appliance.engine.job import End, Job, Output, Token
 from appliance.engine.llama import aborts
@@ -19,6 +18,7 @@ from appliance.engine.llama.context import Context
 from appliance.engine.llama.model import Vocabulary
 from appliance.engine.llama.projector import PROJECTING
 from appliance.engine.prefixes.prefix_cache import ModelPrefixes
+from appliance.engine.stepper import StepOptions, Stepper
 from appliance.errors import Unavailable
 from appliance.system.scopes import Whose, everyone
 

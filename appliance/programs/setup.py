@@ -2,13 +2,14 @@
 
 import asyncio
 from collections.abc import Awaitable, Callable, Iterator
+from dataclasses import dataclass
 from urllib.parse import urlsplit
 
 import tomlkit
 from msgspec import Struct
 
 from appliance.access.callers import Caller
-from appliance.access.keys import Key, checked_address
+from appliance.access.keys import Key, KeyStore, checked_address
 from appliance.chat.chat_model import can_think, template_source
 from appliance.engine.fit.model_fit import longest_context
 from appliance.errors import ApplianceError, InvalidRequest
@@ -17,7 +18,8 @@ from appliance.media.speech.voices import all_voices
 from appliance.models.entry import ModelEntry
 from appliance.programs.recipe import Endpoint, Program, Setup, Shell, as_text
 from appliance.service.lan.addresses import lan_addresses, lan_urls
-from appliance.service.services import Services
+from appliance.service.models.model_service import ModelService
+from appliance.store.settings import Settings
 from appliance.system.network.hosts import is_loopback
 
 
@@ -28,87 +30,82 @@ class SetupRequest(Struct, kw_only=True):
     key: str | None = None  # to write into the settings, instead of the program's own
 
 
-async def set_up(
-    services: Services,
-    program: Program,
-    asked: SetupRequest,
-    caller: Caller,
-    url: str,
-    turn_on_wyoming: Callable[[], Awaitable[int]],
-) -> Setup:
-    """`url` is where the caller has reached the server. `turn_on_wyoming` gives its port."""
-    if asked.key and asked.address:
-        raise InvalidRequest("Only the program's own key can be bound to an address here.", param="address")
-    await services.models.catalogue(rescan=True)
-    entry = await services.models.look_up(
-        lambda found: ModelChoice(found, caller).for_task("chat", asked.model)
-    )
-    endpoint, key = await asyncio.to_thread(_endpoint, services, program, asked, entry, caller, url)
-    problems = []
-    if program.speaks_wyoming and asked.address and (endpoint.transcription_model or endpoint.voice):
-        try:
-            endpoint.wyoming_port = await turn_on_wyoming()
-        except ApplianceError as error:
-            problems.append(str(error))
-    setup = await asyncio.to_thread(_set_up, services, program, asked, entry, endpoint, key)
-    setup.warnings += problems
-    return setup
+@dataclass(frozen=True)
+class Connector:
+    settings: Settings
+    models: ModelService
+    keys: KeyStore
+    turn_on_wyoming: Callable[[], Awaitable[int]]  # which gives its port
+
+    async def set_up(self, program: Program, asked: SetupRequest, caller: Caller, url: str) -> Setup:
+        """`url` is where the caller has reached the server."""
+        if asked.key and asked.address:
+            raise InvalidRequest(
+                "Only the program's own key can be bound to an address here.", param="address"
+            )
+        await self.models.catalogue(rescan=True)
+        entry = await self.models.look_up(
+            lambda found: ModelChoice(found, caller).for_task("chat", asked.model)
+        )
+        endpoint, key = await asyncio.to_thread(self._endpoint, program, asked, entry, caller, url)
+        problems = []
+        if program.speaks_wyoming and asked.address and (endpoint.transcription_model or endpoint.voice):
+            try:
+                endpoint.wyoming_port = await self.turn_on_wyoming()
+            except ApplianceError as error:
+                problems.append(str(error))
+        setup = await asyncio.to_thread(self._set_up, program, asked, entry, endpoint, key)
+        setup.warnings += problems
+        return setup
+
+    def _endpoint(
+        self, program: Program, asked: SetupRequest, entry: ModelEntry, caller: Caller, url: str
+    ) -> tuple[Endpoint, Key | None]:
+        settings, models = self.settings, self.models
+        address, lan = checked_address(asked.address), lan_urls(settings, lan_addresses())
+        if _is_elsewhere(program, asked) and lan and is_loopback(urlsplit(url).hostname):
+            url = lan[0]
+        embedder = next(iter(models.latest.able("embedding")), None)
+        context, embedding_context = models.context_of(entry) or 0, embedder and models.context_of(embedder)
+        voice = next(iter(all_voices(ModelChoice(models.latest, caller))), None)
+        # Last, so that a refusal leaves no key behind.
+        key, secret = (
+            (None, asked.key) if asked.key else self.keys.for_program(program.id, program.rate_limit, address)
+        )
+        endpoint = Endpoint(
+            url=url,
+            key=secret,
+            model=entry.id,
+            context=context,
+            sees="image" in entry.senses,
+            thinks=can_think(template_source(entry)),
+            address=key.address if key else None,
+            embedding_model=embedder.id if embedder else None,
+            embedding_context=embedding_context or None,
+            transcription_model=next((each.id for each in models.latest.able("transcription")), None),
+            speech_model=voice.entry.id if voice else None,
+            voice=voice.id if voice else None,
+        )
+        return endpoint, key
+
+    def _set_up(
+        self, program: Program, asked: SetupRequest, entry: ModelEntry, endpoint: Endpoint, key: Key | None
+    ) -> Setup:
+        recipe, lan = program.recipe(endpoint), lan_urls(self.settings, lan_addresses())
+        return Setup(
+            key_name=key.name if key else None,
+            endpoint=endpoint,
+            settings=as_text(program, recipe, asked.shell),
+            notes=[*recipe.notes, *_notes(program, endpoint, key, lan)],
+            warnings=[
+                *_model_warnings(program, endpoint, entry),
+                *_network_warnings(program, endpoint, _is_elsewhere(program, asked)),
+            ],
+        )
 
 
 def _is_elsewhere(program: Program, asked: SetupRequest) -> bool:
     return not is_loopback(checked_address(asked.address)) if asked.address else program.usually_elsewhere
-
-
-def _endpoint(
-    services: Services, program: Program, asked: SetupRequest, entry: ModelEntry, caller: Caller, url: str
-) -> tuple[Endpoint, Key | None]:
-    settings, models = services.settings, services.models
-    address, lan = checked_address(asked.address), lan_urls(settings, lan_addresses())
-    if _is_elsewhere(program, asked) and lan and is_loopback(urlsplit(url).hostname):
-        url = lan[0]
-    embedder = next(iter(models.latest.able("embedding")), None)
-    context, embedding_context = models.context_of(entry) or 0, embedder and models.context_of(embedder)
-    voice = next(iter(all_voices(ModelChoice(models.latest, caller))), None)
-    # Last, so that a refusal leaves no key behind.
-    key, secret = (
-        (None, asked.key) if asked.key else services.keys.for_program(program.id, program.rate_limit, address)
-    )
-    endpoint = Endpoint(
-        url=url,
-        key=secret,
-        model=entry.id,
-        context=context,
-        sees="image" in entry.senses,
-        thinks=can_think(template_source(entry)),
-        address=key.address if key else None,
-        embedding_model=embedder.id if embedder else None,
-        embedding_context=embedding_context or None,
-        transcription_model=next((each.id for each in models.latest.able("transcription")), None),
-        speech_model=voice.entry.id if voice else None,
-        voice=voice.id if voice else None,
-    )
-    return endpoint, key
-
-
-def _set_up(
-    services: Services,
-    program: Program,
-    asked: SetupRequest,
-    entry: ModelEntry,
-    endpoint: Endpoint,
-    key: Key | None,
-) -> Setup:
-    recipe, lan = program.recipe(endpoint), lan_urls(services.settings, lan_addresses())
-    return Setup(
-        key_name=key.name if key else None,
-        endpoint=endpoint,
-        settings=as_text(program, recipe, asked.shell),
-        notes=[*recipe.notes, *_notes(program, endpoint, key, lan)],
-        warnings=[
-            *_model_warnings(program, endpoint, entry),
-            *_network_warnings(program, endpoint, _is_elsewhere(program, asked)),
-        ],
-    )
 
 
 def _notes(program: Program, endpoint: Endpoint, key: Key | None, lan: list[str]) -> Iterator[str]:

@@ -39,7 +39,7 @@ class Host(Protocol):
     ) -> AsyncGenerator[Event]:
         """A chat run's turn, going on from the calls and results that it has already."""
 
-    async def accept(self, key_id: str, approval: Approval, call: ToolCall) -> Answer:
+    async def accept(self, run: Run, key_id: str, approval: Approval, call: ToolCall) -> Answer:
         """A key's answer to the call that its run waits on. Raises if it may not give that one."""
 
     async def acts_outside(self, key_id: str, tool: ServerTool) -> bool:

@@ -8,9 +8,10 @@ import time
 import msgspec
 from litestar.types import ASGIApp, Receive, Scope, Send
 
-from appliance.api.http.errors import Problem
+from appliance.api.app import error_shape
 from appliance.api.http.unread import draining
 from appliance.api.status import Health, is_local
+from appliance.service.problems import Problem
 from appliance.store.home import Home
 from appliance.system.processes import PipeEnd
 
@@ -40,7 +41,7 @@ def stand_in(cause: str, home: Home, seen: list[int], supervisor: PipeEnd) -> AS
             return
         receive, send = draining(scope, receive, send)
         said = f"The server cannot start. {cause}" if is_local(scope) else _FOR_OTHERS
-        body = Problem(503, "server_error", "server_error", said).body_for(scope["path"])
+        body = error_shape(scope["path"])(Problem(503, "server_error", "server_error", said))
         if scope["path"].endswith("/health"):
             body = msgspec.to_builtins(Health("error", said))
         headers = [(b"content-type", b"application/json; charset=utf-8"), (b"retry-after", b"5")]

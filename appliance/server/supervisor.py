@@ -9,8 +9,6 @@ import sys
 import threading
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
-from enum import Enum, auto
 from functools import partial
 from typing import Any, cast
 
@@ -21,6 +19,7 @@ from granian.server.mp import MPServer
 from appliance.errors import ApplianceError
 from appliance.server.logs import log_error
 from appliance.server.loopback import serve_other_loopback
+from appliance.server.notices import HANDED_OVER, Notice
 from appliance.server.port_checks import tls_files
 from appliance.service.startup import Startup
 from appliance.store.home import Home
@@ -30,7 +29,6 @@ from appliance.system.processes import PipeEnd
 GRACE_SECONDS = 10
 RESPAWN_SECONDS = 0.5
 MAX_FIRST_CRASHES = 3
-HANDED_OVER = 75  # the exit code of a worker that has sent its state, as bytes, for the next
 
 
 class _Interruptible(threading.Event):
@@ -41,18 +39,6 @@ class _Interruptible(threading.Event):
             if timeout:
                 return False
         return True
-
-
-@dataclass(frozen=True)
-class Report:
-    ready: bool
-    lines: list[str]  # where the model runs, or why it does not
-
-
-class Notice(Enum):
-    LISTENING = auto()  # from the worker, whose model may still be loading
-    HANDED_OVER = auto()  # from the worker, after the last of its state
-    STOP = auto()  # from either
 
 
 class _Supervisor(MPServer):

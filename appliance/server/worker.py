@@ -11,16 +11,17 @@ import threading
 
 from litestar.types import ASGIApp
 
-from appliance.api.app import create_app
+from appliance.api.sogni.chat_runs import read_chat
 from appliance.engine.llama.gpu import devices
 from appliance.engine.loading import heap
 from appliance.errors import ApplianceError
+from appliance.server import handover
+from appliance.server.front_ends import with_front_ends
 from appliance.server.gpu_release import GpuRelease
 from appliance.server.gpu_watch import until_gpu_is_lost
 from appliance.server.logs import start_logging
+from appliance.server.notices import HANDED_OVER, Notice, Report
 from appliance.server.stand_in import edits, stand_in
-from appliance.server.supervisor import HANDED_OVER, Notice, Report
-from appliance.service.models import handover
 from appliance.service.services import Services
 from appliance.service.startup import Startup
 from appliance.store.reserve import Reserve
@@ -89,8 +90,8 @@ def build_worker(launch: Startup, supervisor: PipeEnd, state: list[bytes]) -> AS
         heap.map_large_blocks()
         sys.setswitchinterval(SWITCH_SECONDS)
         with Reserve(launch.home.root).borrowed():
-            services = Services(launch)
-        app = create_app(services, report)
+            services = Services(launch, read_chat)
+        app = with_front_ends(services, report)
         if state:
             handover.unpack(state, services, app.state.tickets)
         release = GpuRelease(services)

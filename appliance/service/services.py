@@ -18,6 +18,7 @@ from appliance.media.generation.job_runner import JobRunner
 from appliance.media.input.reader import Reader
 from appliance.media.own_links import AssetFetcher
 from appliance.media.speech.speaker import Speaker
+from appliance.runs.executors import Executors
 from appliance.runs.replay.replay_store import ReplayStore
 from appliance.runs.run_store import RunStore
 from appliance.runs.runner import Runner
@@ -39,6 +40,7 @@ from appliance.service.replying.stages.recording import Recorder
 from appliance.service.replying.stages.server_tools import ServerTools
 from appliance.service.replying.tool_contexts import ToolContexts
 from appliance.service.replying.waiting_turns import WaitingTurns
+from appliance.service.run_host import ChatReader, RunHost
 from appliance.service.speech import Speech
 from appliance.service.startup import Startup
 from appliance.service.vectors import Embeddings
@@ -56,7 +58,7 @@ CHECK_SECONDS = 15
 
 
 class Services:
-    def __init__(self, launch: Startup, loader: Loader = load) -> None:
+    def __init__(self, launch: Startup, read_chat: ChatReader, loader: Loader = load) -> None:
         self.launch = launch
         self.settings = launch.settings
         self.live_settings = LiveSettings(launch)
@@ -114,6 +116,11 @@ class Services:
         recorder = Recorder(self.settings, self.replays, self.runner)
         server_tools = ServerTools(self.tools, self.tool_contexts, waiting, self.eraser)
         self.replies = Replies(models, admission, recorder, reader, server_tools, waiting, rules)
+        access = self.authenticator, self.usage
+        tools = self.tools, rules, self.tool_contexts
+        self.runs = Executors(
+            self.runner, RunHost(self.runner, *access, models, *tools, self.replies, read_chat)
+        )
 
     async def start(self) -> None:
         self.tools.start()

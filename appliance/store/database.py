@@ -1,5 +1,7 @@
 """SQLite, for what must last."""
 
+import json
+import re
 import sqlite3
 import threading
 from collections.abc import Iterator
@@ -9,9 +11,16 @@ from typing import Any
 
 from appliance.errors import ApplianceError, Unavailable
 from appliance.store.clock import Clock
-from appliance.store.holds import asset_names
 from appliance.store.migrations import MIGRATIONS
 from appliance.store.reserve import Reserve
+
+_EXTENSION = re.compile(rb"\.(?<=[0-9a-f]{32}\.)[a-z0-9]{2,5}")  # the dot first, which is quick to look for
+
+
+def asset_names(body: bytes) -> str:
+    """As a JSON array."""
+    names = {body[found.start() - 32 : found.end()].decode() for found in _EXTENSION.finditer(body)}
+    return json.dumps([*names])
 
 
 class Database:

@@ -3,26 +3,16 @@
 Triggers drop a holder's rows when it is deleted, in whatever way.
 """
 
-import json
-import re
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
-if TYPE_CHECKING:
-    from appliance.store.database import Database
+from appliance.store.database import Database, asset_names
 
 Holder = Literal["conversations", "runs", "responses", "templates"]
 
 HELD = "EXISTS (SELECT 1 FROM holds WHERE asset = assets.id)"
-_EXTENSION = re.compile(rb"\.(?<=[0-9a-f]{32}\.)[a-z0-9]{2,5}")  # the dot first, which is quick to look for
 
 
-def asset_names(body: bytes) -> str:
-    """As a JSON array."""
-    names = {body[found.start() - 32 : found.end()].decode() for found in _EXTENSION.finditer(body)}
-    return json.dumps([*names])
-
-
-def hold(database: "Database", kind: Holder, owner: str, holder: str, body: bytes) -> None:
+def hold(database: Database, kind: Holder, owner: str, holder: str, body: bytes) -> None:
     """In the transaction that stores `body`. It cannot keep another owner's assets."""
     named = "SELECT value FROM json_each(?4)"
     values = kind, owner, holder, asset_names(body)

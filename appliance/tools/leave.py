@@ -6,17 +6,24 @@ No text is ever read for a yes. It is a field of a request, so neither a model n
 import asyncio
 import json
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Annotated, Any
+from dataclasses import dataclass
+from typing import Annotated, Any
 
 from msgspec import Meta, Struct
 
 from appliance.access.callers import Caller
 from appliance.access.tool_rules import ToolRules
-from appliance.chat.conversation import ToolCall
+from appliance.chat.conversation import ToolCall, ToolSpec
 from appliance.errors import Forbidden, invalid
 
-if TYPE_CHECKING:
-    from appliance.tools.tool import ServerTool
+
+@dataclass(frozen=True, kw_only=True)
+class ToolIdentity:
+    """As much of a tool as leave depends on."""
+
+    spec: ToolSpec  # as the model sees it
+    source: str | None = None  # of the owner's tool: its table in tools.toml, which keys are granted
+    destructive: bool = False  # it may change something, so it runs only with leave
 
 
 class Approval(Struct, frozen=True):
@@ -52,7 +59,7 @@ class Leave:
         rules: ToolRules,
         caller: Caller,
         answer: Answer | None = None,
-        always_asks: "Callable[[ServerTool], bool]" = lambda _tool: False,
+        always_asks: Callable[[ToolIdentity], bool] = lambda _tool: False,
     ) -> None:
         self._rules, self._caller, self._answer, self._always_asks = rules, caller, answer, always_asks
 
@@ -64,7 +71,7 @@ class Leave:
             self._answer = None
         return answer
 
-    async def stands(self, tool: "ServerTool") -> bool:
+    async def stands(self, tool: ToolIdentity) -> bool:
         """Whether it runs with nobody asked. Rules are read at each call, so a change applies at once."""
         if self._always_asks(tool):
             return False
@@ -82,10 +89,13 @@ def require_may_answer(caller: Caller, approval: Approval) -> None:
         raise Forbidden("Only the owner can allow a tool for always, with `appliance keys allow`.")
 
 
-async def keep_rule(rules: ToolRules, caller: Caller, approval: Approval, tool: "ServerTool") -> None:
+async def keep_rule(
+    rules: ToolRules, caller: Caller, approval: Approval, tool: ToolIdentity, account: str = ""
+) -> None:
+    """`account` is whose the rule is to be, if not the caller's."""
     require_may_answer(caller, approval)
     if approval.always:
-        await asyncio.to_thread(rules.add, caller.account, tool.source or "", tool.spec.name)
+        await asyncio.to_thread(rules.add, account or caller.account, tool.source or "", tool.spec.name)
 
 
 def _legible(arguments: str) -> str:

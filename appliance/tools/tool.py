@@ -4,9 +4,10 @@ from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
-from appliance.chat.conversation import Schema, ToolSpec
+from appliance.chat.conversation import Schema
 from appliance.media.assets import Asset
 from appliance.models.config import Task
+from appliance.tools.leave import ToolIdentity
 from appliance.tools.tool_context import ToolContext
 
 Arguments = dict[str, Any]
@@ -47,15 +48,11 @@ Run = Callable[[Arguments, ToolContext], Awaitable[Outcome]]
 
 
 @dataclass(frozen=True, kw_only=True)
-class ServerTool:
-    spec: ToolSpec  # as the model sees it
+class ServerTool(ToolIdentity):
     run: Run
-    # A built-in tool has a family. The owner's has a source: its table in tools.toml, which keys are granted.
-    family: Family | None = None
-    source: str | None = None
+    family: Family | None = None  # of a built-in tool
     full_schema: Schema | None = None  # where `spec` leaves out what a model need not be offered
     timeout: float | None = None
-    destructive: bool = False  # it may change something, so it runs only with leave
     # Whether its message becomes the reply, with no further round. "as_call" puts its details in a call.
     answers: Literal["never", "when_forced", "as_call", "always"] = "never"
     cost_class: str = "free"

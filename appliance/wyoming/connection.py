@@ -22,6 +22,7 @@ from appliance.media.speech.sentences import Sentences
 from appliance.media.speech.speaker import checked_sentences, nothing_to_say, readable, require_length
 from appliance.media.speech.voices import Voice
 from appliance.service import speech
+from appliance.service.monitor.activity import stoppable
 from appliance.service.services import Services
 from appliance.system.awake import staying_awake
 from appliance.wyoming.description import describe
@@ -102,7 +103,12 @@ class Connection:
             caller = await self.identify()
             if limit := caller.rate_limit(services.settings.rate_limit):
                 (await asyncio.to_thread(services.limiter.spend, caller.key.id, limit)).require_granted()
-            with services.activity.serving(), services.activity.of_key(caller.key.id), staying_awake():
+            with (
+                services.activity.serving(),
+                services.activity.of_key(caller.key.id),
+                staying_awake(),
+                stoppable(),
+            ):
                 await answers[event.type](caller, event)
             services.activity.count(caller.key.name, 200)
 

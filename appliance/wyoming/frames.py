@@ -7,8 +7,8 @@ from typing import TypeVar, cast
 import msgspec
 from wyoming.event import Event, Eventable, async_read_event, async_write_event
 
-from appliance.api.http.delivery import STALL_SECONDS
 from appliance.errors import Cancelled, InvalidRequest, TooLarge
+from appliance.service.monitor.activity import STALL_SECONDS
 
 T = TypeVar("T")
 

@@ -6,8 +6,8 @@ import errno
 import logging
 from collections import Counter
 
-from appliance.api.http.errors import problem_for
 from appliance.errors import ApplianceError, Unavailable
+from appliance.service.problems import problem_for
 from appliance.service.services import Services
 from appliance.store.settings import load_settings, save_settings
 

@@ -13,15 +13,9 @@ from typing import Any
 from unittest.mock import patch
 
 from appliance.bench.survey import own_process
-from appliance.engine.llama.gpu.backends import ggml
-from appliance.engine.llama.gpu.devices import (
-    Device,
-    devices_named,
-    gpus,
-    local_devices,
-    notes,
-    worker_devices,
-)
+from appliance.engine.llama.drivers.backends import ggml
+from appliance.engine.llama.drivers.device import Device
+from appliance.engine.llama.gpu.devices import devices_named, gpus, local_devices, notes, worker_devices
 from appliance.errors import ApplianceError
 from benchmarks.llama_server import run_program
 from bootstrap.native import cmake_flags

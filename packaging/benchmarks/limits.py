@@ -12,10 +12,10 @@ import gguf
 import numpy as np
 
 from appliance.bench.survey import Survey
-from appliance.engine.fit.rates import Rates
 from appliance.engine.fit.traffic import RAM
-from appliance.engine.hardware.cores import default_threads
 from appliance.engine.llama import kernels
+from appliance.engine.rates import Rates
+from appliance.system.cores import default_threads
 from benchmarks.rows import Row
 
 READ_BYTES = 512 << 20  # by each thread: far more than a cache holds

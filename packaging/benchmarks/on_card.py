@@ -12,8 +12,8 @@ from typing import Any
 from appliance.bench import report
 from appliance.bench.survey import Survey, survey
 from appliance.engine.fit.forecast import PROMPT_TOKENS
-from appliance.engine.hardware.cores import default_threads
 from appliance.errors import ApplianceError
+from appliance.system.cores import default_threads
 from benchmarks import rows
 from benchmarks.card import Card, chosen_card, find_card, holding
 from benchmarks.limits import Limits

@@ -7,8 +7,8 @@ import tempfile
 from pathlib import Path
 
 from appliance.bench.workloads import WORKLOADS
-from appliance.engine.hardware.cores import default_threads
 from appliance.errors import ApplianceError
+from appliance.system.cores import default_threads
 from benchmarks import on_card, real_size, side_races, starter
 from benchmarks.setup import Setup
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import partial
 
 from appliance.bench.survey import survey
-from appliance.engine.hardware.cores import default_threads
+from appliance.system.cores import default_threads
 from benchmarks import rows
 from benchmarks.limits import Limits
 from benchmarks.llama_server import SavingSlots, llama_server

@@ -11,9 +11,9 @@ from typing import Any
 import tomlkit
 
 from appliance.bench.server_process import OwnServer, ServerProcess
-from appliance.engine.hardware.cores import default_threads
 from appliance.store.home import Home
 from appliance.store.settings import save_settings
+from appliance.system.cores import default_threads
 from benchmarks.llama_server import LlamaServer, llama_server
 from bootstrap.native import ROOT
 

@@ -11,7 +11,7 @@ from operator import truediv
 
 from appliance.bench.server_process import ServerProcess
 from appliance.bench.workloads import CODE, WORKLOADS, Result, Workload, decoding_speed, race
-from appliance.engine.batching.kv_cache import Chunk
+from appliance.engine.kv_cache import Chunk
 from appliance.engine.llama.context import Context
 from appliance.engine.llama.context_options import ContextOptions
 from appliance.engine.llama.model import Model

@@ -11,8 +11,8 @@ from appliance.bench.workloads import WORKLOADS
 from appliance.engine.fit.footprint import measure
 from appliance.engine.fit.placement import MemoryBudget, Needs
 from appliance.engine.fit.planner import place
-from appliance.engine.fit.rates import Rates
 from appliance.engine.llama.kernels import Kernels
+from appliance.engine.rates import Rates
 from appliance.engine.stats import EngineStats
 from appliance.models.config import ModelConfig
 from tests.support.models import shapes

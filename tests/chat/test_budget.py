@@ -8,8 +8,8 @@ import pytest
 from appliance.chat.formats.choose import choose_format
 from appliance.chat.formats.reply_format import Expectation, ReplyParser
 from appliance.chat.grammar.loosening import answer_document
-from appliance.chat.reply.thinking_budget import Budget, ThinkingLimit, closings
-from appliance.chat.templates.message_writer import MessageWriter
+from appliance.chat.prompting.message_writer import MessageWriter
+from appliance.chat.thinking_budget import Budget, ThinkingLimit, closings
 from tests.support.inputs import weather
 from tests.support.models.families import arguments_document
 from tests.support.speaker import Speaker

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from appliance.chat.conversation import Message
 from appliance.chat.formats.reply_format import ReplyFormat
+from appliance.chat.prompting.history import HistoryAdapter
 from appliance.chat.prompting.prompt import PromptBuilder
-from appliance.chat.templates.history import HistoryAdapter
 from appliance.chat.templates.template import ChatTemplate
 from appliance.engine.llama.model import Model
 from appliance.errors import ApplianceError, ContextExceeded, InvalidRequest

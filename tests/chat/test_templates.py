@@ -8,8 +8,8 @@ import pytest
 
 from appliance.chat.conversation import Message
 from appliance.chat.formats.choose import choose_format, writing_calls
-from appliance.chat.templates.history import HistoryAdapter
-from appliance.chat.templates.switches import Switches
+from appliance.chat.prompting.history import HistoryAdapter
+from appliance.chat.prompting.switches import Switches
 from appliance.chat.templates.template import ChatTemplate
 from tests.support import files
 from tests.support.inputs import awkward

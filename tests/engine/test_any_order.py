@@ -10,16 +10,16 @@ from contextlib import ExitStack, aclosing, closing, suppress
 import numpy as np
 import pytest
 
-from appliance.engine.batching.kv_cache import Chunk
-from appliance.engine.batching.stepper import StepOptions
 from appliance.engine.drafting.speculator import Speculator
 from appliance.engine.engine import Engine
 from appliance.engine.job import End, Job, Sampling
+from appliance.engine.kv_cache import Chunk
 from appliance.engine.llama.context import Context
 from appliance.engine.llama.context_options import ContextOptions
 from appliance.engine.llama.heads.mtp import MtpContext
 from appliance.engine.loading.warm_up import Rehearsal
 from appliance.engine.prefixes.prefix_cache import ModelPrefixes, PrefixCache
+from appliance.engine.stepper import StepOptions
 from appliance.errors import ApplianceError, Unavailable
 from tests.engine.drafting.heads import model_at
 from tests.engine.rig import Dictation, Free

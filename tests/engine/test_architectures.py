@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pytest
 
-from appliance.engine.fit import architectures
+from appliance.engine import architectures
 from bootstrap import native
 from tests.support import files
 

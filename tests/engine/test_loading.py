@@ -11,15 +11,15 @@ import numpy as np
 import pytest
 import tomlkit
 
-from appliance.engine.batching.kv_cache import Chunk
 from appliance.engine.fit.footprint import Dimensions, measure
 from appliance.engine.fit.model_fit import ModelFit
 from appliance.engine.fit.placement import MemoryBudget
 from appliance.engine.hardware.machine import Machine
+from appliance.engine.hardware.tuning import Tuned
+from appliance.engine.kv_cache import Chunk
 from appliance.engine.llama.context import Context
 from appliance.engine.llama.projector import MediaSegment
 from appliance.engine.loading import loaded
-from appliance.engine.loading.tuning import Tuned
 from appliance.errors import ApplianceError
 from appliance.models.catalogue import Catalogue
 from appliance.store.settings import Settings

@@ -9,7 +9,7 @@ import gguf
 import numpy as np
 
 from appliance.engine.llama import kernels, runtime
-from appliance.engine.llama.gpu.backends import ggml
+from appliance.engine.llama.drivers.backends import ggml
 
 # The gguf package does not know Q2_0 yet.
 Type = enum.IntEnum("Type", {kind.name: kind.value for kind in gguf.GGMLQuantizationType} | {"Q2_0": 42})

@@ -6,7 +6,7 @@ from contextlib import closing, contextmanager
 import numpy as np
 import pytest
 
-from appliance.engine.batching.kv_cache import Chunk
+from appliance.engine.kv_cache import Chunk
 from appliance.engine.llama.context import Context
 from appliance.engine.llama.context_options import ContextOptions
 from appliance.engine.llama.model import Model

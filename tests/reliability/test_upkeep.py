@@ -13,8 +13,8 @@ import pytest
 
 from appliance.errors import Unavailable
 from appliance.media.session import MediaState
-from appliance.runs.chats.executor import Chats
 from appliance.runs.chats.state import ChatState
+from appliance.runs.executors import Executors
 from appliance.runs.run_store import Once, Run, RunStore
 from appliance.runs.runner import MAX_INTERRUPTIONS, Runner
 from appliance.service.models.game_mode import BY_OWNER, GameMode
@@ -57,7 +57,7 @@ def database(home):
 @contextlib.asynccontextmanager
 async def running(database, lock, host):
     runner = Runner(RunStore(database), lock)
-    runner.executors = {"chat": Chats(runner, host)}
+    Executors(runner, host)
     try:
         yield runner
     finally:

@@ -14,7 +14,7 @@ from pathlib import Path
 import pytest
 
 from appliance.access.keys import KeyStore
-from appliance.engine.loading.tuning import Tunings
+from appliance.engine.hardware.tuning import Tunings
 from appliance.errors import ApplianceError
 from appliance.store.database import Database
 from appliance.store.migrations import MIGRATIONS

@@ -13,11 +13,12 @@ import numpy as np
 from granian.constants import Interfaces
 from granian.server.embed import Server as EmbeddedGranian
 
-from appliance.api.app import create_app
+from appliance.api.sogni.chat_runs import read_chat
 from appliance.engine.engine import Engine
 from appliance.engine.llama.model import Model
 from appliance.engine.loading.loaded import LoadedModel, load
 from appliance.engine.stats import EngineStats
+from appliance.server.front_ends import with_front_ends
 from appliance.server.port_checks import claim
 from appliance.service.services import Services
 from appliance.service.startup import Startup
@@ -101,9 +102,9 @@ class ScriptedServer(Clients):
         self.home = folder = Home.open(home)
         port = claim("127.0.0.1", 0)[1]
         settings = msgspec.structs.replace(load_settings(folder), port=port, rate_limit=0)
-        self.services = Services(Startup(folder, settings, str(model)), self._load)
+        self.services = Services(Startup(folder, settings, str(model)), read_chat, self._load)
         outcomes = []
-        app = create_app(self.services, outcomes.append)
+        app = with_front_ends(self.services, outcomes.append)
         self._granian = EmbeddedGranian(app, port=port, interface=Interfaces.ASGI, log_enabled=False)
         self._loop = asyncio.new_event_loop()
         self._thread = threading.Thread(

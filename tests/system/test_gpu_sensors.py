@@ -6,9 +6,9 @@ import subprocess
 import pynvml
 import pytest
 
-from appliance.engine.llama.gpu import cards
-from appliance.engine.llama.gpu.cards import Card
-from appliance.engine.llama.gpu.devices import Device
+from appliance.engine.llama.drivers import cards
+from appliance.engine.llama.drivers.cards import Card
+from appliance.engine.llama.drivers.device import Device
 from appliance.system.gpu import sensors
 from appliance.system.gpu.sensors import GpuSensors, memory_bandwidth, read_sensors
 from appliance.system.gpu.video_memory import used_by_all

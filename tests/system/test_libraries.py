@@ -48,7 +48,7 @@ def test_back_ends_load_from_a_foreign_folder(tmp_path):
     engine = shutil.copytree(FOLDER, tmp_path / FOREIGN)
     (engine / "ggml-metal.dll").touch()  # any GPU module has the drivers tried
     code = """
-from appliance.engine.llama.gpu import backends
+from appliance.engine.llama.drivers import backends
 from appliance.engine.llama.gpu import devices
 devices.gpus()
 print(*backends.names())

@@ -25,11 +25,11 @@ def test_a_worker_gets_no_pipe_that_its_parent_waits_on(home, launcher, tmp_path
             return [number for number in (0, 1, 2) if stat.S_ISFIFO(os.fstat(number).st_mode)]
         if __name__ == "__mp_main__":
             from appliance.server import worker
-            at_start, create = pipes(), worker.create_app
+            at_start, create = pipes(), worker.with_front_ends
             def create_app(*arguments):
                 pathlib.Path({str(tmp_path / "pipes")!r}).write_text(json.dumps([at_start, pipes()]))
                 return create(*arguments)
-            worker.create_app = create_app
+            worker.with_front_ends = create_app
     """)
     command += ["serve", "--for-parent", "private", "--home", home.root]
     pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)

@@ -10,7 +10,7 @@ from appliance.api.http.routes import OWNER, ApiRequest, action
 from appliance.models.config import Task
 from appliance.models.entry import ModelEntry
 from appliance.service.models.model_advice import estimated_speed
-from appliance.service.services import Services
+from appliance.service.models.model_service import ModelService
 
 
 class ModelName(Struct):
@@ -39,8 +39,7 @@ class ModelRow(Struct, kw_only=True):
 _ACTION = {OWNER: True, "body": ModelName}
 
 
-def _row(services: Services, entry: ModelEntry) -> ModelRow:
-    models = services.models
+def _row(models: ModelService, entry: ModelEntry) -> ModelRow:
     verdict, resident = models.machine.verdict(entry), models.pool.residents.get(entry.id)
     state = "installed" if entry.installed else "available"
     return ModelRow(
@@ -60,14 +59,14 @@ def _row(services: Services, entry: ModelEntry) -> ModelRow:
     )
 
 
-async def _named(request: ApiRequest) -> tuple[Services, ModelEntry]:
-    services, body = request.services, await read_body(request, ModelName)
-    return services, await asyncio.to_thread((await services.models.catalogue(rescan=True)).find, body.model)
+async def _named(request: ApiRequest) -> ModelEntry:
+    models, body = request.services.models, await read_body(request, ModelName)
+    return await asyncio.to_thread((await models.catalogue(rescan=True)).find, body.model)
 
 
-async def _unload(services: Services, entry: ModelEntry) -> None:
+async def _unload(models: ModelService, entry: ModelEntry) -> None:
     """With any model that it drafts for, which holds its file open too."""
-    await services.models.pool.unload(
+    await models.pool.unload(
         lambda resident: entry.id in {held.id for held in (resident.entry, resident.entry.draft) if held}
     )
 
@@ -77,7 +76,7 @@ async def list_all_models(request: ApiRequest) -> list[ModelRow]:
     """Installed and available models, and how each fits this machine."""
     services = request.services
     catalogue = await services.models.catalogue(force=True)
-    return await asyncio.to_thread(lambda: [_row(services, entry) for entry in catalogue.entries()])
+    return await asyncio.to_thread(lambda: [_row(services.models, entry) for entry in catalogue.entries()])
 
 
 @action("/admin/models", owner=True, body=NewModel)
@@ -90,35 +89,35 @@ async def add_model(request: ApiRequest) -> list[str]:
 @post("/admin/models/pull", status_code=202, opt=_ACTION)
 async def pull_model(request: ApiRequest) -> None:
     """Start or resume a download. /admin/events reports its progress."""
-    services, entry = await _named(request)
+    services, entry = request.services, await _named(request)
     await asyncio.to_thread(services.downloads.start, entry)
 
 
 @post("/admin/models/stop", status_code=204, opt=_ACTION)
 async def stop_download(request: ApiRequest) -> None:
     """Stop a download, keeping what has arrived."""
-    services, entry = await _named(request)
+    services, entry = request.services, await _named(request)
     services.downloads.cancel(entry.id)
 
 
 @post("/admin/models/load", status_code=204, opt=_ACTION)
 async def load_model(request: ApiRequest) -> None:
     """Returns when the model is loaded."""
-    services, entry = await _named(request)
+    services, entry = request.services, await _named(request)
     await services.models.load(entry.id)
 
 
 @post("/admin/models/unload", status_code=204, opt=_ACTION)
 async def unload_model(request: ApiRequest) -> None:
     """Returns when the model's requests have ended and its memory is free."""
-    services, entry = await _named(request)
-    await _unload(services, entry)
+    services, entry = request.services, await _named(request)
+    await _unload(services.models, entry)
 
 
 @post("/admin/models/default", status_code=204, opt=_ACTION)
 async def make_default(request: ApiRequest) -> None:
     """Make an installed model the default, in models.toml."""
-    services, entry = await _named(request)
+    services, entry = request.services, await _named(request)
     entry = await services.models.installed(entry.id)
     await asyncio.to_thread(lambda: services.downloads.library().make_default(entry))
     services.models.forget_overrides()
@@ -128,8 +127,8 @@ async def make_default(request: ApiRequest) -> None:
 @action("/admin/models/remove", **_ACTION)
 async def remove_model(request: ApiRequest) -> list[str]:
     """Forget a model and delete the files that were downloaded for it. Returns those."""
-    services, entry = await _named(request)
-    await _unload(services, entry)
+    services, entry = request.services, await _named(request)
+    await _unload(services.models, entry)
     deleted = await asyncio.to_thread(lambda: services.downloads.library().remove(entry.id))
     await services.models.catalogue(force=True)
     return [str(path) for path in deleted]

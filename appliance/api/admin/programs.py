@@ -8,7 +8,7 @@ from appliance.api.http.body import read_body
 from appliance.api.http.routes import OWNER, ApiRequest, action
 from appliance.programs.known import PROGRAMS, find_program
 from appliance.programs.recipe import Setup
-from appliance.programs.setup import SetupRequest, set_up
+from appliance.programs.setup import Connector, SetupRequest
 
 
 class ProgramRow(Struct):
@@ -26,5 +26,5 @@ async def list_programs() -> list[ProgramRow]:
 async def connect_program(request: ApiRequest, program: FromPath[str]) -> Setup:
     """A program's settings, with its key. That is made the first time, and is the same from then on."""
     found, asked = find_program(program), await read_body(request, SetupRequest)
-    url, wyoming = request.media_state().base_url, request.app.state.wyoming
-    return await set_up(request.services, found, asked, request.user, url, wyoming.turn_on)
+    connector: Connector = request.app.state.connector
+    return await connector.set_up(found, asked, request.user, request.media_state().base_url)

@@ -2,14 +2,16 @@
 
 import asyncio
 
-from litestar import delete, get, put
+from litestar import delete, get, post, put
 from litestar.params import FromPath
 from msgspec import Struct
 
 from appliance.access.usage import DayUsage
 from appliance.api.http.body import read_body
-from appliance.api.http.routes import OWNER, ApiRequest
-from appliance.api.sogni.common import number
+from appliance.api.http.routes import OWNER, ApiRequest, number
+from appliance.runs.executors import approval_request
+from appliance.runs.run_store import Json
+from appliance.tools.leave import Approval
 
 LISTED = 100
 
@@ -22,6 +24,7 @@ class RunRow(Struct):
     status: str
     progress: float
     created: float
+    tool_approval_request: Json | None = None
 
 
 class Budget(Struct):
@@ -34,8 +37,9 @@ async def list_all_runs(request: ApiRequest) -> list[RunRow]:
     """The active runs, then the latest others."""
     services = request.services
     runner, names = services.runner, {key.id: key.name for key in await asyncio.to_thread(services.keys.all)}
+    store = runner.store
     runs = await runner.call(
-        lambda: {run.id: run for run in (*runner.store.active(), *runner.store.latest(LISTED))}
+        lambda: {r.id: (r, approval_request(r)) for r in (*store.active(), *store.latest(LISTED))}
     )
     return [
         RunRow(
@@ -46,8 +50,9 @@ async def list_all_runs(request: ApiRequest) -> list[RunRow]:
             run.status,
             runner.progress.get(run.id, float(run.status == "completed")),
             run.created,
+            asked,
         )
-        for run in runs.values()
+        for run, asked in runs.values()
     ]
 
 
@@ -55,6 +60,15 @@ async def list_all_runs(request: ApiRequest) -> list[RunRow]:
 async def cancel_any_run(request: ApiRequest, run_id: FromPath[str]) -> None:
     """Cancel a run."""
     await request.services.runner.cancel(run_id, None, None, "The server's owner cancelled it.")
+
+
+@post("/admin/runs/{run_id:str}/approval", status_code=204, opt={OWNER: True, "body": Approval})
+async def answer_any_run(request: ApiRequest, run_id: FromPath[str]) -> None:
+    """Allow or deny the call that a run waits on. `always` makes a rule for the run's key."""
+    runner, approval = request.services.runner, await read_body(request, Approval)
+    await request.services.runs.answer(
+        await runner.call(runner.store.get, run_id), request.user.key.id, approval
+    )
 
 
 @get("/admin/usage", opt={OWNER: True, "query": ["days"]})

@@ -7,14 +7,15 @@ import msgspec
 from litestar import head
 from litestar.response.base import ASGIResponse
 
+from appliance.api.anthropic.errors import error_body
 from appliance.api.anthropic.request import MessageRequest
 from appliance.api.http.body import read_body
 from appliance.api.http.delivery import Outcome, Reply, Writer, sse
-from appliance.api.http.errors import Problem
 from appliance.api.http.routes import PUBLIC, ApiRequest, action
 from appliance.api.shared.blocks import Block, Blocks, Change
 from appliance.api.shared.user_agents import usual_profile
 from appliance.chat.events import Event, Started
+from appliance.service.problems import Problem
 from appliance.service.replying.reply_request import ReplyRequest
 
 Json = dict[str, Any]
@@ -106,7 +107,7 @@ class _MessageWriter(Writer[Event]):
 
     def last_frames(self, problem: Problem | None) -> bytes:
         if problem:
-            return sse(problem.anthropic_body(), "error")
+            return sse(error_body(problem), "error")
         return _event("message_delta", delta=self._ending(), usage=self._usage()) + _event("message_stop")
 
     def whole(self, events: list[Event]) -> Json:

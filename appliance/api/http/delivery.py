@@ -12,12 +12,12 @@ import msgspec
 from litestar.response.base import ASGIResponse
 from litestar.types import Receive, Scope, Send
 
-from appliance.api.http.errors import Problem, problem_for
 from appliance.chat.events import Started
 from appliance.errors import Cancelled
+from appliance.service.monitor.activity import STALL_SECONDS, stoppable
+from appliance.service.problems import Problem, problem_for
 
 KEEP_ALIVE_SECONDS = 10.0
-STALL_SECONDS = 120.0
 WARNINGS_HEADER = "x-input-warnings"
 _MAX_HEADER_BYTES = 3000  # proxies refuse much more
 _STREAM_HEADERS = [(b"cache-control", b"no-cache"), (b"x-accel-buffering", b"no")]
@@ -87,7 +87,8 @@ class Outcome(ASGIResponse):
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         async def deliver() -> None:
-            result = await self._work()
+            with stoppable():
+                result = await self._work()
             await (result if isinstance(result, ASGIResponse) else as_json(result))(scope, receive, send)
 
         await until_disconnect(receive, deliver())
@@ -115,7 +116,8 @@ class Reply(ASGIResponse, Generic[E]):
             if self._stream:
                 await self._send_stream(await anext(events), send)
                 return
-            received = [event async for event in events]
+            with stoppable():
+                received = [event async for event in events]
             whole = self._writer.whole(received)
         await self._writer.conclude()
         await as_json(whole, self._headers(next(iter(received), None)))(scope, receive, send)
@@ -133,16 +135,13 @@ class Reply(ASGIResponse, Generic[E]):
         headers += [(name.encode(), value.encode()) for name, value in self._headers(first).items()]
         await send({"type": "http.response.start", "status": 200, "headers": headers})
         self._last_sent = time.monotonic()
-        await self._send(send, self._writer.frames(first))
         heartbeat = asyncio.create_task(self._keep_alive(send))
         problem = None
         try:
-            async for event in self._events:
-                try:
+            with stoppable():
+                await self._send(send, self._writer.frames(first))
+                async for event in self._events:
                     await self._send(send, self._writer.frames(event))
-                except asyncio.CancelledError as cancelled:
-                    await self._events.athrow(cancelled)  # which knows what to tell the client
-                    raise
             await self._writer.conclude()
         except Exception as error:
             problem = problem_for(error)

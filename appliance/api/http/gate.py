@@ -15,6 +15,8 @@ from appliance.access.rate_limit import Allowance
 from appliance.api.http.routes import MONITORING, OWNER, PUBLIC, STORAGE, VECTORS
 from appliance.errors import Forbidden
 from appliance.service.services import Services
+from appliance.service.startup import Startup
+from appliance.store.reserve import Reserve
 from appliance.system.awake import staying_awake
 from appliance.system.lanes import Threads, working_for
 from appliance.system.network.hosts import is_loopback
@@ -42,13 +44,14 @@ def gate(app: ASGIApp) -> ASGIApp:
                 await _CHECKING.call(_admit, services, scope, bool(peer))  # both stores may be slow
                 current_scope.set(scope["user"].account)
                 working_for.set(scope["user"].key.id)
+            is_deletion = scope.get("method") == "DELETE"
             try:
                 # Work is posted. Monitors and clients that poll must not keep the PC awake for ever.
                 with (
                     services.activity.of_key(scope["user"].key.id) if scope.get("user") else nullcontext(),
                     staying_awake() if scope.get("method") == "POST" else nullcontext(),
                 ):
-                    async with _with_room(services) if scope.get("method") == "DELETE" else nullcontext():
+                    async with _with_room(services.database.reserve) if is_deletion else nullcontext():
                         await app(scope, receive, send)
             finally:
                 scope["litestar_app"].state.uploads.release(scope)
@@ -57,13 +60,13 @@ def gate(app: ASGIApp) -> ASGIApp:
 
 
 @asynccontextmanager
-async def _with_room(services: Services) -> AsyncIterator[None]:
+async def _with_room(reserve: Reserve) -> AsyncIterator[None]:
     """So that one can delete on a full disk."""
     try:
-        await asyncio.shield(asyncio.to_thread(services.database.reserve.borrow))
+        await asyncio.shield(asyncio.to_thread(reserve.borrow))
         yield
     finally:
-        await asyncio.shield(asyncio.to_thread(services.database.reserve.give_back))
+        await asyncio.shield(asyncio.to_thread(reserve.give_back))
 
 
 def _admit(services: Services, scope: Scope, is_relayed: bool) -> None:
@@ -75,7 +78,7 @@ def _admit(services: Services, scope: Scope, is_relayed: bool) -> None:
             "The owner's key is not accepted through sharing. Pair this device, or add a key for it."
         )
     if caller.by_address:
-        _refuse_web_pages(services, headers)
+        _refuse_web_pages(services.launch, headers)
     limit = caller.rate_limit(services.settings.rate_limit)
     options = scope["route_handler"].opt
     if options.get(OWNER) and not caller.is_owner:
@@ -106,15 +109,15 @@ def _host_of(url: str) -> str | None:
         return None
 
 
-def _refuse_web_pages(services: Services, headers: Headers) -> None:
+def _refuse_web_pages(launch: Startup, headers: Headers) -> None:
     """Where no key is needed, any site that the user visits could otherwise send requests."""
-    no_auth = services.launch.no_auth
+    no_auth = launch.no_auth
     if no_auth and not is_loopback(_host_of("//" + headers.get("host", "localhost"))):
         raise Forbidden("Without authentication, the Host header must be localhost or a loopback address.")
     origin = headers.get("origin")
     if (
         origin
-        and origin not in services.settings.cors_origins
+        and origin not in launch.settings.cors_origins
         and not (no_auth and is_loopback(_host_of(origin)))
     ):
         raise Forbidden("A web page needs a key, unless its origin is listed in cors_origins.")

@@ -12,6 +12,7 @@ from litestar import Request, post
 from litestar.handlers import HTTPRouteHandler
 
 from appliance.access.callers import Caller
+from appliance.errors import invalid
 from appliance.media.session import MediaState
 from appliance.service.lan.addresses import local_url
 from appliance.service.services import Services
@@ -41,3 +42,11 @@ class ApiRequest(Request[Caller, Any, Any]):
 def action(path: str, **opt: Any) -> HTTPRouteHandler:
     """A POST that creates no resource, and so answers 200."""
     return post(path, status_code=200, opt=opt)
+
+
+def number(text: str | None, name: str, default: int) -> int:
+    if not text:
+        return default
+    if not (text.isascii() and text.removeprefix("-").isdigit() and len(text) < 16):
+        raise invalid(name, "Expected a whole number.")
+    return int(text)

@@ -9,7 +9,7 @@ from litestar.response.base import ASGIResponse
 
 from appliance.api.http.body import read_body
 from appliance.api.http.delivery import Reply, Writer, sse
-from appliance.api.http.errors import Problem
+from appliance.api.http.errors import error_body
 from appliance.api.http.routes import ApiRequest, action
 from appliance.api.llama_server.request import InfillRequest, NativeCompletion, NativeFields
 from appliance.api.llama_server.sampling_report import generation_settings
@@ -18,6 +18,7 @@ from appliance.api.shared.timings import timings
 from appliance.chat.conversation import Conversation
 from appliance.chat.events import Event, Finished, Started, Text, TokenLogprobs, Usage
 from appliance.engine.job import Job
+from appliance.service.problems import Problem
 from appliance.service.replying.reply_request import ReplyRequest
 
 Json = dict[str, Any]
@@ -76,7 +77,7 @@ class _NativeWriter(Writer[Event]):
         return b"" if result is None else sse(result)
 
     def last_frames(self, problem: Problem | None) -> bytes:
-        return sse(problem.body()) if problem else b""
+        return sse(error_body(problem)) if problem else b""
 
     def whole(self, events: list[Event]) -> Json | list[Json]:
         ends = {

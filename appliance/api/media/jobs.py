@@ -7,11 +7,12 @@ from dataclasses import replace
 from litestar.response.base import ASGIResponse
 
 from appliance.api.http.delivery import Reply, Writer, sse
-from appliance.api.http.errors import Problem
+from appliance.api.http.errors import error_body
 from appliance.api.http.routes import ApiRequest
 from appliance.media.progress import with_progress
 from appliance.models.entry import ModelEntry
 from appliance.runs.run_store import Json
+from appliance.service.problems import Problem
 from appliance.tools.tool_context import ToolContext
 
 Work = Callable[[ToolContext], Awaitable[Json]]
@@ -29,7 +30,7 @@ class _JobWriter(Writer[float | Json]):
         return b"".join(sse({"type": kind} | shared | item, kind) for item in event.get("data", [{}]))
 
     def last_frames(self, problem: Problem | None) -> bytes:
-        return (sse(problem.body()) if problem else b"") + b"data: [DONE]\n\n"
+        return (sse(error_body(problem)) if problem else b"") + b"data: [DONE]\n\n"
 
     def whole(self, events: list[float | Json]) -> float | Json:
         return events[-1]

@@ -12,13 +12,14 @@ from litestar.response.base import ASGIResponse
 
 from appliance.api.http.body import read_body
 from appliance.api.http.delivery import Outcome, Reply, Writer
-from appliance.api.http.errors import Problem
 from appliance.api.http.routes import UPLOADS, ApiRequest, action
+from appliance.api.ollama.errors import error_body
 from appliance.api.ollama.keep_alive import seconds_kept
 from appliance.api.ollama.request import OllamaChat, OllamaGenerate
 from appliance.api.openai.chat_reply import wire_logprobs
 from appliance.chat.events import Called, Event, Finished, Reasoning, Started, Text, Usage
 from appliance.errors import Forbidden
+from appliance.service.problems import Problem
 from appliance.service.replying.reply_request import ReplyRequest
 
 Json = dict[str, Any]
@@ -101,7 +102,7 @@ class _LineWriter(Writer[Event]):
         )
 
     def last_frames(self, problem: Problem | None) -> bytes:
-        return msgspec.json.encode(problem.ollama_body() if problem else self.whole([])) + b"\n"
+        return msgspec.json.encode(error_body(problem) if problem else self.whole([])) + b"\n"
 
     def whole(self, events: list[Event]) -> Json:
         body, line = self._body, self.line(events, self._reason)

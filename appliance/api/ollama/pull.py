@@ -10,9 +10,10 @@ from litestar.response.base import ASGIResponse
 
 from appliance.api.http.body import read_body
 from appliance.api.http.delivery import Reply, Writer
-from appliance.api.http.errors import Problem
 from appliance.api.http.routes import ApiRequest, action
+from appliance.api.ollama.errors import error_body
 from appliance.errors import ApplianceError, Forbidden, ModelNotFound, invalid
+from appliance.service.problems import Problem
 
 Json = dict[str, Any]
 
@@ -35,7 +36,7 @@ class _ProgressWriter(Writer[Json]):
         return msgspec.json.encode(event) + b"\n"
 
     def last_frames(self, problem: Problem | None) -> bytes:
-        return self.frames(problem.ollama_body()) if problem else b""
+        return self.frames(error_body(problem)) if problem else b""
 
     def whole(self, events: list[Json]) -> Json:
         return events[-1]

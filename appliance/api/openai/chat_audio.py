@@ -7,12 +7,12 @@ from typing import Any, Literal
 from msgspec import Struct
 
 from appliance.api.http.delivery import Writer
-from appliance.api.http.errors import Problem
 from appliance.api.openai.chat_reply import ChatCompletion, ChatWriter, ReplyAudio, wire_logprobs
 from appliance.api.openai.speech import VoiceId
 from appliance.chat.events import Event, Finished, Text
 from appliance.errors import invalid
 from appliance.media.speech.formats import Format, in_pieces, wav_header
+from appliance.service.problems import Problem
 
 _ID_PREFIX = "audio_t"
 _YEAR = 365 * 86400  # it never expires, but the field is required

@@ -8,7 +8,7 @@ from typing import Any
 from msgspec import UNSET, Struct, UnsetType, to_builtins
 
 from appliance.api.http.delivery import Writer, sse
-from appliance.api.http.errors import Problem
+from appliance.api.http.errors import error_body
 from appliance.api.openai.tool_types import CalledFunction, WireCall
 from appliance.api.shared.timings import StreamFigures, Timings, timings
 from appliance.chat.conversation import InputWarning
@@ -27,6 +27,7 @@ from appliance.chat.events import (
     ToolRan,
     Usage,
 )
+from appliance.service.problems import Problem
 
 _IMPOSSIBLE = -9999.0  # JSON has no infinity
 
@@ -190,7 +191,7 @@ class ChatWriter(Writer[Event]):
     def last_frames(self, problem: Problem | None) -> bytes:
         last = b""
         if problem:
-            last = sse(problem.body())
+            last = sse(error_body(problem))
         elif self._include_usage:
             last = self._chunk([], usage=wire_usage(self._started.usage), timings=timings(self._started.jobs))
         return last + b"data: [DONE]\n\n"

@@ -10,7 +10,7 @@ from msgspec import UNSET, Struct, UnsetType
 
 from appliance.api.http.body import read_body
 from appliance.api.http.delivery import Reply, Writer, sse
-from appliance.api.http.errors import Problem
+from appliance.api.http.errors import error_body
 from appliance.api.http.routes import ApiRequest, action
 from appliance.api.openai.chat_reply import TokenUsage, wire_logprobs, wire_usage
 from appliance.api.openai.sampling_fields import SamplingFields
@@ -20,6 +20,7 @@ from appliance.api.shared.translation import TopLogprobs
 from appliance.chat.conversation import Conversation
 from appliance.chat.events import Event, Finished, Started, Text, Usage
 from appliance.errors import invalid
+from appliance.service.problems import Problem
 from appliance.service.replying.reply_request import ReplyRequest
 
 
@@ -121,7 +122,7 @@ class _CompletionWriter(Writer[Event]):
 
     def last_frames(self, problem: Problem | None) -> bytes:
         usage = sse(self._with_totals([])) * self._body.stream_options.include_usage
-        return (sse(problem.body()) if problem else usage) + b"data: [DONE]\n\n"
+        return (sse(error_body(problem)) if problem else usage) + b"data: [DONE]\n\n"
 
     def whole(self, events: list[Event]) -> Completion:
         texts, choices = [[Text(opening)] for opening in self._openings], []

@@ -11,11 +11,12 @@ from msgspec import Meta, Struct
 
 from appliance.api.http.body import read_body
 from appliance.api.http.delivery import Reply, Writer, sse
-from appliance.api.http.errors import Problem
+from appliance.api.http.errors import error_body
 from appliance.api.http.routes import ApiRequest, action
 from appliance.media.speech.formats import BYTES_A_SECOND, MEDIA_TYPES, Encoder, Format, in_pieces
 from appliance.media.speech.speaker import checked_sentences
 from appliance.service import speech
+from appliance.service.problems import Problem
 
 TOKENS_A_SECOND = 20  # about what OpenAI counts
 
@@ -67,7 +68,7 @@ class _EventWriter(Writer[bytes]):
 
     def last_frames(self, problem: Problem | None) -> bytes:
         if problem:
-            return sse({"type": "error"} | problem.body())
+            return sse({"type": "error"} | error_body(problem))
         read, made = self._characters, round(self.seconds * TOKENS_A_SECOND)
         usage = {"input_tokens": read, "output_tokens": made, "total_tokens": read + made}
         return sse({"type": "speech.audio.done", "usage": usage})

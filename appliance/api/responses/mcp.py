@@ -8,6 +8,7 @@ from msgspec import Struct, field
 from appliance.access.callers import Caller
 from appliance.api.responses.tools import OfferedTool
 from appliance.errors import invalid
+from appliance.tools.leave import ToolIdentity
 from appliance.tools.tool import ServerTool
 
 REQUEST_PREFIX = "mcpr_"
@@ -17,7 +18,7 @@ class _Filter(Struct):
     tool_names: list[str] | None = None
     read_only: bool | None = None
 
-    def matches(self, tool: ServerTool) -> bool:
+    def matches(self, tool: ToolIdentity) -> bool:
         is_named = self.tool_names is None or short_name(tool.source or "", tool.spec.name) in self.tool_names
         return is_named and self.read_only in (None, not tool.destructive)
 
@@ -78,7 +79,7 @@ class McpServers:
         allowed = server.allowed_tools
         return (_Filter(allowed) if isinstance(allowed, list) else allowed).matches(tool)
 
-    def always_asks(self, tool: ServerTool) -> bool:
+    def always_asks(self, tool: ToolIdentity) -> bool:
         asking = self.by_label[tool.source or ""].require_approval
         return (
             asking == "always"

@@ -6,7 +6,7 @@ from collections.abc import Awaitable, Callable, Iterator
 from typing import Any
 
 from appliance.api.http.delivery import Writer, sse
-from appliance.api.http.errors import Problem
+from appliance.api.http.errors import error_body
 from appliance.api.openai.chat_reply import wire_logprobs
 from appliance.api.responses.mcp import is_ours
 from appliance.api.responses.request import ResponseRequest
@@ -14,6 +14,7 @@ from appliance.api.responses.tools import callable_tools
 from appliance.api.shared.blocks import Block, Blocks, Change
 from appliance.api.shared.timings import StreamFigures
 from appliance.chat.events import AsksLeave, Called, Event, Started, Text, ToolRan
+from appliance.service.problems import Problem
 
 Json = dict[str, Any]
 
@@ -199,7 +200,7 @@ class ResponseWriter(Writer[Event]):
         frames, response = b"", self._final
         if problem:
             details = {"code": problem.code, "message": problem.message, "param": problem.param}
-            frames, response = self._event("error", **details, **problem.body()), self._response(problem)
+            frames, response = self._event("error", **details, **error_body(problem)), self._response(problem)
         speed = self._figures.speed(self._blocks.started.jobs, last=True)
         return (
             frames

@@ -9,17 +9,17 @@ from litestar import get, post
 from litestar.params import FromPath
 from msgspec import Meta, Struct, field
 
-from appliance.api.http.body import read_body
+from appliance.access.callers import Caller
+from appliance.api.http.body import decode_body, read_body
 from appliance.api.http.routes import STORAGE, UPLOADS, ApiRequest, action
-from appliance.api.openai.chat_request import TokenType
-from appliance.api.sogni.common import event_routes, host_of, once, own_run, shown, success
-from appliance.api.sogni.host import chat_of
+from appliance.api.openai.chat_request import ChatRequest, TokenType
+from appliance.api.sogni.common import event_routes, once, own_run, runs_of, shown, success
 from appliance.errors import invalid
 from appliance.media.assets import linked_name
 from appliance.runs.chats.state import ChatState, snapshot, wire_event
 from appliance.runs.redaction import redact
 from appliance.runs.run_store import Json, Run
-from appliance.service.replying.reply_request import References
+from appliance.service.replying.reply_request import References, ReplyRequest
 from appliance.service.replying.tool_contexts import upload_all
 from appliance.tools.leave import Approval
 
@@ -70,10 +70,28 @@ class CostDecision(Struct):
     reason: Annotated[str, Meta(max_length=1000)] = ""
 
 
+def read_chat(caller: Caller, request: Json) -> ReplyRequest:
+    """A chat run's body, read as the chat completion that it holds."""
+    sampling = dict(request.get("sampling") or {})
+    if isinstance(think := sampling.pop("think", None), bool):
+        sampling["chat_template_kwargs"] = {"enable_thinking": think}
+    body = decode_body(
+        msgspec.json.encode({"sogni_tools": "creative-agent"} | sampling | request), ChatRequest
+    )
+    body.n = 1
+    return ReplyRequest(
+        caller=caller,
+        model=body.model,
+        conversation=body.conversation(),
+        tool_family=body.tool_family,
+        token_type=body.token_type or "auto",
+    )
+
+
 @post("/v1/chat/runs", opt={UPLOADS: True, "body": ChatRunRequest})
 async def create_chat_run(request: ApiRequest) -> Json:
     """Start a chat turn that goes on without its client. It is on the disk when this answers."""
-    host_of(request)
+    runs_of(request)
     services = request.services
     caller = request.user
     body = await read_body(request, ChatRunRequest)
@@ -83,7 +101,7 @@ async def create_chat_run(request: ApiRequest) -> Json:
         return success(run=await shown(request, earlier, snapshot), idempotent=True)
     kept = msgspec.to_builtins(msgspec.structs.replace(body, media_references=[], media_context=None))
     kept.pop("media_references", None)
-    _, conversation = await asyncio.to_thread(chat_of, kept)
+    conversation = (await asyncio.to_thread(read_chat, caller, kept)).conversation
     for attachment in conversation.attachments:  # the request is stored, so it must stay small
         if not linked_name(attachment.source):
             raise invalid(
@@ -136,12 +154,12 @@ async def confirm_cost(request: ApiRequest, run_id: FromPath[str]) -> Json:
         if body.overrides:
             raise invalid("overrides", "An answer is for the call as the model made it.")
         approval = Approval(body.tool_call_id, body.decision == "confirm", body.always, body.reason)
-        run = await host_of(request).chats.answer(run.id, run.owner, request.user.key.id, approval)
+        run = await runs_of(request).chats.answer(run.id, run.owner, request.user.key.id, approval)
         return success(run=await shown(request, run, snapshot))
     if body.decision == "confirm" and body.accepted_cost_preview is None:
         raise invalid("acceptedCostPreview", "Send back the preview that the run is waiting on.")
     accepted = body.accepted_cost_preview if body.decision == "confirm" else None
-    run = await host_of(request).chats.decide(run.id, run.owner, body.tool_call_id, accepted, body.overrides)
+    run = await runs_of(request).chats.decide(run.id, run.owner, body.tool_call_id, accepted, body.overrides)
     return success(run=await shown(request, run, snapshot))
 
 

@@ -11,11 +11,12 @@ from litestar.handlers import HTTPRouteHandler
 from litestar.response.base import ASGIResponse
 
 from appliance.api.http.delivery import Reply, Writer, sse
-from appliance.api.http.errors import Problem
-from appliance.api.http.routes import STORAGE, ApiRequest
-from appliance.api.sogni.host import RunHost
+from appliance.api.http.routes import STORAGE, ApiRequest, number
+from appliance.api.sogni.errors import error_body
 from appliance.errors import Forbidden, invalid
+from appliance.runs.executors import Executors
 from appliance.runs.run_store import Json, Kind, LoggedEvent, Once, Run
+from appliance.service.problems import Problem
 
 MAX_LISTED = 200
 Wire = Callable[[Run, LoggedEvent], Json]
@@ -26,19 +27,10 @@ def success(**data: Any) -> Json:
     return {"status": "success", "data": data}
 
 
-def host_of(request: ApiRequest) -> RunHost:
+def runs_of(request: ApiRequest) -> Executors:
     if request.user.by_token:
         raise Forbidden("A token never makes the server run tools. Use the key itself.")
-    host: RunHost = request.app.state.host
-    return host
-
-
-def number(text: str | None, name: str, default: int) -> int:
-    if not text:
-        return default
-    if not (text.isascii() and text.removeprefix("-").isdigit() and len(text) < 16):
-        raise invalid(name, "Expected a whole number.")
-    return int(text)
+    return request.services.runs
 
 
 def paging(request: ApiRequest, usual: int = 50) -> tuple[int, int]:
@@ -85,7 +77,7 @@ class _EventWriter(Writer[LoggedEvent | Run]):
 
     def last_frames(self, problem: Problem | None) -> bytes:
         if problem:
-            return sse(problem.sogni_body(), "error")
+            return sse(error_body(problem), "error")
         name = "workflow" if self._run.kind == "workflow" else "run"
         return sse({f"{name}Id": self._run.id, "status": self._run.status}, f"{name}_status")
 

@@ -12,7 +12,7 @@ from appliance.api.http.body import read_body
 from appliance.api.http.delivery import Outcome
 from appliance.api.http.routes import STORAGE, ApiRequest, action
 from appliance.api.openai.chat_request import TokenType
-from appliance.api.sogni.common import host_of, success
+from appliance.api.sogni.common import runs_of, success
 from appliance.chat.conversation import ToolCall
 from appliance.errors import InvalidRequest, invalid
 from appliance.runs.run_store import Json
@@ -29,7 +29,7 @@ class ToolRequest(Struct):
 @action("/v1/creative-agent/tools/execute", body=ToolRequest, reply=Json)
 async def execute_tool(request: ApiRequest) -> ASGIResponse:
     """Run enhance_prompt or a compose tool on the default model, with these arguments."""
-    host_of(request)
+    runs_of(request)
     services = request.services
     caller = request.user
     body = await read_body(request, ToolRequest)

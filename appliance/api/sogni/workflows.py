@@ -13,10 +13,10 @@ from appliance.api.http.routes import STORAGE, UPLOADS, ApiRequest, action
 from appliance.api.openai.chat_request import TokenType
 from appliance.api.sogni.common import (
     event_routes,
-    host_of,
     once,
     own_run,
     paging,
+    runs_of,
     shown,
     success,
 )
@@ -69,7 +69,7 @@ async def _from_template(
                 for s in sources
             ]
             inputs[declared.name] = urls if declared.multiple else urls[0]
-    tools = await host_of(request).tools(run.key_id)
+    tools = await runs_of(request).host.tools(run.key_id)
     try:
         await asyncio.to_thread(store.get, run.owner, stored["id"], own=True)
     except NotFound:  # another key's steps get none of this key's grants
@@ -86,7 +86,7 @@ async def _from_template(
 async def start_workflow(request: ApiRequest) -> Json:
     """Start a plan, or a saved template with its inputs. It is on the disk when this answers."""
     services = request.services
-    workflows = host_of(request).workflows
+    workflows = runs_of(request).workflows
     caller = request.user
     body = await read_body(request, WorkflowRequest)
     if bool(body.input) == bool(body.workflow_id):
@@ -145,7 +145,7 @@ async def cancel_workflow(request: ApiRequest, workflow_id: FromPath[str]) -> Js
 async def resume_workflow(request: ApiRequest, workflow_id: FromPath[str]) -> Json:
     """Go on with one that waits or has failed. Completed steps are kept."""
     caller, body = request.user, await read_body(request, ResumeRequest)
-    run, resumed = await host_of(request).workflows.resume(
+    run, resumed = await runs_of(request).workflows.resume(
         workflow_id, caller.account, caller.key.id, body.tool_approval
     )
     return success(workflow=await shown(request, run, snapshot), resumed=resumed)
@@ -154,7 +154,7 @@ async def resume_workflow(request: ApiRequest, workflow_id: FromPath[str]) -> Js
 @post(f"{_ONE}/reseed", opt={"body": ReseedRequest})
 async def reseed_workflow(request: ApiRequest, workflow_id: FromPath[str]) -> Json:
     """Run the same steps as a new workflow, with other seeds."""
-    workflows = host_of(request).workflows
+    workflows = runs_of(request).workflows
     caller = request.user
     body = await read_body(request, ReseedRequest)
     source = await own_run(request, "workflow", workflow_id)

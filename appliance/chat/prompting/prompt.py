@@ -12,8 +12,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from appliance.chat.conversation import MARKER, Insert, RawPrompt
+from appliance.chat.prompting.message_writer import TaggedText
 from appliance.chat.prompting.tokenizing import token_runs
-from appliance.chat.templates.message_writer import TaggedText
 from appliance.chat.templates.template import ChatTemplate
 from appliance.engine.job import Segment
 from appliance.engine.llama.model import Vocabulary

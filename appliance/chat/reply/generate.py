@@ -13,7 +13,7 @@ from appliance.chat.formats.scanner import Scan, Scanner
 from appliance.chat.reply.line_limits import LineLimits
 from appliance.chat.reply.merge import merge
 from appliance.chat.reply.review import MAX_ATTEMPTS, Review
-from appliance.chat.reply.thinking_budget import ThinkingLimit
+from appliance.chat.thinking_budget import ThinkingLimit
 from appliance.engine.job import Constraint, End, Job, Logprobs, Token
 from appliance.errors import InvalidOutput
 

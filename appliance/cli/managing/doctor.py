@@ -59,15 +59,16 @@ def doctor(*, recheck: Flag = False, home: HomeOption = None) -> None:
 
     from appliance import __version__
     from appliance.cli.connection import running_url
-    from appliance.engine.hardware.cores import default_threads
     from appliance.engine.hardware.machine import Machine
     from appliance.engine.llama import runtime
-    from appliance.engine.llama.gpu import backends, selection
+    from appliance.engine.llama.drivers import backends
+    from appliance.engine.llama.gpu import selection
     from appliance.engine.llama.gpu.devices import agreement, gpus, local_devices, notes
     from appliance.models.catalogue import Catalogue
     from appliance.service.lan.addresses import lan_addresses, lan_urls
     from appliance.store.home import Home
     from appliance.store.settings import load_settings
+    from appliance.system.cores import default_threads
 
     def section(title: str, lines: list[str]) -> None:
         print(title, *(f"  {line}" for line in lines), "", sep="\n")

@@ -36,14 +36,14 @@ def worker(
     """
     import signal
 
-    from appliance.engine.hardware.cores import default_threads
+    from appliance.engine.hardware import rpc_workers
     from appliance.engine.llama.gpu.devices import devices_named, gpus, lend, local_devices, require_rpc
     from appliance.engine.llama.gpu.selection import remember_in
-    from appliance.engine.loading import rpc_workers
     from appliance.server.port_checks import claim
     from appliance.service.lan.addresses import EVERYWHERE, lan_addresses
     from appliance.service.lan.sockets import bind
     from appliance.store.home import Home
+    from appliance.system.cores import default_threads
     from appliance.system.network.hosts import is_loopback
 
     require_rpc()
@@ -79,7 +79,7 @@ def pair_worker(address: str, code: str, /, *, home: HomeOption = None) -> None:
     code
         The code that the worker shows when it starts.
     """
-    from appliance.engine.loading.rpc_workers import pair
+    from appliance.engine.hardware.rpc_workers import pair
     from appliance.store.home import Home
 
     pair(Home.open(home), address, code)

@@ -3,8 +3,8 @@
 from collections.abc import Collection, Iterator
 from typing import NamedTuple, Protocol
 
-from appliance.engine.batching.kv_cache import Checkpoint
 from appliance.engine.job import Job
+from appliance.engine.kv_cache import Checkpoint
 
 MAX_PER_SLOT = 6
 MAX_PER_SNAPSHOT = 4

@@ -6,10 +6,10 @@ from collections import Counter, deque
 from dataclasses import dataclass, field
 
 from appliance.engine.batching import checkpoints
-from appliance.engine.batching.kv_cache import Chunk, Memory
 from appliance.engine.batching.sampling import Sampler
 from appliance.engine.batching.slots import Slot, Slots
 from appliance.engine.job import Job, lag_of
+from appliance.engine.kv_cache import Chunk, Memory
 from appliance.engine.prefixes.prefix_cache import ModelPrefixes
 from appliance.engine.prefixes.snapshot import common_length
 

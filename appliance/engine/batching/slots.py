@@ -10,8 +10,8 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from appliance.engine.batching import checkpoints
-from appliance.engine.batching.kv_cache import Checkpoint, Memory
 from appliance.engine.job import Job, lag_of
+from appliance.engine.kv_cache import Checkpoint, Memory
 from appliance.engine.prefixes.prefix_cache import ModelPrefixes
 from appliance.engine.prefixes.snapshot import Snapshot, common_length
 from appliance.system.scopes import Whose

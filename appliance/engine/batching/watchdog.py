@@ -1,7 +1,7 @@
 """Notices a scheduler that goes round in circles."""
 
-from appliance.engine.batching.kv_cache import Memory
 from appliance.engine.batching.scheduler import Sequence
+from appliance.engine.kv_cache import Memory
 from appliance.errors import ApplianceError
 
 

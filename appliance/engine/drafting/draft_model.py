@@ -1,7 +1,7 @@
 """Guesses with a smaller model of the same vocabulary."""
 
-from appliance.engine.batching.kv_cache import Chunk
 from appliance.engine.job import likeliest
+from appliance.engine.kv_cache import Chunk
 from appliance.engine.llama.context import Context
 from appliance.engine.prefixes.snapshot import common_length
 

@@ -13,11 +13,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
-from appliance.engine.batching.kv_cache import MAX_DRAFT, MAX_DRAFTED
 from appliance.engine.batching.scheduler import Sequence
 from appliance.engine.drafting.costs import Costs, Shape
 from appliance.engine.drafting.draft_model import DraftModel
 from appliance.engine.drafting.lookup import HitRate, Lookup
+from appliance.engine.kv_cache import MAX_DRAFT, MAX_DRAFTED
 
 _SIZES = (1, 2, 3, 5, 7, 11, 15, 23, 31)  # with the real token, a batch of 2, 3, 4, 6, 8, 12, 16, 24 or 32
 _WORTHWHILE = 1.1

@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from appliance.engine.batching.kv_cache import MAX_DRAFTED
-from appliance.engine.fit import architectures
+from appliance.engine import architectures
+from appliance.engine.kv_cache import MAX_DRAFTED
 from appliance.models.config import KvType
 from appliance.models.gguf_header import GgufHeader
 

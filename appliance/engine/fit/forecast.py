@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 from appliance.engine.fit.footprint import Footprint, Span
 from appliance.engine.fit.placement import Forecast, Placement
-from appliance.engine.fit.rates import Rates, Speeds
 from appliance.engine.fit.routing import PUBLISHED, Routing
+from appliance.engine.rates import Rates, Speeds
 
 # The request that plans are compared by: a turn of an agent, or of a chat about a document.
 PROMPT_TOKENS, REPLY_TOKENS, DEPTH = 2048, 512, 4096

@@ -1,21 +1,25 @@
 """Where a model could go, in the budget that a machine has at one moment."""
 
+import itertools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
+from typing import get_args
 
 from msgspec import structs
 
 from appliance.engine.embedder import MAX_BATCH, MAX_TEXT_LENGTH, Pooling
 from appliance.engine.fit.footprint import Footprint, measure
-from appliance.engine.fit.placement import MemoryBudget, Needs, Placement
+from appliance.engine.fit.placement import MemoryBudget, Needs, Placement, Saved
 from appliance.engine.fit.planner import place
-from appliance.engine.fit.rates import UNMEASURED, Speeds
 from appliance.engine.fit.traffic import bytes_per_token
-from appliance.engine.llama.gpu.devices import Device
-from appliance.engine.prefixes.identity import saved_plan
+from appliance.engine.llama.drivers.device import Device
+from appliance.engine.prefixes.identity import state_identity
+from appliance.engine.rates import UNMEASURED, Speeds
 from appliance.errors import ApplianceError
+from appliance.models.config import KvType
 from appliance.models.entry import ModelEntry
 from appliance.models.gguf_header import GgufHeader, read_header
 
@@ -56,6 +60,15 @@ class ModelFit:
         if Pooling.of(entry):  # it writes nothing, and saves nothing
             return needs
         return replace(needs, speeds=self.speeds(needs.footprint), saved=saved_plan(entry, self.saved_states))
+
+
+def saved_plan(entry: ModelEntry, identities: Sequence[str]) -> Saved | None:
+    """The choices behind the first of these that is this model's."""
+    plans = {
+        state_identity(entry, kv_type, context, has_head): Saved(kv_type, has_head)
+        for kv_type, context, has_head in itertools.product(get_args(KvType), (0, math.inf), (False, True))
+    }
+    return next((plans[identity] for identity in identities if identity in plans), None)
 
 
 def longest_context(entry: ModelEntry) -> int:

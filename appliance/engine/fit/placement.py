@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from appliance.engine.fit.footprint import Footprint
-from appliance.engine.fit.rates import UNMEASURED, Speeds
+from appliance.engine.rates import UNMEASURED, Speeds
 from appliance.models.config import KvType, LoadMode, ModelConfig
 
 

@@ -11,14 +11,15 @@ import psutil
 
 from appliance import __version__
 from appliance.engine.fit.footprint import Footprint, Types
-from appliance.engine.fit.rates import USUAL_CPU, Rates, Speeds, blend
-from appliance.engine.hardware.cores import default_threads
 from appliance.engine.llama import kernels
-from appliance.engine.llama.gpu.devices import Device, cpu, leave_gpus_alone
+from appliance.engine.llama.drivers.device import Device
+from appliance.engine.llama.gpu.devices import cpu, leave_gpus_alone
 from appliance.engine.llama.gpu.timing import time_device
 from appliance.engine.llama.runtime import ENGINE_VERSION
+from appliance.engine.rates import USUAL_CPU, Rates, Speeds, blend
 from appliance.errors import ApplianceError
 from appliance.store.home import write_private
+from appliance.system.cores import default_threads
 
 log = logging.getLogger(__name__)
 

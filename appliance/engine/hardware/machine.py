@@ -16,9 +16,10 @@ from appliance.engine.fit.forecast import CACHED_BATCH
 from appliance.engine.fit.model_fit import ModelFit
 from appliance.engine.fit.placement import MemoryBudget, Placement
 from appliance.engine.hardware.gauge import Gauge
-from appliance.engine.llama.gpu.devices import Device, devices_named, gpus, local_devices
+from appliance.engine.hardware.tuning import Tunings
+from appliance.engine.llama.drivers.device import Device
+from appliance.engine.llama.gpu.devices import devices_named, gpus, local_devices
 from appliance.engine.llama.gpu.selection import remember_in
-from appliance.engine.loading.tuning import Tunings
 from appliance.errors import ApplianceError
 from appliance.models.config import ModelConfig
 from appliance.models.entry import ModelEntry
@@ -75,7 +76,7 @@ class Machine:
         """With the memory that is free now, beside the models already loaded."""
         devices = {} if cpu_only else self._devices(entry.config)
         for endpoint in () if cpu_only else entry.config.workers:
-            from appliance.engine.loading.rpc_workers import (
+            from appliance.engine.hardware.rpc_workers import (
                 lent_devices,
             )  # its cryptography is large, and rarely needed
 

@@ -11,10 +11,10 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 from numpy.typing import NDArray
 
-from appliance.engine.hardware.cores import default_threads
 from appliance.engine.hardware.machine import Machine
-from appliance.engine.llama.gpu.devices import Device
+from appliance.engine.llama.drivers.device import Device
 from appliance.models.entry import ModelEntry
+from appliance.system.cores import default_threads
 from appliance.system.gpu.sensors import memory_bandwidth
 
 _RAM_EFFICIENCY, _GPU_EFFICIENCY = 0.5, 0.65

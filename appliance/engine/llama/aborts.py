@@ -6,7 +6,7 @@ import time
 import weakref
 from typing import Protocol
 
-from appliance.engine.llama.gpu.backends import ggml
+from appliance.engine.llama.drivers.backends import ggml
 
 log = logging.getLogger(__name__)
 

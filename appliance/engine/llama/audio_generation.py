@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from appliance.engine.llama.context_options import ContextOptions
-from appliance.engine.llama.gpu.devices import Device
+from appliance.engine.llama.drivers.device import Device
 from appliance.engine.llama.model import Model, Offload
 from appliance.engine.llama.projector import mtmd_bindings
 from appliance.engine.llama.runtime import first_cause, native_errors, native_path

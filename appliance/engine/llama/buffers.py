@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from appliance.engine.batching.kv_cache import State
+from appliance.engine.kv_cache import State
 
 
 def array_at(pointer: Any, rows: int, width: int, kind: Any = np.float32) -> NDArray[Any]:

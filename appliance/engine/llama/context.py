@@ -10,8 +10,8 @@ from typing import Any
 import llama_cpp
 import numpy as np
 
-from appliance.engine.batching.kv_cache import Checkpoint, Chunk, State, new_state
 from appliance.engine.job import Logits, Row, whole
+from appliance.engine.kv_cache import Checkpoint, Chunk, State, new_state
 from appliance.engine.llama.buffers import array_at
 from appliance.engine.llama.context_options import ContextOptions
 from appliance.engine.llama.model import Model

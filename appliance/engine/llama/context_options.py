@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import llama_cpp
 
-from appliance.engine.batching.kv_cache import MAX_DRAFT, MAX_DRAFTED
-from appliance.engine.hardware.cores import default_threads
+from appliance.engine.kv_cache import MAX_DRAFT, MAX_DRAFTED
 from appliance.models.config import KvType, RopeScaling
+from appliance.system.cores import default_threads
 
 _FLASH_ATTENTION = {
     None: llama_cpp.LLAMA_FLASH_ATTN_TYPE_AUTO,

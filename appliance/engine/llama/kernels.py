@@ -12,7 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from appliance.engine.llama import FOLDER
-from appliance.engine.llama.gpu.backends import ggml
+from appliance.engine.llama.drivers.backends import ggml
 from appliance.models.gguf_header import read_header
 
 LIBRARY_VARIABLE = "APPLIANCE_KERNELS_LIBRARY"

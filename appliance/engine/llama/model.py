@@ -8,7 +8,7 @@ from pathlib import Path
 
 import llama_cpp
 
-from appliance.engine.llama.gpu.devices import Device, cpu_buffer_type
+from appliance.engine.llama.drivers.device import Device, cpu_buffer_type
 from appliance.engine.llama.runtime import first_cause, native_errors, native_path
 from appliance.errors import ApplianceError, Unavailable
 from appliance.models.config import Adapter, LoadMode

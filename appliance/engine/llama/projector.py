@@ -15,7 +15,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from appliance.engine.llama import FOLDER
-from appliance.engine.llama.gpu.devices import Device
+from appliance.engine.llama.drivers.device import Device
 from appliance.engine.llama.model import Model
 from appliance.engine.llama.runtime import first_cause, native_errors, native_path, on_log
 from appliance.errors import ApplianceError, InvalidRequest, Unavailable

@@ -13,7 +13,7 @@ from pathlib import Path
 import llama_cpp
 
 from appliance.engine.llama import aborts, kernels
-from appliance.engine.llama.gpu import backends
+from appliance.engine.llama.drivers import backends
 
 log = logging.getLogger("llama.cpp")
 

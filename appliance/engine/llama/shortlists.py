@@ -13,7 +13,7 @@ import numpy as np
 
 from appliance.engine.job import Logits, Shortlist
 from appliance.engine.llama.buffers import array_at
-from appliance.engine.llama.gpu.backends import ggml
+from appliance.engine.llama.drivers.backends import ggml
 from appliance.engine.stats import EngineStats
 
 _POINTER, _SIZE, _LONG = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int64

@@ -6,7 +6,7 @@ from typing import cast
 
 import llama_cpp
 
-from appliance.engine.batching.kv_cache import Checkpoint, State, new_state
+from appliance.engine.kv_cache import Checkpoint, State, new_state
 from appliance.engine.llama.buffers import bytes_of
 from appliance.engine.stats import EngineStats
 from appliance.errors import ApplianceError

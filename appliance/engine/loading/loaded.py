@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 
-from appliance.engine.batching.stepper import StepOptions
 from appliance.engine.drafting.draft_model import DraftModel
 from appliance.engine.drafting.speculator import Speculator
 from appliance.engine.embedder import Embedder, Pooling
@@ -13,7 +12,6 @@ from appliance.engine.engine import Engine
 from appliance.engine.fit.footprint import EXPERT_TENSORS
 from appliance.engine.fit.model_fit import ModelFit
 from appliance.engine.fit.placement import Placement
-from appliance.engine.hardware.cores import default_threads
 from appliance.engine.llama.context import Context
 from appliance.engine.llama.context_options import ContextOptions, Rope
 from appliance.engine.llama.heads.headed import HeadedContext
@@ -24,8 +22,10 @@ from appliance.engine.llama.projector import Projector
 from appliance.engine.loading.warm_up import Rehearsal
 from appliance.engine.prefixes.identity import state_identity
 from appliance.engine.prefixes.prefix_cache import ModelPrefixes, PrefixCache
+from appliance.engine.stepper import StepOptions
 from appliance.errors import ApplianceError
 from appliance.models.entry import ModelEntry
+from appliance.system.cores import default_threads
 
 log = logging.getLogger(__name__)
 

@@ -16,7 +16,7 @@ from appliance.engine.fit.model_fit import ModelFit
 from appliance.engine.fit.placement import Placement
 from appliance.engine.fit.planner import MAX_SLOTS
 from appliance.engine.hardware.machine import Machine
-from appliance.engine.llama.gpu.devices import Device
+from appliance.engine.llama.drivers.device import Device
 from appliance.engine.loading.loaded import LoadedModel
 from appliance.errors import ApplianceError, Unavailable
 from appliance.models.entry import ModelEntry

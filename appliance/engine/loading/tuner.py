@@ -10,15 +10,15 @@ from typing import Any
 
 import msgspec
 
-from appliance.engine.batching.kv_cache import Chunk
 from appliance.engine.fit.model_fit import ModelFit
-from appliance.engine.hardware.cores import default_threads, physical_cores
+from appliance.engine.hardware.tuning import Tuned, keeps_pictures_whole
+from appliance.engine.kv_cache import Chunk
 from appliance.engine.llama.context import Context
 from appliance.engine.llama.context_options import ContextOptions
 from appliance.engine.llama.model import Model
 from appliance.engine.loading.loaded import context_options, open_model
-from appliance.engine.loading.tuning import Tuned, keeps_pictures_whole
 from appliance.errors import ApplianceError
+from appliance.system.cores import default_threads, physical_cores
 
 REPLY_TOKENS = 300  # what a typical request writes, for weighing decoding against reading
 _TIMED_STEPS = 16

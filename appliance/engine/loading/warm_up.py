@@ -6,9 +6,9 @@ import zlib
 from collections.abc import Callable
 from time import perf_counter
 
-from appliance.engine.batching.kv_cache import Chunk
 from appliance.engine.batching.sampling import Sampler
 from appliance.engine.job import Job, Sampling, likeliest
+from appliance.engine.kv_cache import Chunk
 from appliance.engine.llama.context import SHORTLIST, Context
 from appliance.engine.llama.heads.headed import HeadedContext
 

@@ -16,7 +16,7 @@ from pathlib import Path
 import diskcache
 import msgspec
 
-from appliance.engine.batching.kv_cache import State, new_state
+from appliance.engine.kv_cache import State, new_state
 from appliance.engine.prefixes.snapshot import Snapshot
 from appliance.store.disk_cache import open_cache
 from appliance.system.files import retry_if_locked

@@ -1,12 +1,8 @@
 """What a saved prompt's state belongs to."""
 
 import hashlib
-import itertools
 import math
-from collections.abc import Sequence
-from typing import get_args
 
-from appliance.engine.fit.placement import Saved
 from appliance.engine.llama.runtime import ENGINE_VERSION
 from appliance.models.config import KvType
 from appliance.models.entry import ModelEntry
@@ -27,12 +23,3 @@ def state_identity(entry: ModelEntry, kv_type: KvType, context: float, has_head:
         *((adapter.path, adapter.scale) for adapter in entry.config.adapters),
     )
     return hashlib.sha256(repr(facts).encode()).hexdigest()
-
-
-def saved_plan(entry: ModelEntry, identities: Sequence[str]) -> Saved | None:
-    """The choices behind the first of these that is this model's."""
-    plans = {
-        state_identity(entry, kv_type, context, has_head): Saved(kv_type, has_head)
-        for kv_type, context, has_head in itertools.product(get_args(KvType), (0, math.inf), (False, True))
-    }
-    return next((plans[identity] for identity in identities if identity in plans), None)

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from appliance.engine.batching.kv_cache import State
+from appliance.engine.kv_cache import State
 
 
 def common_length(first: Sequence[int], second: Sequence[int]) -> int:

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, cast, get_args
 
 import numpy as np
 
-from appliance.engine.hardware.cores import default_threads
 from appliance.errors import InvalidRequest, Unavailable, WorkerFailed
 from appliance.media.generation.backend import Made, MediaParams
 from appliance.media.generation.song_prompts import Planning, minimax_prompt, yue2_prompt
 from appliance.media.process_pool import ProcessPool, Progress, report
 from appliance.models.entry import ModelEntry
 from appliance.models.gguf_header import GgufHeader, read_header
+from appliance.system.cores import default_threads
 
 if TYPE_CHECKING:
     from appliance.engine.llama.audio_generation import Song, SongModel

@@ -248,7 +248,7 @@ class Chats:
             if not call or call.id != approval.tool_call_id:
                 raise Conflict("This run is not waiting for an answer to that call.")
             await self._runner.call(self._runner.store.require_room, owner)
-            answer, state.waiting = await self._host.accept(key_id, approval, call), None
+            answer, state.waiting = await self._host.accept(run, key_id, approval, call), None
             events = [] if answer.approve else _refuse(state, call, "USER_CANCELLED", answer.refusal)
             state.answer = answer if answer.approve else None
             resumed = "run_resumed", {"reason": "confirm" if answer.approve else "cancel"}

@@ -215,7 +215,7 @@ class Workflows:
                 ):
                     step.status, step.attempts, step.interruptions, step.result = "queued", 0, 0, None
             if approval and state.asked:
-                state.answer = await self._host.accept(key_id, approval, state.asked)
+                state.answer = await self._host.accept(run, key_id, approval, state.asked)
             state.waiting = state.error = state.asked = state.request = None
             await self._runner.log(run, state, ("custom", {"message": "Resumed."}), status="queued")
             return run, True

@@ -8,6 +8,7 @@ from collections import Counter, deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from weakref import WeakKeyDictionary
 
 from appliance.chat.events import Usage
 from appliance.chat.reply.generate import RequestState
@@ -15,8 +16,10 @@ from appliance.errors import ApplianceError, Cancelled, NotFound, Unavailable
 
 NO_KEY = "(no valid key)"
 SHUTDOWN_SECONDS = 1.0
+STALL_SECONDS = 120.0  # a client that reads nothing for so long is dropped
 _WATCHED_LOGS = ("appliance", "asyncio")  # the second tells of a failed task that nobody waited for
 _REFUSALS = (401, 402, 403, 429, 503)
+_stop_reasons: "WeakKeyDictionary[asyncio.Task[object], ApplianceError]" = WeakKeyDictionary()
 
 
 @dataclass
@@ -28,7 +31,7 @@ class Tracked:
     task: "asyncio.Task[object] | None"
     arrived: float = field(default_factory=time.monotonic)
     first_token: float | None = None
-    cancelled: ApplianceError | None = None  # what its client is told
+    is_stopped: bool = False
 
     @property
     def state(self) -> str:
@@ -39,9 +42,26 @@ class Tracked:
 
 
 def _stop(tracked: Tracked, reason: ApplianceError) -> None:
-    if tracked.task and not tracked.cancelled:
-        tracked.cancelled = reason
+    if tracked.task and not tracked.is_stopped and tracked.task not in _stop_reasons:
+        _stop_reasons[tracked.task] = reason
         tracked.task.cancel()
+    tracked.is_stopped = True
+
+
+@contextmanager
+def stoppable() -> Iterator[None]:
+    """If the server stops this task's request, the reason is raised in place of the cancellation.
+
+    A front end needs it too: while the work's generator is suspended, a cancellation lands outside that.
+    """
+    task = asyncio.current_task()
+    try:
+        yield
+    except asyncio.CancelledError:
+        if not (task and (reason := _stop_reasons.pop(task, None))):
+            raise
+        task.uncancel()  # its client is still there, and should be told
+        raise reason from None
 
 
 class _RecentErrors(logging.Handler):
@@ -141,12 +161,8 @@ class Activity:
         tracked = Tracked(next(self._ids), key, model, request_state, asyncio.current_task())
         self.requests[tracked.id] = tracked
         try:
-            yield tracked
-        except asyncio.CancelledError:
-            if not (tracked.cancelled and tracked.task):
-                raise
-            tracked.task.uncancel()  # its client is still there, and should be told
-            raise tracked.cancelled from None
+            with stoppable():
+                yield tracked
         finally:
             del self.requests[tracked.id]
             self._ended += request_state.usage

@@ -9,7 +9,7 @@ from msgspec import Meta, Struct
 from appliance.access.callers import Caller
 from appliance.chat.conversation import Conversation, Message
 from appliance.media.session import MediaState
-from appliance.tools.leave import Answer, Approval
+from appliance.tools.leave import Answer, Approval, ToolIdentity
 from appliance.tools.tool import Family, ServerTool
 
 
@@ -39,7 +39,7 @@ class ReplyRequest:
     media: MediaState = field(default_factory=lambda: MediaState(""))
     references: Sequence[MediaReference] = ()
     wants_tool: Callable[[ServerTool], bool] = lambda _tool: True
-    always_asks: Callable[[ServerTool], bool] = lambda _tool: False  # even where there is leave
+    always_asks: Callable[[ToolIdentity], bool] = lambda _tool: False  # even where there is leave
     max_rounds: int | None = None  # of calls, if fewer than the owner allows
     approval: Approval | None = None  # from the client, for a turn that waits
     is_run: bool = False  # a chat run, which keeps its own place while it waits

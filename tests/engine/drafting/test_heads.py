@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from appliance.engine.batching.kv_cache import Chunk
+from appliance.engine.kv_cache import Chunk
 from appliance.engine.llama.context import Context
 from appliance.engine.llama.context_options import ContextOptions
 from appliance.engine.llama.heads.kinds import context_for

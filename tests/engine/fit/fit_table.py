@@ -13,8 +13,8 @@ from appliance.engine.fit.model_fit import PROJECTOR_OVER_WEIGHTS
 from appliance.engine.fit.packing import Packing, Shape
 from appliance.engine.fit.placement import MemoryBudget, Needs
 from appliance.engine.fit.planner import place
-from appliance.engine.fit.rates import USUAL_CPU, Rates, Speeds
 from appliance.engine.fit.routing import EVEN
+from appliance.engine.rates import USUAL_CPU, Rates, Speeds
 from appliance.models.config import ModelConfig
 from tests.support.models import shapes
 

@@ -11,8 +11,8 @@ from appliance.engine.fit.footprint import measure
 from appliance.engine.fit.forecast import Forecaster
 from appliance.engine.fit.placement import MemoryBudget, Needs
 from appliance.engine.fit.planner import place
-from appliance.engine.fit.rates import USUAL_CPU, Rates, Speeds
 from appliance.engine.fit.routing import EVEN, PUBLISHED
+from appliance.engine.rates import USUAL_CPU, Rates, Speeds
 from appliance.models.config import ModelConfig
 from tests.engine.fit.fit_table import GIB, MODELS, RATES, markdown
 from tests.support.models import full_size

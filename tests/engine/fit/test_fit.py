@@ -9,7 +9,7 @@ import pytest
 
 from appliance.engine.fit.placement import MemoryBudget, Saved
 from appliance.engine.fit.planner import place
-from appliance.engine.fit.rates import USUAL_CARD, USUAL_CPU, Rates, Speeds
+from appliance.engine.rates import USUAL_CARD, USUAL_CPU, Rates, Speeds
 from tests.engine.fit import forecast_table
 from tests.engine.fit.fit_table import CARDS, GIB, MODELS, Popular, best_speed, budget, default_plan, tables
 from tests.support.models import shapes

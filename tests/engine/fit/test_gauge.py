@@ -8,12 +8,13 @@ import pytest
 
 from appliance.engine.fit.footprint import measure
 from appliance.engine.fit.planner import place
-from appliance.engine.fit.rates import USUAL_CPU, Rates
 from appliance.engine.fit.traffic import bytes_per_token
 from appliance.engine.hardware import gauge
 from appliance.engine.hardware.gauge import Gauge
+from appliance.engine.llama.drivers.device import Device
 from appliance.engine.llama.gpu import child_probe
-from appliance.engine.llama.gpu.devices import Device, worker_devices
+from appliance.engine.llama.gpu.devices import worker_devices
+from appliance.engine.rates import USUAL_CPU, Rates
 from appliance.errors import ApplianceError
 from appliance.models.gguf_header import read_header
 from tests.engine.fit.fit_table import MODELS, budget

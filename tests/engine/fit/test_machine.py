@@ -10,13 +10,14 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from appliance.engine.fit.rates import UNMEASURED
-from appliance.engine.hardware import cores, machine
+from appliance.engine.hardware import machine
 from appliance.engine.hardware.machine import Machine
 from appliance.engine.loading.pool import ModelPool
 from appliance.engine.prefixes.identity import state_identity
+from appliance.engine.rates import UNMEASURED
 from appliance.models.config import ModelConfig
 from appliance.store.settings import Settings
+from appliance.system import cores
 from tests.engine.fit.fit_table import CARDS, GIB, MODELS, Popular
 from tests.support.hosts.pretend_cards import PretendCards
 from tests.support.models import shapes

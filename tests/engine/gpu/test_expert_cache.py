@@ -9,10 +9,10 @@ import gguf
 import numpy as np
 import pytest
 
-from appliance.engine.batching.kv_cache import Chunk
 from appliance.engine.fit.model_fit import ModelFit
 from appliance.engine.fit.placement import MemoryBudget
 from appliance.engine.fit.routing import EVEN, PUBLISHED
+from appliance.engine.kv_cache import Chunk
 from appliance.engine.llama.context import Context
 from appliance.engine.llama.gpu.devices import worker_devices
 from appliance.engine.loading import loaded

@@ -6,8 +6,9 @@ from dataclasses import replace
 
 import pytest
 
-from appliance.engine.llama.gpu import backends, cards, child_probe, selection
-from appliance.engine.llama.gpu.cards import Card
+from appliance.engine.llama.drivers import backends, cards
+from appliance.engine.llama.drivers.cards import Card
+from appliance.engine.llama.gpu import child_probe, selection
 from appliance.engine.llama.gpu.child_probe import Failure
 from appliance.system.gpu.vulkan import Adapter
 from tests.support.hosts.pretend_cards import TOTAL_MB, PretendCards

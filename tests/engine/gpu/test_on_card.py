@@ -9,17 +9,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from appliance.engine.batching.kv_cache import Chunk, passes
 from appliance.engine.batching.sampling import ChainSampler, Sampler
-from appliance.engine.batching.stepper import Stepper
 from appliance.engine.drafting.speculator import Speculator
 from appliance.engine.engine import Engine
 from appliance.engine.job import Chain, Job, Sampling, Shortlist
+from appliance.engine.kv_cache import Chunk, passes
 from appliance.engine.llama.context import SHORTLIST, Context
 from appliance.engine.llama.context_options import ContextOptions
 from appliance.engine.llama.shortlists import Shortlists
 from appliance.engine.loading import warm_up
 from appliance.engine.loading.warm_up import Rehearsal
+from appliance.engine.stepper import Stepper
 from appliance.errors import ApplianceError
 from tests.engine.drafting.heads import model_at, opened
 from tests.engine.rig import Free, generate

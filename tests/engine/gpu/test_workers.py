@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 
 import pytest
 
-from appliance.engine.loading import rpc_workers
+from appliance.engine.hardware import rpc_workers
 from appliance.errors import ApplianceError
 from appliance.store.home import Home
 from appliance.system.network.tunnel import Tunnel, tls_context

@@ -9,7 +9,7 @@ import pytest
 from appliance.chat.conversation import Message, ToolCall, ToolSpec
 from appliance.chat.formats.choose import choose_format, writing_calls
 from appliance.chat.grammar.loosening import tool_document
-from appliance.chat.templates.history import HistoryAdapter
+from appliance.chat.prompting.history import HistoryAdapter
 from tests.support.speaker import Speaker
 from tests.support.tokens import real_template
 

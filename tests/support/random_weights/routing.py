@@ -16,8 +16,8 @@ from unittest import mock
 
 import numpy as np
 
-from appliance.engine.batching.kv_cache import Chunk
 from appliance.engine.fit.footprint import EXPERT_TENSORS, measure
+from appliance.engine.kv_cache import Chunk
 from appliance.engine.llama.context import Context
 from appliance.engine.llama.context_options import ContextOptions
 from appliance.engine.llama.gpu.devices import gpus, worker_devices

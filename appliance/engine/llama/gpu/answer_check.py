@@ -6,11 +6,11 @@ from contextlib import closing
 import numpy as np
 from numpy.typing import NDArray
 
-from appliance.engine.batching.kv_cache import Chunk
+from appliance.engine.kv_cache import Chunk
 from appliance.engine.llama import kernels
 from appliance.engine.llama.context import Context
 from appliance.engine.llama.context_options import ContextOptions
-from appliance.engine.llama.gpu.devices import Device
+from appliance.engine.llama.drivers.device import Device
 from appliance.engine.llama.model import Model, Offload
 from appliance.errors import ApplianceError
 from appliance.models.starter import starter_path

@@ -11,8 +11,10 @@ from multiprocessing.connection import Connection
 from typing import Any, Literal
 
 from appliance.engine.llama import runtime
-from appliance.engine.llama.gpu import cards
-from appliance.engine.llama.gpu.cards import Card
+from appliance.engine.llama.drivers import cards
+from appliance.engine.llama.drivers.cards import Card
+from appliance.engine.llama.drivers.device import Device
+from appliance.engine.llama.gpu import answer_check
 from appliance.system import processes, streams
 
 OPENING_SECONDS = 30
@@ -89,9 +91,6 @@ def survey(backend: str) -> list[Card] | Failure:
 
 
 def _check(send: _Send, card: Card, siblings: list[Card], switches: dict[str, str]) -> float | Failure:
-    from appliance.engine.llama.gpu import answer_check  # both import this module, by way of the choice
-    from appliance.engine.llama.gpu.devices import Device
-
     os.environ.update(switches)
     device = Device.of(card, cards.open_all(siblings, [card.name])[card.name])
     if device.memory()[0] < _CHECK_BYTES:

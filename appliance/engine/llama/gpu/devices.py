@@ -7,16 +7,16 @@ import os
 import socket
 import threading
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
-from appliance.engine.llama.gpu import backends, cards, selection
-from appliance.engine.llama.gpu.backends import ggml
-from appliance.engine.llama.gpu.cards import Card, Kind
+from appliance.engine.llama.drivers import backends, cards
+from appliance.engine.llama.drivers.backends import ggml
+from appliance.engine.llama.drivers.device import Device
+from appliance.engine.llama.gpu import selection
 from appliance.engine.llama.gpu.selection import Choice
 from appliance.engine.llama.runtime import start
 from appliance.errors import ApplianceError, Unavailable
-from appliance.system.gpu.video_memory import used_by_all
 
 log = logging.getLogger(__name__)
 
@@ -25,44 +25,8 @@ _POINTER, _SIZE, _TEXT = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_char_p
 # While this is set, a process that has not opened the GPU drivers does not. It knows the cards from memory.
 leave_gpus_alone = threading.Event()
 # Each is given the chosen cards just before their drivers open, which is when those read their variables.
-before_opening: dict[str, Callable[[list["Device"]], None]] = {}
+before_opening: dict[str, Callable[[list[Device]], None]] = {}
 _opening = threading.Lock()
-
-
-@dataclass(frozen=True)
-class Device:
-    address: int  # 0 for a card that is left alone
-    name: str
-    description: str
-    kind: Kind
-    backend: str
-    card: Card | None = field(default=None, compare=False)
-
-    @classmethod
-    def at(cls, handle: int) -> "Device":
-        return cls(handle, *cards.identify(handle))
-
-    @classmethod
-    def of(cls, card: Card, handle: int = 0) -> "Device":
-        return cls(handle, card.name, card.description, card.kind, card.backend, card)
-
-    @property
-    def handle(self) -> int:
-        if not self.address:
-            raise Unavailable(f"{self.name} is left alone in game mode.", retry_after=60)
-        return self.address
-
-    @property
-    def shares_ram(self) -> bool:
-        return self.kind == "integrated" or self.backend == "MTL"
-
-    def memory(self) -> tuple[int, int]:
-        """Free and total bytes."""
-        card = self.card
-        free, total = (card.total, card.total) if card and not self.address else cards.memory(self.handle)
-        # On Windows the driver gives this process's budget, which hardly falls when a game has the card.
-        used = used_by_all(card.bus, card.luid) if card and not self.shares_ram else None
-        return free if used is None else max(min(free, total - used), 0), total
 
 
 @functools.cache
@@ -124,10 +88,6 @@ def devices_named(names: list[str]) -> list[Device]:
     if unknown := set(names) - known.keys():
         raise ApplianceError(f"There is no device {min(unknown)}. This machine has {', '.join(known)}.")
     return [known[name] for name in names]
-
-
-def cpu_buffer_type() -> int:
-    return ggml("ggml_backend_cpu_buffer_type", _POINTER)()
 
 
 def require_rpc() -> int:

@@ -2,8 +2,9 @@
 
 import ctypes
 
-from appliance.engine.llama.gpu.backends import ggml
-from appliance.engine.llama.gpu.devices import Device, local_devices
+from appliance.engine.llama.drivers.backends import ggml
+from appliance.engine.llama.drivers.device import Device
+from appliance.engine.llama.gpu.devices import local_devices
 from appliance.engine.llama.runtime import device_lost
 
 _POINTER = ctypes.c_void_p

@@ -11,9 +11,10 @@ from pathlib import Path
 
 import msgspec
 
-from appliance.engine.llama.gpu import backends, child_probe
-from appliance.engine.llama.gpu.backends import VULKAN
-from appliance.engine.llama.gpu.cards import KEEPALIVE, VISIBLE, Card, Kind
+from appliance.engine.llama.drivers import backends
+from appliance.engine.llama.drivers.backends import VULKAN
+from appliance.engine.llama.drivers.cards import KEEPALIVE, VISIBLE, Card, Kind
+from appliance.engine.llama.gpu import child_probe
 from appliance.engine.llama.gpu.child_probe import Failure
 from appliance.engine.llama.runtime import ENGINE_VERSION
 from appliance.errors import ApplianceError

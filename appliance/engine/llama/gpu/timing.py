@@ -5,11 +5,12 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 
-from appliance.engine.fit.rates import Rates
-from appliance.engine.llama.gpu import cards, child_probe, selection
-from appliance.engine.llama.gpu.backends import ggml
-from appliance.engine.llama.gpu.cards import Card
-from appliance.engine.llama.gpu.devices import Device, cpu_buffer_type
+from appliance.engine.llama.drivers import cards
+from appliance.engine.llama.drivers.backends import ggml
+from appliance.engine.llama.drivers.cards import Card
+from appliance.engine.llama.drivers.device import Device, cpu_buffer_type
+from appliance.engine.llama.gpu import child_probe, selection
+from appliance.engine.rates import Rates
 from appliance.errors import ApplianceError
 
 _POINTER, _SIZE, _INT, _LONG = ctypes.c_void_p, ctypes.c_size_t, ctypes.c_int, ctypes.c_int64

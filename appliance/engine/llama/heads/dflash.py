@@ -6,9 +6,9 @@ from dataclasses import replace
 import llama_cpp
 import numpy as np
 
-from appliance.engine.batching.kv_cache import MAX_DRAFT, Chunk
-from appliance.engine.fit.architectures import HEAD_BATCH
+from appliance.engine.architectures import HEAD_BATCH
 from appliance.engine.job import likeliest
+from appliance.engine.kv_cache import MAX_DRAFT, Chunk
 from appliance.engine.llama.context_options import ContextOptions
 from appliance.engine.llama.heads.head import Entry, HeadContext, Source, layer_inputs
 from appliance.engine.llama.heads.headed import HeadedContext

@@ -6,7 +6,7 @@ from dataclasses import replace
 import llama_cpp
 import numpy as np
 
-from appliance.engine.fit.architectures import HEAD_BATCH
+from appliance.engine.architectures import HEAD_BATCH
 from appliance.engine.llama.context_options import ContextOptions
 from appliance.engine.llama.heads.head import HeadContext, Source, hidden_states, layer_inputs
 from appliance.engine.llama.heads.mtp import MtpContext

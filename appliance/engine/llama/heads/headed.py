@@ -7,8 +7,8 @@ import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
-from appliance.engine.batching.kv_cache import Chunk, State, new_state
 from appliance.engine.job import Row
+from appliance.engine.kv_cache import Chunk, State, new_state
 from appliance.engine.llama.context import SHORTLIST, Context
 from appliance.engine.llama.context_options import ContextOptions
 from appliance.engine.llama.heads.head import Entry, HeadContext

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 
-from appliance.engine.fit.architectures import HEAD_BATCH
+from appliance.engine.architectures import HEAD_BATCH
 from appliance.engine.llama.context_options import ContextOptions
 from appliance.engine.llama.heads.dflash import DflashContext
 from appliance.engine.llama.heads.eagle import EagleContext

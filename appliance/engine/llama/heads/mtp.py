@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import llama_cpp
 import numpy as np
 
-from appliance.engine.batching.kv_cache import Chunk, State
 from appliance.engine.job import likeliest
+from appliance.engine.kv_cache import Chunk, State
 from appliance.engine.llama.buffers import floats_of
 from appliance.engine.llama.context_options import ContextOptions
 from appliance.engine.llama.heads.head import Entry, HeadContext, Hidden, Source, hidden_states

@@ -12,7 +12,8 @@ from dataclasses import replace
 
 import msgspec
 
-from appliance.engine.llama.gpu.devices import Device, worker_devices
+from appliance.engine.llama.drivers.device import Device
+from appliance.engine.llama.gpu.devices import worker_devices
 from appliance.errors import ApplianceError, InvalidRequest, Unavailable
 from appliance.models.config import ENDPOINT
 from appliance.store.home import Home, write_private

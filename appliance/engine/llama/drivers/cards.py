@@ -9,8 +9,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Literal
 
-from appliance.engine.llama.gpu import backends
-from appliance.engine.llama.gpu.backends import VULKAN, ggml
+from appliance.engine.llama.drivers import backends
+from appliance.engine.llama.drivers.backends import VULKAN, ggml
 from appliance.system.gpu import vulkan
 from appliance.system.gpu.sensors import nvidia_driver
 

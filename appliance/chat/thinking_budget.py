@@ -11,7 +11,7 @@ from appliance.chat.conversation import Message
 from appliance.chat.formats.families.harmony import Harmony
 from appliance.chat.formats.reply_format import QUOTED, ReplyFormat, ReplyParser
 from appliance.chat.grammar.matcher import Matcher
-from appliance.chat.templates.message_writer import MessageWriter
+from appliance.chat.prompting.message_writer import MessageWriter
 from appliance.chat.templates.probe import CALL, QUESTION, TEXT, THOUGHT
 from appliance.engine.job import Logits
 from appliance.engine.llama.model import Vocabulary

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from appliance.chat.conversation import Message
-from appliance.chat.templates.message_writer import MessageWriter
+from appliance.chat.prompting.message_writer import MessageWriter
 from appliance.chat.templates.probe import ANSWER, QUESTION, THOUGHT
 
 _NAME = re.compile(r"(?<![\w.])[a-z_]{0,30}(?:think|reason|thought)[a-z_]{0,30}\b")

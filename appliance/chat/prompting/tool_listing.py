@@ -8,7 +8,7 @@ from typing import Any
 from appliance.chat.conversation import Schema, ToolSpec
 from appliance.chat.formats.families.hermes import Generic
 from appliance.chat.formats.reply_format import ReplyFormat
-from appliance.chat.templates.message_writer import MessageWriter
+from appliance.chat.prompting.message_writer import MessageWriter
 from appliance.chat.templates.probe import QUESTION, TEXT
 from appliance.system.scopes import scoped_cache
 

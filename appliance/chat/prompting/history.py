@@ -9,10 +9,10 @@ from typing import Any
 from appliance.chat.conversation import Message, Role, ToolCall, ToolSpec
 from appliance.chat.formats.families.hermes import Generic
 from appliance.chat.formats.reply_format import ReplyFormat
-from appliance.chat.templates.message_writer import MessageWriter
+from appliance.chat.prompting.message_writer import MessageWriter
+from appliance.chat.prompting.tool_listing import ToolListing
 from appliance.chat.templates.probe import CALL, QUESTION, RESULT, TEXT, render_calls
 from appliance.chat.templates.template import ChatTemplate
-from appliance.chat.templates.tool_listing import ToolListing
 
 # For templates in which every user's message must have had a reply that is not a call.
 _ACKNOWLEDGEMENT = Message("assistant", "OK.")

@@ -7,13 +7,13 @@ from collections.abc import Sequence as Rows
 from dataclasses import dataclass
 
 from appliance.engine.batching import checkpoints
-from appliance.engine.batching.kv_cache import Checkpoint, Chunk, passes
 from appliance.engine.batching.pacing import Pacer, WholeBatches
 from appliance.engine.batching.sampling import ChainSampler, Sampler
 from appliance.engine.batching.scheduler import Plan, Scheduler, Sequence
 from appliance.engine.batching.watchdog import Watchdog
 from appliance.engine.drafting.speculator import Drafts, Speculator
 from appliance.engine.job import End, Job, Output, Row, Token
+from appliance.engine.kv_cache import Checkpoint, Chunk, passes
 from appliance.engine.llama.context import Context
 from appliance.engine.llama.model import Vocabulary
 from appliance.engine.prefixes.prefix_cache import ModelPrefixes

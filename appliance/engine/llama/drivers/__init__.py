@@ -1,0 +1,1 @@
+"""ggml's back ends, and the devices that they offer."""
