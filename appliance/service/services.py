@@ -116,11 +116,18 @@ class Services:
         recorder = Recorder(self.settings, self.replays, self.runner)
         server_tools = ServerTools(self.tools, self.tool_contexts, waiting, self.eraser)
         self.replies = Replies(models, admission, recorder, reader, server_tools, waiting, rules)
-        access = self.authenticator, self.usage
-        tools = self.tools, rules, self.tool_contexts
-        self.runs = Executors(
-            self.runner, RunHost(self.runner, *access, models, *tools, self.replies, read_chat)
+        host = RunHost(
+            self.runner,
+            self.authenticator,
+            self.usage,
+            models,
+            self.tools,
+            rules,
+            self.tool_contexts,
+            self.replies,
+            read_chat,
         )
+        self.runs = Executors(self.runner, host)
 
     async def start(self) -> None:
         self.tools.start()

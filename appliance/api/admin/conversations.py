@@ -9,12 +9,13 @@ from litestar.response.base import ASGIResponse
 
 from appliance.api.http.body import read_body
 from appliance.api.http.delivery import Outcome
-from appliance.api.http.routes import STORAGE, ApiRequest
+from appliance.api.http.routes import GUESTS, STORAGE, ApiRequest
 from appliance.errors import Forbidden, InvalidRequest
 from appliance.store.conversations import SavedConversation, Summary
 from appliance.system.lanes import Threads
 
 _SEARCHING = Threads("search", size=4)
+_OPTIONS = {STORAGE: True, GUESTS: True}
 _ONE = "/app/conversations/{conversation_id:str}"
 
 
@@ -25,7 +26,7 @@ def _owner(request: ApiRequest) -> str:
     return caller.account
 
 
-@get("/app/conversations", opt={STORAGE: True, "query": ["q"], "reply": list[Summary]})
+@get("/app/conversations", opt=_OPTIONS | {"query": ["q"], "reply": list[Summary]})
 async def search_conversations(request: ApiRequest) -> ASGIResponse:
     """This key's conversations that hold every word of `q`, the newest first."""
     store, owner, query = request.services.conversations, _owner(request), request.query_params.get("q", "")
@@ -33,13 +34,13 @@ async def search_conversations(request: ApiRequest) -> ASGIResponse:
     return Outcome(lambda: _SEARCHING.call(store.search, owner, query))
 
 
-@get(_ONE, opt={STORAGE: True})
+@get(_ONE, opt=_OPTIONS)
 async def get_conversation(request: ApiRequest, conversation_id: FromPath[str]) -> SavedConversation:
     """One conversation."""
     return await asyncio.to_thread(request.services.conversations.get, _owner(request), conversation_id)
 
 
-@put(_ONE, status_code=204, opt={STORAGE: True, "body": SavedConversation})
+@put(_ONE, status_code=204, opt=_OPTIONS | {"body": SavedConversation})
 async def save_conversation(request: ApiRequest, conversation_id: FromPath[str]) -> None:
     """Create or replace a conversation, under an id that the client chooses."""
     if not re.fullmatch(r"[\w-]{1,64}", conversation_id):
@@ -48,7 +49,7 @@ async def save_conversation(request: ApiRequest, conversation_id: FromPath[str])
     await asyncio.to_thread(request.services.conversations.save, _owner(request), conversation_id, body)
 
 
-@delete(_ONE, opt={STORAGE: True})
+@delete(_ONE, opt=_OPTIONS)
 async def delete_conversation(request: ApiRequest, conversation_id: FromPath[str]) -> None:
     """Delete a conversation, with its records, its files and this key's cached prompts."""
     await request.services.eraser.chat("conversations", _owner(request), conversation_id)

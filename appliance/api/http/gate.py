@@ -2,7 +2,6 @@
 
 import asyncio
 import math
-import re
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager, nullcontext
 from urllib.parse import urlsplit
@@ -12,7 +11,7 @@ from litestar.types import ASGIApp, Message, Receive, Scope, Send
 
 from appliance.access.callers import Caller
 from appliance.access.rate_limit import Allowance
-from appliance.api.http.routes import MONITORING, OWNER, PUBLIC, STORAGE, VECTORS
+from appliance.api.http.routes import GUESTS, MONITORING, OWNER, PUBLIC, STORAGE, VECTORS
 from appliance.errors import Forbidden
 from appliance.service.services import Services
 from appliance.service.startup import Startup
@@ -27,8 +26,6 @@ VECTORS_FACTOR = 100
 _CHECKING = Threads("keys", size=8, each=4)  # its own, so that it waits behind no work
 _JSON_TYPES = ("application/json", "application/x-ndjson")
 _UNCOUNTED = {PUBLIC, MONITORING, OWNER, STORAGE}
-# Named one by one, so that a new route is closed to guests until someone decides otherwise.
-_FOR_GUESTS = re.compile(r"/app/|/v1/audio/|/v1/models(/|\Z)|/v1/chat/completions(/|\Z)")
 
 
 def gate(app: ASGIApp) -> ASGIApp:
@@ -83,7 +80,7 @@ def _admit(services: Services, scope: Scope, is_relayed: bool) -> None:
     options = scope["route_handler"].opt
     if options.get(OWNER) and not caller.is_owner:
         raise Forbidden("This needs the owner's key.")
-    if caller.key.guest and not _FOR_GUESTS.match(scope["path"]):
+    if caller.key.guest and not options.get(GUESTS):
         raise Forbidden("A guest's key is for chat and speech. Ask the owner for a key of your own.")
     if not limit or (caller.is_owner and options.keys() & {MONITORING, OWNER, STORAGE}):
         return

@@ -3,6 +3,7 @@
 A route says how it differs in its `opt`: PUBLIC needs no key, OWNER needs the owner's, MONITORING is free for
 the owner, and STORAGE has a limit of its own, since the terminal app saves as it streams and clients poll
 their runs. So has VECTORS, since clients send a request for each chunk. UPLOADS takes large bodies.
+Only a route with GUESTS is open to a guest's key.
 """
 
 import re
@@ -18,6 +19,7 @@ from appliance.service.lan.addresses import local_url
 from appliance.service.services import Services
 
 PUBLIC = "public"
+GUESTS = "guests"
 MONITORING = "monitoring"
 OWNER = "owner"
 STORAGE = "storage"

@@ -129,7 +129,9 @@ async def apply_template(request: ApiRequest) -> ASGIResponse:
     return Outcome(work)
 
 
-@action("/v1/chat/completions/input_tokens", uploads=True, body=ChatRequest, reply=dict[str, Any])
+@action(
+    "/v1/chat/completions/input_tokens", guests=True, uploads=True, body=ChatRequest, reply=dict[str, Any]
+)
 async def count_chat_tokens(request: ApiRequest) -> ASGIResponse:
     """The size of that prompt."""
     wanted = await _to_render(request)

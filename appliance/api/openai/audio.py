@@ -55,14 +55,26 @@ async def _hear(request: ApiRequest, *, translate: bool) -> ASGIResponse:
 
 
 @action(
-    "/v1/audio/transcriptions", uploads=True, form=TranscriptionRequest, reply=dict[str, Any], streams=True
+    "/v1/audio/transcriptions",
+    guests=True,
+    uploads=True,
+    form=TranscriptionRequest,
+    reply=dict[str, Any],
+    streams=True,
 )
 async def create_transcription(request: ApiRequest) -> ASGIResponse:
     """What is said in a sound or video file."""
     return await _hear(request, translate=False)
 
 
-@action("/v1/audio/translations", uploads=True, form=TranscriptionRequest, reply=dict[str, Any], streams=True)
+@action(
+    "/v1/audio/translations",
+    guests=True,
+    uploads=True,
+    form=TranscriptionRequest,
+    reply=dict[str, Any],
+    streams=True,
+)
 async def create_translation(request: ApiRequest) -> ASGIResponse:
     """What is said in a sound or video file, in English."""
     return await _hear(request, translate=True)

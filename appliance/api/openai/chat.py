@@ -18,7 +18,9 @@ from appliance.media.input.sources import blamed_on
 from appliance.service.replying.reply_request import ReplyRequest
 
 
-@action("/v1/chat/completions", uploads=True, body=ChatRequest, reply=ChatCompletion, streams=True)
+@action(
+    "/v1/chat/completions", guests=True, uploads=True, body=ChatRequest, reply=ChatCompletion, streams=True
+)
 async def create_chat_completion(request: ApiRequest) -> ASGIResponse:
     """Answer a conversation, whole or as server-sent events."""
     body = await read_body(request, ChatRequest)

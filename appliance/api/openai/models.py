@@ -8,7 +8,7 @@ from litestar import get
 from litestar.params import FromPath
 from msgspec import Struct
 
-from appliance.api.http.routes import ApiRequest
+from appliance.api.http.routes import GUESTS, ApiRequest
 from appliance.errors import ApplianceError
 from appliance.models.config import Task
 from appliance.models.entry import ModelEntry
@@ -128,13 +128,13 @@ async def visible_cards(request: ApiRequest) -> list[tuple[ModelEntry, ModelCard
     return await asyncio.to_thread(list, readable())
 
 
-@get("/v1/models")
+@get("/v1/models", opt={GUESTS: True})
 async def list_models(request: ApiRequest) -> ModelList:
     """The installed models that this key may use, the default first."""
     return ModelList(data=[card for _, card in await visible_cards(request)])
 
 
-@get("/v1/models/{model_id:path}")
+@get("/v1/models/{model_id:path}", opt={GUESTS: True})
 async def get_model(request: ApiRequest, model_id: FromPath[str]) -> ModelCard:
     """One model, by its id or an alias."""
     models = request.services.models

@@ -12,7 +12,7 @@ from msgspec import Meta, Struct
 from appliance.api.http.body import read_body
 from appliance.api.http.delivery import Reply, Writer, sse
 from appliance.api.http.errors import error_body
-from appliance.api.http.routes import ApiRequest, action
+from appliance.api.http.routes import GUESTS, ApiRequest, action
 from appliance.media.speech.formats import BYTES_A_SECOND, MEDIA_TYPES, Encoder, Format, in_pieces
 from appliance.media.speech.speaker import checked_sentences
 from appliance.service import speech
@@ -77,7 +77,7 @@ class _EventWriter(Writer[bytes]):
         return b"".join(events)
 
 
-@action("/v1/audio/speech", body=SpeechRequest, reply=None, streams="audio/*")
+@action("/v1/audio/speech", guests=True, body=SpeechRequest, reply=None, streams="audio/*")
 async def create_speech(request: ApiRequest) -> ASGIResponse:
     """A text read aloud, sent a sentence at a time: as sound, or as server-sent events."""
     services, body = request.services, await read_body(request, SpeechRequest)
@@ -98,7 +98,7 @@ async def create_speech(request: ApiRequest) -> ASGIResponse:
     return Reply(pieces(), writer, stream=True)
 
 
-@get("/v1/audio/voices")
+@get("/v1/audio/voices", opt={GUESTS: True})
 async def list_voices(request: ApiRequest) -> dict[str, Any]:
     """The voices that this key may use, the default first."""
     return {
@@ -109,7 +109,7 @@ async def list_voices(request: ApiRequest) -> dict[str, Any]:
     }
 
 
-@get("/v1/audio/models")
+@get("/v1/audio/models", opt={GUESTS: True})
 async def list_speech_models(request: ApiRequest) -> dict[str, Any]:
     """The models that speak, as Open WebUI asks for them."""
     entries = {v.entry.id: v.entry for v in await request.services.speech.list_voices(request.user)}

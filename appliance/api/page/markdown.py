@@ -33,7 +33,7 @@ def _render(texts: list[str]) -> RenderedMarkdown:
     return RenderedMarkdown([[HtmlBlock(*block) for block in blocks] for blocks in render_all(texts)])
 
 
-@action("/app/markdown", storage=True, body=MarkdownRequest)
+@action("/app/markdown", guests=True, storage=True, body=MarkdownRequest)
 async def render_markdown(request: ApiRequest) -> RenderedMarkdown:
     """Each text as blocks of HTML that can run nothing, and fetch nothing but this server's assets."""
     body = await read_body(request, MarkdownRequest)
