@@ -4,6 +4,7 @@ No trained model that runs here thinks or calls tools, so only its logits are ma
 """
 
 import asyncio
+import logging
 import threading
 from collections import deque
 from contextlib import ExitStack
@@ -98,6 +99,7 @@ class ScriptedServer(Clients):
     """
 
     def __init__(self, home, model):
+        logging.getLogger("appliance").setLevel(logging.WARNING)  # importing an MCP server quiets the root
         self.script, self.prompts = deque(), []
         self.home = folder = Home.open(home)
         port = claim("127.0.0.1", 0)[1]
