@@ -156,10 +156,7 @@ class KeyStore:
                 rate_limit=min(usual_rate_limit or GUEST_RATE_LIMIT, GUEST_RATE_LIMIT),
                 built_in_tools=False,
             )
-            self._database.execute(
-                "UPDATE keys SET guest = 1, private_cache = 1, daily_tokens = ? WHERE id = ?",
-                *(GUEST_DAILY_TOKENS, self.named(name).id),
-            )
+            self._set(name, guest=True, private_cache=True, daily_tokens=GUEST_DAILY_TOKENS)
         return name, secret
 
     def renew_guest(self, secret: str) -> str | None:
@@ -230,29 +227,26 @@ class KeyStore:
         )
         return key
 
+    def _set(self, name_or_id: str, **columns: object) -> None:
+        changes, key = ", ".join(f"{column} = ?" for column in columns), self.named(name_or_id)
+        self._database.execute(f"UPDATE keys SET {changes} WHERE id = ?", *columns.values(), key.id)
+
     def set_private_cache(self, name_or_id: str, private: bool) -> None:
-        self._database.execute(
-            "UPDATE keys SET private_cache = ? WHERE id = ?", private, self.named(name_or_id).id
-        )
+        self._set(name_or_id, private_cache=private)
 
     def set_built_in_tools(self, name_or_id: str, enabled: bool) -> None:
         if enabled:
             _require_no_guest(self.named(name_or_id))
-        self._database.execute(
-            "UPDATE keys SET built_in_tools = ? WHERE id = ?", enabled, self.named(name_or_id).id
-        )
+        self._set(name_or_id, built_in_tools=enabled)
 
     def set_limit(self, name_or_id: str, rate_limit: int | None) -> None:
         _check_limit(rate_limit)
-        self._database.execute(
-            "UPDATE keys SET rate_limit = ? WHERE id = ?", rate_limit, self.named(name_or_id).id
-        )
+        self._set(name_or_id, rate_limit=rate_limit)
 
     def set_budget(self, name_or_id: str, tokens: int | None, units: int | None) -> None:
         if not all(0 <= amount < 2**62 for amount in (tokens or 0, units or 0)):
             raise InvalidRequest("A budget is a number from 0 up.")
-        statement = "UPDATE keys SET daily_tokens = ?, daily_units = ? WHERE id = ?"
-        self._database.execute(statement, tokens, units, self.named(name_or_id).id)
+        self._set(name_or_id, daily_tokens=tokens, daily_units=units)
 
     def change_tools(self, name_or_id: str, grant: Iterable[str] = (), deny: Iterable[str] = ()) -> list[str]:
         with self._database.transaction():

@@ -53,12 +53,8 @@ class RateLimiter:
                     )
                     if allowance.granted:
                         self._cache.set(name, self._in_memory[name], expire=2 * WINDOW_SECONDS)
-            except (
-                sqlite3.Error,
-                OSError,
-                TypeError,
-                ValueError,
-            ):  # a full or damaged disk must not stop requests
+            # A full or damaged disk must not stop requests.
+            except (sqlite3.Error, OSError, TypeError, ValueError):
                 allowance = self._spend(name, limit, before)
         return allowance
 

@@ -56,7 +56,7 @@ class AssetStore:
         self._folder = home.root / "assets"
         self._scratch = home.root / "cache" / "jobs"
         self._database = database
-        self._most_bytes = settings.asset_mb << 20
+        self._max_bytes = settings.asset_mb << 20
         self._lifetime = settings.asset_days * 86400
         self._to_delete: set[str] = set()
 
@@ -77,9 +77,9 @@ class AssetStore:
 
     def add(self, owner: str, file: Path, about: dict[str, Any]) -> Asset:
         """Moves the file in. It is on the disk for good when this returns."""
-        if (size := file.stat().st_size) > self._most_bytes:
+        if (size := file.stat().st_size) > self._max_bytes:
             raise TooLarge(
-                f"The file is over the {self._most_bytes >> 20} MB that assets may take (asset_mb)."
+                f"The file is over the {self._max_bytes >> 20} MB that assets may take (asset_mb)."
             )
         name = f"{secrets.token_hex(16)}.{about['extension']}"
         with file.open("ab") as opened:
@@ -87,9 +87,9 @@ class AssetStore:
         self._folder.mkdir(exist_ok=True)
         path, execute = self._folder / name, self._database.execute
         held = execute(f"SELECT total(size) FROM assets WHERE owner = ? AND {HELD}", owner)[0][0]
-        if held + size > self._most_bytes:
+        if held + size > self._max_bytes:
             raise TooLarge(
-                f"The files of this key's chats and workflows fill their {self._most_bytes >> 20} MB"
+                f"The files of this key's chats and workflows fill their {self._max_bytes >> 20} MB"
                 " (asset_mb). Delete some chats."
             )
         retry_if_locked(shutil.move, file, path)
@@ -121,7 +121,7 @@ class AssetStore:
         """The expired, then the oldest of whoever has most, so that one key cannot empty another's."""
         execute, loose = self._database.execute, f"FROM assets WHERE NOT {HELD}"
         gone = execute(f"DELETE {loose} AND expires <= ? RETURNING id", self._database.clock.now())
-        while execute(f"SELECT total(size) {loose}")[0][0] + room > self._most_bytes:
+        while execute(f"SELECT total(size) {loose}")[0][0] + room > self._max_bytes:
             largest = f"SELECT owner {loose} GROUP BY owner ORDER BY sum(size) DESC LIMIT 1"
             oldest = f"SELECT id {loose} AND owner = ({largest}) ORDER BY expires LIMIT 1"
             gone += execute(f"DELETE FROM assets WHERE id = ({oldest}) RETURNING id")

@@ -168,9 +168,8 @@ class ProcessPool:
                     f"The {self._name} process crashed (exit code {child.process.exitcode}). It may have run "
                     "out of memory; logs/crashes.log may say more."
                 )
-            if isinstance(
-                value, WorkerFailed
-            ):  # it may have lost its GPU, which only a new process gets back
+            # It may have lost its GPU, which only a new process gets back.
+            if isinstance(value, WorkerFailed):
                 await asyncio.to_thread(child.end)
             else:
                 self._idle[child] = loop.call_later(self._linger, self._dismiss, child)

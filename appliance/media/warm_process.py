@@ -27,14 +27,14 @@ class WarmProcess:
             else ProcessPool(name, linger=60 * settings.idle_unload_minutes or _FOR_GOOD)
         )
         self._lane = Lane(name)
-        self._most_waiting = settings.max_queue
+        self._max_waiting = settings.max_queue
         self._callers = Counter[str]()  # by key; a job whose caller has left takes no place in the queue
         self._jobs: set[asyncio.Task[Any]] = set()
         self._warming: asyncio.Task[Any] | None = None
 
     async def run(self, function: Callable[..., T], *arguments: Any, seconds: float | None = None) -> T:
         grace, key = 0.0, working_for.get()
-        if self._callers[key] > self._most_waiting:
+        if self._callers[key] > self._max_waiting:
             raise queue_is_full(self._name)
 
         async def work() -> T:

@@ -10,7 +10,7 @@ from appliance.errors import ApplianceError
 from appliance.models.gguf_header import read_header
 
 _SHARD = re.compile(r"-(\d{5})-of-(\d{5})\.gguf$")
-_DEEPEST = 5
+_MAX_DEPTH = 5
 
 
 @dataclass(frozen=True)
@@ -67,7 +67,7 @@ def _is_first(name: str) -> bool:
 
 def in_folder(folder: Path, source: str) -> Iterator[Found]:
     for parent, folders, names in os.walk(folder):
-        folders[:] = sorted(folders) if len(Path(parent).relative_to(folder).parts) < _DEEPEST else []
+        folders[:] = sorted(folders) if len(Path(parent).relative_to(folder).parts) < _MAX_DEPTH else []
         for name in sorted(names):
             is_model = name.lower().endswith(".gguf") and "mmproj" not in name.lower() and name[0] != "."
             if is_model and _is_first(name) and set(shard_names(name)) <= set(names):

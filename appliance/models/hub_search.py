@@ -1,7 +1,5 @@
 """Finds GGUF repositories on the hub, and the models in one."""
 
-from dataclasses import dataclass
-
 from appliance.errors import ApplianceError
 from appliance.models import hub
 from appliance.models.discovery import shard_names
@@ -11,17 +9,11 @@ MAX_RESULTS = 30
 _FAILURES = (*hub.UNREACHABLE, KeyError, TypeError)
 
 
-@dataclass(frozen=True)
-class Repository:
-    repo: str
-    downloads: int
-
-
-def search(words: str) -> list[Repository]:
-    """The most downloaded first."""
+def search(words: str) -> dict[str, int]:
+    """Each repository and its downloads, the most first."""
     try:
         found = hub.api().list_models(search=words, filter="gguf", sort="downloads", limit=MAX_RESULTS)
-        return [Repository(model.id, model.downloads or 0) for model in found]
+        return {model.id: model.downloads or 0 for model in found}
     except _FAILURES as error:
         raise ApplianceError(f"Cannot search the hub: {hub.first_line(error)}") from error
 

@@ -16,7 +16,7 @@ from appliance.store.settings import Settings, load_settings, save_settings
 AT_ONCE = ("rate_limit", "idle_unload_minutes", "pause_for", "gpu_reserve_mb", "record_replays")
 AT_NEXT_START = ("host", "port")
 _HOSTS = ("127.0.0.1", "0.0.0.0")  # any other might keep the server from starting
-_LARGEST = 2**31 - 1
+_MAX_NUMBER = 2**31 - 1
 
 
 class LiveSettings:
@@ -69,8 +69,8 @@ def _checked(name: str, value: Any) -> Any:
         msgspec.convert({name: value}, Settings)
     except msgspec.ValidationError as error:
         raise invalid(name, f"{str(error).partition(' - at ')[0]}.") from error
-    if isinstance(value, int | float) and value > _LARGEST:
-        raise invalid(name, f"Expected at most {_LARGEST}.")
+    if isinstance(value, int | float) and value > _MAX_NUMBER:
+        raise invalid(name, f"Expected at most {_MAX_NUMBER}.")
     if name == "host" and value not in _HOSTS:
         raise invalid(name, f"Expected {' or '.join(_HOSTS)}. Write any other in settings.toml.")
     if name == "pause_for" and not all(each.strip() and each.isprintable() for each in value):

@@ -95,7 +95,7 @@ def behind_socks(hub, monkeypatch):
 @pytest.mark.parametrize("scheme", ["socks5", "socks5h", "socks", "socks4"])
 def test_the_hub_is_reached_through_a_socks_proxy(pull, behind_socks, scheme):
     proxy = behind_socks(scheme)
-    assert [each.repo for each in hub_search.search("tiny")] == ["lab/tiny"]
+    assert [*hub_search.search("tiny")] == ["lab/tiny"]
     assert pull().path.read_bytes() == DATA
     assert set(proxy.hosts) == {"hub.test"}
 

@@ -11,7 +11,7 @@ from msgspec import Struct
 from appliance.api.http.routes import OWNER, ApiRequest
 from appliance.errors import ApplianceError, invalid
 from appliance.models.config import REPOSITORY
-from appliance.service.models.model_advice import best_model, hub_prospect
+from appliance.service.models.model_advice import best_model, hub_candidate
 
 T = TypeVar("T")
 
@@ -88,7 +88,7 @@ async def search_hub(request: ApiRequest) -> list[FoundRepository]:
     def search() -> list[FoundRepository]:
         from appliance.models import hub_search  # the hub's client is large, and rarely needed
 
-        return [FoundRepository(each.repo, each.downloads) for each in hub_search.search(words)]
+        return [FoundRepository(*each) for each in hub_search.search(words).items()]
 
     return await _from_hub(search)
 
@@ -100,7 +100,7 @@ async def compare_quantizations(request: ApiRequest) -> list[Quantization]:
         raise invalid("repo", "Expected OWNER/REPO.")
 
     def row(file: str, size: int) -> Quantization:
-        judged = hub_prospect(request.services.models.machine, repo, file, size)
+        judged = hub_candidate(request.services.models.machine, repo, file, size)
         return Quantization(
             file=file,
             source=f"{repo}/{file}",

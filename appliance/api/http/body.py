@@ -18,7 +18,7 @@ from appliance.errors import InvalidRequest, TooLarge
 
 T = TypeVar("T")
 
-DEEPEST = 64
+MAX_DEPTH = 64
 MAX_VALUES = 250_000
 MAX_FORM_PARTS = 64
 SILENCE_SECONDS = 60
@@ -114,7 +114,7 @@ def decode_body(body: bytes, shape: type[T], max_text_mb: int | None = None) -> 
     pieces = (body[start : start + _SMALL_BYTES] for start in range(0, len(body), _SMALL_BYTES))
     if sum(piece.count(mark) for piece in pieces for mark in (b",", b"[", b"{")) > MAX_VALUES:
         raise TooLarge(f"The request body has over {MAX_VALUES} commas and brackets.")
-    too_deep = InvalidRequest(f"The request body is nested more than {DEEPEST} levels deep.")
+    too_deep = InvalidRequest(f"The request body is nested more than {MAX_DEPTH} levels deep.")
     try:
         data = _parse(body.removeprefix(b"\xef\xbb\xbf") or b"{}")
     except RecursionError:
@@ -123,7 +123,7 @@ def decode_body(body: bytes, shape: type[T], max_text_mb: int | None = None) -> 
         cause = str(error).removeprefix("JSON is malformed: ")
         raise InvalidRequest(f"The request body is not valid JSON: {cause}.") from error
     levels = _levels(data)
-    if len(levels) > DEEPEST + 1:
+    if len(levels) > MAX_DEPTH + 1:
         raise too_deep
     if max_text_mb and len(body) > max_text_mb << 20:
         texts = (value for level in levels for value in level if isinstance(value, str))

@@ -10,13 +10,13 @@ from appliance.api.shared.prompts import Prompts
 from appliance.chat.conversation import Conversation, Infill, SamplingOptions
 from appliance.engine.job import Chain
 
-_Odds = Annotated[int, Meta(le=100)]
+_TokenCount = Annotated[int, Meta(le=100)]
 _FieldPath = Annotated[str, Meta(max_length=128)]
 
 
 class NativeFields(SamplingFields, kw_only=True):
-    n_probs: _Odds | None = None
-    logprobs: _Odds | bool = 0
+    n_probs: _TokenCount | None = None
+    logprobs: _TokenCount | bool = 0
     post_sampling_probs: bool = False
     return_tokens: bool = False
     response_fields: Annotated[list[_FieldPath], Meta(max_length=128)] = field(default_factory=list)

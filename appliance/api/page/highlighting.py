@@ -9,7 +9,7 @@ from pygments.lexer import Lexer
 from pygments.lexers import get_lexer_by_name
 from pygments.token import Comment, Keyword, Name, Number, String, _TokenType, is_token_subtype
 
-LONGEST = 20_000
+MAX_CHARACTERS = 20_000
 # Only the lexers in wide use: a slow pattern in a rare one would hold the interpreter, and so the engine.
 _LANGUAGES = {
     *("bash", "sh", "shell", "powershell", "c", "cpp", "c++", "csharp", "cs", "go", "java", "kotlin", "lua"),
@@ -38,7 +38,7 @@ def _class_of(kind: _TokenType) -> str | None:
 
 def highlighted(code: str, language: str, deadline: float) -> str:
     """HTML. It is plain if the thread's time on the processor passes the deadline."""
-    if language not in _LANGUAGES or len(code) > LONGEST:
+    if language not in _LANGUAGES or len(code) > MAX_CHARACTERS:
         return escape(code)
     pieces = []
     for kind, text in _lexer(language).get_tokens(code):

@@ -9,14 +9,14 @@ from appliance.engine.job import Chain, SamplerName
 from appliance.errors import invalid
 
 _Breakers = Annotated[list[str], Meta(max_length=64)]
-_LARGEST = 2**24
+_MAX_VALUE = 2**24
 # As with the other sampling values, one that is out of range is clamped.
 _RANGES = {
-    "repeat_last_n": (-1, _LARGEST),
+    "repeat_last_n": (-1, _MAX_VALUE),
     "dry_multiplier": (0, 1000),
     "dry_base": (-math.inf, 1000),
-    "dry_allowed_length": (0, _LARGEST),
-    "dry_penalty_last_n": (-1, _LARGEST),
+    "dry_allowed_length": (0, _MAX_VALUE),
+    "dry_penalty_last_n": (-1, _MAX_VALUE),
     "top_n_sigma": (-1, 1000),
     "typical_p": (0, 1),
     "xtc_probability": (0, 1),
@@ -28,7 +28,7 @@ _RANGES = {
     "mirostat_eta": (0, 100),
     "adaptive_target": (-1, 1),
     "adaptive_decay": (0, 0.99),
-    "min_keep": (0, _LARGEST),
+    "min_keep": (0, _MAX_VALUE),
 }
 # Each sampler's letter, then its names without their underscores.
 _SPELLINGS: dict[SamplerName, str] = {

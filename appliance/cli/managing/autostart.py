@@ -4,6 +4,9 @@ import sys
 from typing import Literal
 
 from appliance.cli.options import HomeOption
+from appliance.store.bundle import own_command
+from appliance.store.home import Home
+from appliance.store.settings import load_settings
 
 
 def autostart(state: Literal["on", "off"] | None = None, /, *, home: HomeOption = None) -> None:
@@ -14,9 +17,6 @@ def autostart(state: Literal["on", "off"] | None = None, /, *, home: HomeOption 
     state
         Leave it out to see which it is.
     """
-    from appliance.store.bundle import own_command
-    from appliance.store.home import Home
-    from appliance.store.settings import load_settings
 
     if sys.platform == "win32":
         from appliance.system.windows import logon as starter

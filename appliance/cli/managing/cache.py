@@ -1,8 +1,12 @@
 """appliance cache"""
 
+import shutil
+
 from cyclopts import App
 
 from appliance.cli.options import HomeOption
+from appliance.store.home import Home
+from appliance.system.files import retry_if_locked
 
 app = App(name="cache", help="The cache of prompts.")
 
@@ -10,11 +14,8 @@ app = App(name="cache", help="The cache of prompts.")
 @app.command
 def clear(*, home: HomeOption = None) -> None:
     """Forget every cached prompt, in memory and on disk."""
-    import shutil
 
     from appliance.cli.connection import connect, find_server, raise_for_error, running_url
-    from appliance.store.home import Home
-    from appliance.system.files import retry_if_locked
 
     folder = Home.open(home)
     if running_url(folder):

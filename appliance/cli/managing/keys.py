@@ -1,5 +1,6 @@
 """appliance keys"""
 
+import asyncio
 import re
 import sys
 import time
@@ -7,33 +8,38 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from datetime import datetime
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 from cyclopts import App, Parameter
 
-from appliance.cli.options import Flag, HomeOption
+from appliance.access.callers import Caller
+from appliance.access.keys import Key, KeyStore
+from appliance.access.tool_rules import ToolRules
+from appliance.cli.options import Flag, HomeOption, JsonFlag
+from appliance.cli.printing import print_json, print_table
 from appliance.errors import ApplianceError
-
-if TYPE_CHECKING:
-    from appliance.access.keys import Key, KeyStore
-    from appliance.access.tool_rules import ToolRules
+from appliance.models.catalogue import Catalogue
+from appliance.store.database import Database
+from appliance.store.home import Home
 
 app = App(name="keys", help="Create, list and revoke API keys. Changes apply at once.")
 
+KeyName = Annotated[str, Parameter(help="The key's name or id.")]
 _UNITS = {"s": 1, "m": 60, "h": 3600, "d": 86400, "w": 7 * 86400}
 
 
 @contextmanager
-def _store(home: Path | None) -> Iterator["KeyStore"]:
-    from appliance.access.keys import KeyStore
-    from appliance.store.database import Database
-    from appliance.store.home import Home
-
+def _database(home: Path | None) -> Iterator[Database]:
     folder = Home.open(home)
     with closing(Database(folder.database)) as database, database.reserve.borrowed():
-        store = KeyStore(database)
-        store.ensure_owner(folder)
-        yield store
+        KeyStore(database).ensure_owner(folder)
+        yield database
+
+
+@contextmanager
+def _store(home: Path | None) -> Iterator[KeyStore]:
+    with _database(home) as database:
+        yield KeyStore(database)
 
 
 def _moment(text: str) -> float:
@@ -79,8 +85,6 @@ def add(
     no_built_in_tools
         Keep the built-in tools out of its requests, unless one asks for them.
     """
-    from appliance.models.catalogue import Catalogue
-    from appliance.store.home import Home
 
     models = model and Catalogue(Home.open(home)).canonical_ids(model)
     until = _moment(expires) if expires else None
@@ -96,22 +100,15 @@ def add(
     print(secret)
 
 
-def _status(key: "Key") -> str:
+def _status(key: Key) -> str:
     if key.revoked or key.expired:
         return "revoked" if key.revoked else "expired"
     return f"until {datetime.fromtimestamp(key.expires):%Y-%m-%d %H:%M}" if key.expires else "active"
 
 
 @app.command(name="list")
-def list_keys(*, json: Flag = False, home: HomeOption = None) -> None:
-    """Show each key's name, limits and status.
-
-    Parameters
-    ----------
-    json
-        Print JSON instead of a table.
-    """
-    from appliance.cli.printing import print_json, print_table
+def list_keys(*, json: JsonFlag = False, home: HomeOption = None) -> None:
+    """Show each key's name, limits and status."""
 
     with _store(home) as store:
         keys = store.all()
@@ -138,17 +135,14 @@ def list_keys(*, json: Flag = False, home: HomeOption = None) -> None:
 
 
 @app.command
-def grant(name: str, /, *tools: str, home: HomeOption = None) -> None:
+def grant(name: KeyName, /, *tools: str, home: HomeOption = None) -> None:
     """Let a key use tools from tools.toml.
 
     Parameters
     ----------
-    name
-        The key's name or id.
     tools
         Names of [mcp.NAME] or [http.NAME] tables.
     """
-    from appliance.store.home import Home
     from appliance.tools.sources.config import load_tool_config
 
     known = load_tool_config(Home.open(home)).sources
@@ -159,13 +153,11 @@ def grant(name: str, /, *tools: str, home: HomeOption = None) -> None:
 
 
 @app.command
-def deny(name: str, /, *tools: str, home: HomeOption = None) -> None:
+def deny(name: KeyName, /, *tools: str, home: HomeOption = None) -> None:
     """Take tools away from a key.
 
     Parameters
     ----------
-    name
-        The key's name or id.
     tools
         Names that it was granted.
     """
@@ -180,31 +172,16 @@ def deny(name: str, /, *tools: str, home: HomeOption = None) -> None:
         )
 
 
-@contextmanager
-def _rules(home: Path | None) -> Iterator["ToolRules"]:
-    from appliance.access.tool_rules import ToolRules
-    from appliance.store.database import Database
-    from appliance.store.home import Home
-
-    with closing(Database(Home.open(home).database)) as database:
-        yield ToolRules(database)
-
-
 @app.command
-def allow(name: str, /, *tools: str, home: HomeOption = None) -> None:
+def allow(name: KeyName, /, *tools: str, home: HomeOption = None) -> None:
     """Let a key run tools that may change something, with nobody asked each time.
 
     Parameters
     ----------
-    name
-        The key's name or id.
     tools
         Names as the model sees them: NAME of [http.NAME], or NAME_TOOL of [mcp.NAME].
     """
-    import asyncio
 
-    from appliance.access.callers import Caller
-    from appliance.store.home import Home
     from appliance.tools.registry import sources_by_tool
     from appliance.tools.sources.config import load_tool_config
 
@@ -214,28 +191,25 @@ def allow(name: str, /, *tools: str, home: HomeOption = None) -> None:
     if not tools or not set(tools) <= known.keys():
         listed = ", ".join(known) or "none yet; see `appliance keys grant`"
         raise ApplianceError(f"Name what to allow. Of the tools that {name} has, these ask first: {listed}.")
-    with _rules(home) as standing:
+    with _database(home) as database:
+        standing = ToolRules(database)
         for tool in tools:
             standing.add(caller.account, known[tool], tool)
         print(f"{name} runs unasked: {', '.join(standing.tools_of(caller.account))}", file=sys.stderr)
 
 
 @app.command
-def disallow(name: str, /, *tools: str, home: HomeOption = None) -> None:
+def disallow(name: KeyName, /, *tools: str, home: HomeOption = None) -> None:
     """Remove standing rules, so that each call needs a person's yes again.
 
     Parameters
     ----------
-    name
-        The key's name or id.
     tools
         Names that it was allowed.
     """
-    from appliance.access.callers import Caller
 
-    with _store(home) as store:
-        account = Caller(store.named(name)).account
-    with _rules(home) as standing:
+    with _database(home) as database:
+        account, standing = Caller(KeyStore(database).named(name)).account, ToolRules(database)
         allowed = standing.tools_of(account)
         if not tools or not set(tools) <= set(allowed):
             raise ApplianceError(
@@ -247,19 +221,11 @@ def disallow(name: str, /, *tools: str, home: HomeOption = None) -> None:
 
 
 @app.command
-def rules(*, json: Flag = False, home: HomeOption = None) -> None:
-    """Show the standing rules: the tools that each key runs with nobody asked.
+def rules(*, json: JsonFlag = False, home: HomeOption = None) -> None:
+    """Show the standing rules: the tools that each key runs with nobody asked."""
 
-    Parameters
-    ----------
-    json
-        Print JSON instead of a table.
-    """
-    from appliance.access.callers import Caller
-    from appliance.cli.printing import print_json, print_table
-
-    with _store(home) as store, _rules(home) as standing:
-        keys = [key for key in store.all() if not key.revoked]
+    with _database(home) as database:
+        keys, standing = [key for key in KeyStore(database).all() if not key.revoked], ToolRules(database)
         rows = [[key.name, tool] for key in keys for tool in standing.tools_of(Caller(key).account)]
     if json:
         print_json([{"key": key, "tool": tool} for key, tool in rows])
@@ -268,13 +234,11 @@ def rules(*, json: Flag = False, home: HomeOption = None) -> None:
 
 
 @app.command
-def built_in_tools(name: str, /, *, off: Flag = False, home: HomeOption = None) -> None:
+def built_in_tools(name: KeyName, /, *, off: Flag = False, home: HomeOption = None) -> None:
     """Let the server add its built-in tools to a key's requests.
 
     Parameters
     ----------
-    name
-        The key's name or id.
     off
         Keep them out, unless a request asks for them.
     """
@@ -285,14 +249,12 @@ def built_in_tools(name: str, /, *, off: Flag = False, home: HomeOption = None) 
 
 @app.command
 def budget(
-    name: str, /, *, tokens: int | None = None, units: int | None = None, home: HomeOption = None
+    name: KeyName, /, *, tokens: int | None = None, units: int | None = None, home: HomeOption = None
 ) -> None:
     """Set what a key may use in a day. Whatever is left out has no limit.
 
     Parameters
     ----------
-    name
-        The key's name or id.
     tokens
         Prompt and reply tokens together.
     units
@@ -305,13 +267,11 @@ def budget(
 
 
 @app.command
-def private(name: str, /, *, off: Flag = False, home: HomeOption = None) -> None:
+def private(name: KeyName, /, *, off: Flag = False, home: HomeOption = None) -> None:
     """Keep a key's cached prompts off the disk, and its turns out of the records.
 
     Parameters
     ----------
-    name
-        The key's name or id.
     off
         Keep them on disk again.
     """
@@ -321,17 +281,10 @@ def private(name: str, /, *, off: Flag = False, home: HomeOption = None) -> None
 
 
 @app.command
-def revoke(name: str, /, *, home: HomeOption = None) -> None:
-    """Stop a key and its tokens, and delete all that it has stored. The owner's key is only replaced.
-
-    Parameters
-    ----------
-    name
-        The key's name or id.
-    """
+def revoke(name: KeyName, /, *, home: HomeOption = None) -> None:
+    """Stop a key and its tokens, and delete all that it has stored. The owner's key is only replaced."""
     from appliance.cli.connection import running_url
     from appliance.service.deletion.stored_copies import delete_keys
-    from appliance.store.home import Home
 
     with _store(home) as store:
         key = store.revoke(name)

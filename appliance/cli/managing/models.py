@@ -2,28 +2,33 @@
 
 import sys
 from collections.abc import Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated
 
-from cyclopts import App
+from cyclopts import App, Parameter
 
-from appliance.cli.options import Flag, HomeOption
+from appliance.cli.options import Flag, HomeOption, JsonFlag
+from appliance.cli.printing import print_json, print_table
 from appliance.errors import ApplianceError
+from appliance.models.catalogue import Catalogue
+from appliance.models.entry import ModelEntry
+from appliance.store.database import Database
+from appliance.store.home import Home
+from appliance.store.reserve import Reserve
+from appliance.store.settings import load_settings
 
 if TYPE_CHECKING:
-    from appliance.models.entry import ModelEntry
     from appliance.models.library import Library
-    from appliance.store.home import Home
 
 app = App(name="models", help="List, add, download and remove models. A running server follows at once.")
+ModelId = Annotated[str, Parameter(help="Its id.")]
 
 
 @contextmanager
-def _library(chosen: Path | None) -> Iterator[tuple["Library", "Home"]]:
+def _library(chosen: Path | None) -> Iterator[tuple["Library", Home]]:
     from appliance.models.library import Library
-    from appliance.store.database import Database
-    from appliance.store.home import Home
 
     home = Home.open(chosen)
     with closing(Database(home.database)) as database:
@@ -31,19 +36,9 @@ def _library(chosen: Path | None) -> Iterator[tuple["Library", "Home"]]:
 
 
 @app.command(name="list")
-def list_models(*, json: Flag = False, home: HomeOption = None) -> None:
-    """Show installed and available models, and whether each fits this machine.
-
-    Parameters
-    ----------
-    json
-        Print JSON instead of a table.
-    """
-    from appliance.cli.printing import print_json, print_table
+def list_models(*, json: JsonFlag = False, home: HomeOption = None) -> None:
+    """Show installed and available models, and whether each fits this machine."""
     from appliance.engine.hardware.machine import Machine
-    from appliance.models.catalogue import Catalogue
-    from appliance.store.home import Home
-    from appliance.store.settings import load_settings
 
     folder = Home.open(home)
     catalogue, machine = Catalogue(folder), Machine(folder, load_settings(folder))
@@ -65,7 +60,7 @@ def list_models(*, json: Flag = False, home: HomeOption = None) -> None:
     _warn(entry for entry in catalogue.entries() if entry.installed)
 
 
-def _warn(entries: Iterable["ModelEntry"]) -> None:
+def _warn(entries: Iterable[ModelEntry]) -> None:
     for entry in entries:
         if warning := entry.warning:
             print(f"Warning about {entry.id}: {warning}", file=sys.stderr)
@@ -82,7 +77,6 @@ def add(source: str, /, *, id: str | None = None, home: HomeOption = None) -> No
     id
         The name to serve it under, instead of the file's.
     """
-    from appliance.models.catalogue import Catalogue
 
     with _library(home) as (library, folder):
         added = library.add(source, id)
@@ -101,9 +95,7 @@ def pull(model: str, /, *, default: Flag = False, home: HomeOption = None) -> No
     default
         Make it the default model. One that does not chat becomes the default for its own task.
     """
-    from appliance.models.catalogue import Catalogue
     from appliance.models.library import PIPER_VOICE
-    from appliance.store.reserve import Reserve
 
     with _library(home) as (library, folder):
         if ("/" in model or PIPER_VOICE.fullmatch(model)) and not Catalogue(folder).knows(model):
@@ -122,12 +114,11 @@ def pull(model: str, /, *, default: Flag = False, home: HomeOption = None) -> No
         _warn([entry])
 
 
-def _the_default(entry: "ModelEntry") -> str:
+def _the_default(entry: ModelEntry) -> str:
     return "the default" if "chat" in entry.tasks else f"the default for {', '.join(entry.tasks)}"
 
 
-def _pull_with_progress(library: "Library", entry: "ModelEntry") -> None:
-    from concurrent.futures import ThreadPoolExecutor, wait
+def _pull_with_progress(library: "Library", entry: ModelEntry) -> None:
 
     from rich import progress as bars
     from rich.console import Console
@@ -154,22 +145,15 @@ def _pull_with_progress(library: "Library", entry: "ModelEntry") -> None:
 
 
 @app.command(name="default")
-def make_default(model: str, /, *, home: HomeOption = None) -> None:
-    """Make an installed model the default.
-
-    Parameters
-    ----------
-    model
-        Its id.
-    """
-    from appliance.models.catalogue import Catalogue
+def make_default(model: ModelId, /, *, home: HomeOption = None) -> None:
+    """Make an installed model the default."""
 
     with _library(home) as (library, folder):
         library.make_default(entry := Catalogue(folder).installed(model))
     print(f"{entry.id} is {_the_default(entry)}.")
 
 
-def _unload(home: "Home", model: str) -> None:
+def _unload(home: Home, model: str) -> None:
     """Windows deletes no file that a server has loaded."""
     from appliance.cli.connection import connect, find_server
 
@@ -178,14 +162,8 @@ def _unload(home: "Home", model: str) -> None:
 
 
 @app.command
-def remove(model: str, /, *, home: HomeOption = None) -> None:
-    """Forget a model. Its files are deleted only if Appliance downloaded them.
-
-    Parameters
-    ----------
-    model
-        Its id.
-    """
+def remove(model: ModelId, /, *, home: HomeOption = None) -> None:
+    """Forget a model. Its files are deleted only if Appliance downloaded them."""
     with _library(home) as (library, folder):
         _unload(folder, model)
         deleted = library.remove(model)

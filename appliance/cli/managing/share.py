@@ -4,6 +4,7 @@ import time
 from typing import TYPE_CHECKING, Any, Literal
 
 from appliance.cli.options import HomeOption
+from appliance.store.home import Home
 
 if TYPE_CHECKING:
     import httpx2
@@ -26,7 +27,6 @@ def share(
         Which of this machine's addresses to share on, if it has several.
     """
     from appliance.cli.connection import connect, find_server, running_url
-    from appliance.store.home import Home
 
     folder = Home.open(home)
     was_running = bool(running_url(folder))

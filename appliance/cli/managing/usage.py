@@ -2,24 +2,22 @@
 
 from contextlib import closing
 
-from appliance.cli.options import Flag, HomeOption
+from appliance.access.keys import KeyStore
+from appliance.access.usage import UsageLedger
+from appliance.cli.options import HomeOption, JsonFlag
+from appliance.cli.printing import print_json, print_table
+from appliance.store.database import Database
+from appliance.store.home import Home
 
 
-def usage(*, days: int = 7, json: Flag = False, home: HomeOption = None) -> None:
+def usage(*, days: int = 7, json: JsonFlag = False, home: HomeOption = None) -> None:
     """Show each key's requests, tokens and capacity units by day, beside its budget.
 
     Parameters
     ----------
     days
         How many days to show.
-    json
-        Print JSON instead of a table.
     """
-    from appliance.access.keys import KeyStore
-    from appliance.access.usage import UsageLedger
-    from appliance.cli.printing import print_json, print_table
-    from appliance.store.database import Database
-    from appliance.store.home import Home
 
     with closing(Database(Home.open(home).database)) as database, closing(UsageLedger(database)) as ledger:
         rows, keys = ledger.report(days), {key.id: key for key in KeyStore(database).all()}

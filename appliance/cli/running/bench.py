@@ -1,18 +1,28 @@
 """appliance bench"""
 
+import shutil
+import statistics
+import tempfile
+import textwrap
+from pathlib import Path
 from typing import Annotated
 
+import msgspec
+import tomlkit
 from cyclopts import Parameter, validators
 
-from appliance.cli.options import HomeOption
+from appliance.cli.options import HomeOption, ModelToTime
 from appliance.errors import ApplianceError
+from appliance.models.catalogue import Catalogue
+from appliance.store.home import Home
+from appliance.store.settings import load_settings, save_settings
 
 _USUAL = ["prose", "prefill", "streams", "first"]
 _SPEED_SETTINGS = ("cpu_kernels", "gpu_reserve_mb", "ram_limit_mb")
 
 
 def bench(
-    model: str | None = None,
+    model: ModelToTime = None,
     /,
     *,
     runs: Annotated[int, Parameter(validator=validators.Number(gte=1))] = 3,
@@ -25,31 +35,18 @@ def bench(
 
     Parameters
     ----------
-    model
-        An id or a GGUF file; the default model unless given.
     runs
         How many times to run each workload.
     only
         A workload to run: prose, prefill, streams, first, shared, restart, json or code; the first four
         unless given. Repeat it for several.
     """
-    import shutil
-    import statistics
-    import tempfile
-    import textwrap
-    from pathlib import Path
-
-    import msgspec
-    import tomlkit
 
     from appliance.bench import report
     from appliance.bench.server_process import OwnServer
     from appliance.bench.survey import survey
     from appliance.bench.workloads import WORKLOADS, race
     from appliance.cli.connection import require_idle_machine
-    from appliance.models.catalogue import Catalogue
-    from appliance.store.home import Home
-    from appliance.store.settings import load_settings, save_settings
 
     def say(lines: list[str], mark: str = "  ") -> None:
         for line in lines:

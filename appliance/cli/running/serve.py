@@ -6,6 +6,10 @@ from typing import Annotated, Literal
 from cyclopts import Parameter, validators
 
 from appliance.cli.options import Flag, HomeOption
+from appliance.errors import ApplianceError
+from appliance.service.startup import Startup
+from appliance.store.home import Home
+from appliance.store.settings import load_settings
 
 
 def serve(
@@ -37,11 +41,7 @@ def serve(
         Answer without a key. Only on loopback.
     """
     from appliance.cli.serving import run_for_parent, run_server
-    from appliance.errors import ApplianceError
     from appliance.server.logs import log_error
-    from appliance.service.startup import Startup
-    from appliance.store.home import Home
-    from appliance.store.settings import load_settings
 
     os.umask(0o077)  # whatever the server writes is private
     folder = Home.open(home)

@@ -2,13 +2,17 @@
 
 from typing import Annotated
 
+import msgspec
 from cyclopts import Parameter, validators
 
-from appliance.cli.options import HomeOption
+from appliance.cli.options import HomeOption, ModelToTime
+from appliance.models.catalogue import Catalogue
+from appliance.store.home import Home
+from appliance.store.settings import load_settings
 
 
 def tune(
-    model: str | None = None,
+    model: ModelToTime = None,
     /,
     *,
     prompt_tokens: Annotated[int, Parameter(validator=validators.Number(gte=16))] = 1024,
@@ -18,20 +22,14 @@ def tune(
 
     Parameters
     ----------
-    model
-        An id or a GGUF file; the default model unless given.
     prompt_tokens
         The length of prompt to tune for.
     """
-    import msgspec
 
     from appliance.cli.connection import require_idle_machine
     from appliance.engine.hardware.machine import Machine
     from appliance.engine.llama.runtime import use_kernels
     from appliance.engine.loading import tuner
-    from appliance.models.catalogue import Catalogue
-    from appliance.store.home import Home
-    from appliance.store.settings import load_settings
     from appliance.system.awake import staying_awake
 
     folder = Home.open(home)

@@ -11,8 +11,11 @@ from typing import Annotated, Any
 
 from cyclopts import Parameter
 
-from appliance.cli.options import Flag, HomeOption
+from appliance.cli.options import Flag, HomeOption, ModelOption, UrlOption
 from appliance.errors import ApplianceError
+from appliance.store.home import Home
+from appliance.store.text_files import decode_text
+from appliance.system.streams import console_code_page
 
 _TERMINAL_CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
@@ -20,11 +23,11 @@ _TERMINAL_CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 def ask(
     *question: str,
     file: Annotated[tuple[Path, ...], Parameter(negative=(), consume_multiple=False)] = (),
-    model: str | None = None,
+    model: ModelOption = None,
     system: str | None = None,
     max_tokens: int | None = None,
     think: Flag = False,
-    url: str | None = None,
+    url: UrlOption = None,
     home: HomeOption = None,
 ) -> None:
     """Answer one question. Files and piped input are put before it.
@@ -37,21 +40,16 @@ def ask(
         What to ask.
     file
         A document, picture, sound or video to ask about. May be repeated.
-    model
-        The model to ask instead of the default.
     system
         A system prompt.
     max_tokens
         The longest answer.
     think
         Let the model think first. Its thinking goes to standard error.
-    url
-        Another machine's server. Put its key in APPLIANCE_API_KEY.
     """
     import httpx2
 
     from appliance.cli.connection import connect, find_server, raise_for_error
-    from appliance.store.home import Home
 
     files = [(_spelled(path.name), _read(path)) for path in file]
     piped = _piped()
@@ -112,8 +110,6 @@ def _piped() -> bytes:
 
 
 def _decoded(data: bytes) -> str:
-    from appliance.store.text_files import decode_text
-    from appliance.system.streams import console_code_page
 
     return decode_text(data, "The piped input", console_code_page()).rstrip()
 

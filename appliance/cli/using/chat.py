@@ -1,9 +1,11 @@
 """appliance chat, which is also what `appliance` alone does."""
 
 import sys
+from contextlib import nullcontext
 
 from appliance.cli.options import Flag, HomeOption
 from appliance.errors import ApplianceError
+from appliance.store.home import Home
 
 
 def chat(*, url: str | None = None, find: Flag = False, home: HomeOption = None) -> None:
@@ -24,11 +26,9 @@ def chat(*, url: str | None = None, find: Flag = False, home: HomeOption = None)
         )
     if url and find:
         raise ApplianceError("Pass either --url or --find.")
-    from contextlib import nullcontext
 
     from appliance.cli import other_server
     from appliance.cli.connection import find_server
-    from appliance.store.home import Home
 
     folder = Home.open(home)
     try:

@@ -3,7 +3,11 @@
 import sys
 from typing import TYPE_CHECKING, Literal
 
-from appliance.cli.options import Flag, HomeOption
+import msgspec
+
+from appliance.cli.options import HomeOption, JsonFlag, ModelOption, OwnersUrlOption
+from appliance.cli.printing import print_json
+from appliance.store.home import Home
 
 if TYPE_CHECKING:
     from appliance.cli.connection import Server
@@ -11,7 +15,6 @@ if TYPE_CHECKING:
 
 
 def ask_for_setup(server: "Server", program: "Program", **request: str | None) -> "Setup":
-    import msgspec
 
     from appliance.cli import connection
     from appliance.programs.recipe import Setup
@@ -31,11 +34,11 @@ def connect(
     program: str,
     /,
     *,
-    model: str | None = None,
+    model: ModelOption = None,
     address: str | None = None,
     shell: Literal["posix", "powershell"] = "powershell" if sys.platform == "win32" else "posix",
-    json: Flag = False,
-    url: str | None = None,
+    json: JsonFlag = False,
+    url: OwnersUrlOption = None,
     home: HomeOption = None,
 ) -> None:
     """Print the settings for another program, with a key of its own. The server must be running.
@@ -47,21 +50,13 @@ def connect(
     program
         codex, claude-code, opencode, pi, qwen-code, aider, home-assistant, open-webui, frigate,
         paperless-ngx, n8n, sillytavern or other.
-    model
-        The model to use instead of the default.
     address
         The program's IP address, if it cannot send a key. For Home Assistant, it also turns speech on.
     shell
         The shell to write commands for.
-    json
-        Print JSON instead of text.
-    url
-        Another machine's server. Put its owner's key in APPLIANCE_API_KEY.
     """
     from appliance.cli.connection import find_server
-    from appliance.cli.printing import print_json
     from appliance.programs.known import find_program
-    from appliance.store.home import Home
 
     found = find_program(program)
     with find_server(Home.open(home), url) as server:

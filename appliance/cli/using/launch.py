@@ -1,16 +1,24 @@
 """appliance launch"""
 
+import json
 import os
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 from urllib.parse import urlsplit
 
+import tomlkit
 from cyclopts import Parameter
+from msgspec.structs import replace
 
-from appliance.cli.options import HomeOption
+from appliance.access.callers import ENVIRONMENT_KEY
+from appliance.cli.options import HomeOption, ModelOption, OwnersUrlOption
 from appliance.cli.using.connect import ask_for_setup, warn
 from appliance.errors import ApplianceError
+from appliance.store.home import Home, write_private
+from appliance.store.text_files import decode_text
+from appliance.store.toml_file import overlay
+from appliance.system.commands import command_line, find_command, run_in_foreground, users_environment
 
 if TYPE_CHECKING:
     from appliance.programs.recipe import Agent, Document, Recipe
@@ -20,8 +28,8 @@ def launch(
     agent: str,
     /,
     *arguments: Annotated[str, Parameter(show_default=False)],
-    model: str | None = None,
-    url: str | None = None,
+    model: ModelOption = None,
+    url: OwnersUrlOption = None,
     home: HomeOption = None,
 ) -> None:
     """Start a coding agent on this server, and leave its own configuration alone.
@@ -34,18 +42,11 @@ def launch(
         codex, claude-code, opencode, pi, qwen-code or aider.
     arguments
         The agent's own, after `--`.
-    model
-        The model to use instead of the default.
-    url
-        Another machine's server. Put its owner's key in APPLIANCE_API_KEY.
     """
-    from msgspec.structs import replace
 
     from appliance.cli.connection import find_server
     from appliance.programs.agents import AGENTS
     from appliance.programs.known import find_program
-    from appliance.store.home import Home
-    from appliance.system.commands import command_line, find_command, run_in_foreground
 
     program, folders = find_program(agent, AGENTS), Home.open(home)
     assert program.agent
@@ -71,8 +72,6 @@ def launch(
 def _write_files(agent: "Agent", recipe: "Recipe", folder: Path) -> None:
     """What the user or the agent has added to them stays."""
     from appliance.programs.recipe import file_text
-    from appliance.store.home import write_private
-    from appliance.store.toml_file import overlay
 
     merged = {
         name: file_text(name, overlay(_read(folder / name), ours)) for name, ours in recipe.files.items()
@@ -83,11 +82,6 @@ def _write_files(agent: "Agent", recipe: "Recipe", folder: Path) -> None:
 
 
 def _read(path: Path) -> "Document":
-    import json
-
-    import tomlkit
-
-    from appliance.store.text_files import decode_text
 
     text = decode_text(path.read_bytes(), str(path)) if path.exists() else ""
     try:
@@ -100,9 +94,7 @@ def _read(path: Path) -> "Document":
 
 
 def _environment(agent: "Agent", recipe: "Recipe", folder: Path, url: str) -> dict[str, str]:
-    from appliance.access.callers import ENVIRONMENT_KEY
     from appliance.programs.recipe import FORMER
-    from appliance.system.commands import users_environment
 
     inherited = users_environment()
     # A proxy must see neither the key nor the prompts.

@@ -4,14 +4,12 @@ import base64
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from appliance.cli.options import HomeOption
+from appliance.cli.options import HomeOption, ModelOption, UrlOption
 from appliance.cli.using.ask import given_text
 from appliance.errors import ApplianceError
-
-if TYPE_CHECKING:
-    from appliance.store.home import Home
+from appliance.store.home import Home
 
 _PAUSE = bytes(960)  # 20 ms
 
@@ -20,10 +18,10 @@ def say(
     *text: str,
     voice: str | None = None,
     language: str | None = None,
-    model: str | None = None,
+    model: ModelOption = None,
     speed: float = 1,
     output: Path | None = None,
-    url: str | None = None,
+    url: UrlOption = None,
     home: HomeOption = None,
 ) -> None:
     """Read a text aloud. Piped input is put before it.
@@ -38,17 +36,12 @@ def say(
         A voice instead of the default, such as bf_emma.
     language
         The text's language, such as fr, which chooses a voice.
-    model
-        The model to use instead of the default.
     speed
         From 0.25 to 4.
     output
         A file to write instead: .wav, .mp3, .opus, .aac, .flac or .pcm.
-    url
-        Another machine's server. Put its key in APPLIANCE_API_KEY.
     """
     from appliance.media.speech.formats import MEDIA_TYPES, encode
-    from appliance.store.home import Home
     from appliance.system.playback import find_player
 
     if not (words := given_text(text)).strip():
@@ -67,7 +60,7 @@ def say(
     output.write_bytes(encode(b"".join(sentences), form))
 
 
-def _sentences(home: "Home", url: str | None, body: dict[str, Any]) -> Iterator[bytes]:
+def _sentences(home: Home, url: str | None, body: dict[str, Any]) -> Iterator[bytes]:
     """The PCM of each, whole, since there is a gap between two that are played."""
     import httpx2
 

@@ -21,7 +21,7 @@ from appliance.media.input.hdr import is_hdr
 from appliance.media.input.tracks import heard_tracks
 
 SLACK = 0.25  # seconds by which an encoder's padding may make the sound differ from the picture
-_FASTEST = 240
+_MAX_FPS = 240
 _BT709 = (1, 1, 1)
 _REORDERED = 16  # the most frames that H.264 stores out of turn
 
@@ -67,9 +67,9 @@ def shown_size(stream: VideoStream, frame: VideoFrame) -> tuple[int, int]:
 def steady_rate(stream: VideoStream, average: float) -> Fraction:
     """The stated rate, unless it is only the tick of a variable-rate clip's clock."""
     stated = stream.guessed_rate
-    if stated and 0.9 * average <= stated <= min(max(60, 1.1 * average), _FASTEST):
+    if stated and 0.9 * average <= stated <= min(max(60, 1.1 * average), _MAX_FPS):
         return Fraction(stated).limit_denominator(1001)
-    return Fraction(min(max(round(average), 1), _FASTEST))
+    return Fraction(min(max(round(average), 1), _MAX_FPS))
 
 
 def span_of(container: InputContainer, stream: Stream) -> Span:

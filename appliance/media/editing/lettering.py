@@ -17,7 +17,7 @@ from appliance.media.editing.shaping import Shaper, clusters
 Colour = tuple[int, int, int, int]
 
 MAX_CHARACTERS = 2000
-_SMALLEST = 6
+_MIN_SIZE = 6
 _SHARE = r"(0?\.\d+|[01](?:\.0*)?)"
 
 
@@ -74,7 +74,7 @@ def draw_text(text: str, pen: Pen, room: tuple[int, int]) -> Image.Image:
     ]
     shaper = Shaper("".join(paragraphs), pen.bold)
     above, below = shaper.reach("".join(paragraphs))
-    size = max(pen.size, _SMALLEST)
+    size = max(pen.size, _MIN_SIZE)
     while True:
         stroke = max(1, round(size / 16))
         padding = math.ceil(stroke + size * (0.25 if pen.background else 0.1))
@@ -82,9 +82,9 @@ def draw_text(text: str, pen: Pen, room: tuple[int, int]) -> Image.Image:
         lines = [(line, base_level(each)) for each in paragraphs for line in _wrap(each, shaper.width, width)]
         pitch = math.ceil((above + below) * size)
         height = len(lines) * pitch + 2 * padding
-        if height <= room[1] or size <= _SMALLEST:
+        if height <= room[1] or size <= _MIN_SIZE:
             break
-        size = max(size * 0.85, _SMALLEST)
+        size = max(size * 0.85, _MIN_SIZE)
     shaped = [shaper.glyphs(*line) for line in lines]
     lengths = [size * sum(glyph.advance for glyph in line) for line in shaped]
     longest = max(lengths, default=0)

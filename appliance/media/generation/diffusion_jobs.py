@@ -9,11 +9,12 @@ from typing import Any
 from PIL import Image, ImageOps
 
 from appliance.errors import InvalidRequest, Unavailable, WorkerFailed
+from appliance.media.editing.clip import frames_at, measure
 from appliance.media.editing.encoding import encode_video
 from appliance.media.generation.backend import Made, MediaParams
 from appliance.media.generation.diffusion_library import Model, listener, loaded
 from appliance.media.generation.diffusion_settings import Setup
-from appliance.media.input.containers import open_media, upright, video_stream
+from appliance.media.input.containers import upright
 from appliance.media.input.pictures import open_picture
 from appliance.media.process_pool import report
 
@@ -56,21 +57,10 @@ def frame_count(params: MediaParams) -> int:
 
 def source_frames(video: Path, params: MediaParams) -> list[Image.Image]:
     """The start of a video at the request's size and rate, as far as Wan can match its length."""
-    wanted = frame_count(params)
-    frames: list[Image.Image] = []
-    with open_media(video) as container:
-        stream = video_stream(container)
-        period, start = 1 / float(stream.guessed_rate or params.fps), None
-        for number, frame in enumerate(container.decode(stream)):
-            time = number * period if frame.time is None else frame.time
-            start = time if start is None else start
-            due = min(math.ceil((time - start + period) * params.fps - 1e-3), wanted)
-            if due > len(frames):
-                frames += [_fitted(upright(frame).convert("RGB"), params)] * (due - len(frames))
-            if len(frames) == wanted:
-                break
-    if not frames:
-        raise InvalidRequest("The video has no frames.")
+    clip = measure(video)
+    count = max(min(math.ceil(clip.seconds * params.fps - 1e-3), frame_count(params)), 1)
+    times = (tick / params.fps + 1e-3 for tick in range(count))  # some formats round to a millisecond
+    frames = [_fitted(upright(frame).convert("RGB"), params) for frame in frames_at(clip, times)]
     return frames + frames[-1:] * ((1 - len(frames)) % 4)
 
 

@@ -29,7 +29,7 @@ MAX_IMAGES = 16
 PATIENCE_SECONDS = 600.0
 # What GPT Image takes from version 2 on.
 _GPT_IMAGE = re.compile(r"gpt-image-(?!1\b)\d")
-_MIN_PIXELS, _MAX_PIXELS, _MAX_SIDE, _WIDEST_RATIO = 655_360, 8_294_400, 3840, 3
+_MIN_PIXELS, _MAX_PIXELS, _MAX_SIDE, _MAX_RATIO = 655_360, 8_294_400, 3840, 3
 _UNREACHABLE = (httpx2.ConnectError, httpx2.ConnectTimeout, httpx2.ProxyError, httpx2.InvalidURL, SOCKSError)
 _tls = functools.cache(httpx2.create_ssl_context)  # making one holds up the event loop
 
@@ -82,8 +82,8 @@ def _size(model: str, width: int, height: int) -> str:
     if not _GPT_IMAGE.search(model):
         return f"{width}x{height}"
     long, short = max(width, height), min(width, height)
-    if long > _WIDEST_RATIO * short:
-        raise InvalidRequest(f"{model} makes no image with one side over {_WIDEST_RATIO} times the other.")
+    if long > _MAX_RATIO * short:
+        raise InvalidRequest(f"{model} makes no image with one side over {_MAX_RATIO} times the other.")
     sides = ((side, math.ceil(side * short / long / 16) * 16) for side in range(16, _MAX_SIDE + 1, 16))
     allowed = (pair for pair in sides if _MIN_PIXELS <= math.prod(pair) <= _MAX_PIXELS)
     long, short = min(allowed, key=lambda pair: abs(pair[0] - long))

@@ -7,7 +7,7 @@ from PIL import Image, ImageChops, ImageFilter, ImageOps
 from appliance.errors import InvalidRequest
 from appliance.media.input.pictures import open_picture
 
-_LONGEST = 4096
+_MAX_SIDE = 4096
 
 
 def normalize(mask: Path, picture: Path, target: Path) -> None:
@@ -15,7 +15,7 @@ def normalize(mask: Path, picture: Path, target: Path) -> None:
 
     OpenAI's masks are transparent there. Those of Stable Diffusion's tools are opaque, and white there.
     """
-    given, size = open_picture(mask, _LONGEST, alpha=True), open_picture(picture).size
+    given, size = open_picture(mask, _MAX_SIDE, alpha=True), open_picture(picture).size
     if abs(given.width * size[1] / (given.height * size[0]) - 1) > 0.02:
         problem = (
             f"The mask is {given.width}x{given.height}, not of the shape of the {size[0]}x{size[1]} image."

@@ -39,7 +39,7 @@ _Memory = dict[tuple[Any, ...], Shown]  # the least recently used first
 class Reader:
     def __init__(self, settings: Settings, fetcher: Fetcher, in_game_mode: Callable[[], bool]) -> None:
         self._fetcher = fetcher
-        self._most_bytes = settings.max_upload_mb << 20
+        self._max_bytes = settings.max_upload_mb << 20
         self._decoders = ProcessPool("decoding", size=6, each=2, priority="falling")
         self.listener = Listener(settings, in_game_mode)
         self._pictures = Threads("pictures", size=3)  # a large one takes hundreds of megabytes for a moment
@@ -48,7 +48,7 @@ class Reader:
 
     async def load(self, attachment: Attachment) -> bytes:
         with sources.blamed_on(attachment.place):
-            return await sources.load(attachment.source, self._fetcher, self._most_bytes)
+            return await sources.load(attachment.source, self._fetcher, self._max_bytes)
 
     async def decode(self, function: Callable[..., T], *arguments: Any) -> T:
         """Run a decoder where a hostile file can hang or crash nothing else."""

@@ -30,7 +30,7 @@ class Relay:
     ) -> None:
         """`max_each` limits the connections of one address. All together may have four times as many."""
         self.peers: dict[int, str] = {}
-        self._target, self._source, self._most_each = target, source, max_each
+        self._target, self._source, self._max_each = target, source, max_each
         self._counts = Counter[str]()
         self._tasks: set[asyncio.Task[None]] = set()  # the loop alone would not keep them
 
@@ -39,7 +39,7 @@ class Relay:
         return await asyncio.start_server(self._accept, sock=listener, backlog=backlog)
 
     def _accept(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        peer, most = writer.get_extra_info("peername"), self._most_each
+        peer, most = writer.get_extra_info("peername"), self._max_each
         if not peer or (most and (self._counts[peer[0]] >= most or self._counts.total() >= 4 * most)):
             writer.close()
             return

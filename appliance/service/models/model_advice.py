@@ -27,7 +27,7 @@ def estimated_speed(machine: Machine, entry: ModelEntry, verdict: Verdict) -> fl
     return tokens_per_second(machine, entry) if verdict.word in _RUNS else None
 
 
-def prospect(machine: Machine, entry: ModelEntry) -> Candidate:
+def candidate(machine: Machine, entry: ModelEntry) -> Candidate:
     verdict = machine.verdict(entry)
     return Candidate(entry, verdict.word, verdict.reason, estimated_speed(machine, entry, verdict))
 
@@ -40,13 +40,13 @@ def _leaves_room(machine: Machine, entry: ModelEntry) -> bool:
 
 def best_model(machine: Machine, entries: list[ModelEntry]) -> Candidate | None:
     """The highest rank that writes as fast as people read. Failing that, the fastest that runs."""
-    ranked = (prospect(machine, e) for e in entries if e.config.rank and e.size and _leaves_room(machine, e))
+    ranked = (candidate(machine, e) for e in entries if e.config.rank and e.size and _leaves_room(machine, e))
     running = [(each, each.tokens_per_second) for each in ranked if each.tokens_per_second]
     if fast := [each for each, speed in running if speed >= READABLE_SPEED]:
         return max(fast, key=lambda each: each.entry.config.rank)
     return max(running, key=lambda pair: pair[1])[0] if running else None
 
 
-def hub_prospect(machine: Machine, repo: str, file: str, size: int) -> Candidate:
+def hub_candidate(machine: Machine, repo: str, file: str, size: int) -> Candidate:
     config = ModelConfig(repo=repo, file=file, size_gb=size / 1e9)
-    return prospect(machine, ModelEntry(file, config, Path("not", "downloaded", "yet"), None, repo, {}))
+    return candidate(machine, ModelEntry(file, config, Path("not", "downloaded", "yet"), None, repo, {}))

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
+import pynvml
+
 T = TypeVar("T")
 
 _DRM = Path("/sys/class/drm")
@@ -23,8 +25,6 @@ class GpuSensors:
 
 @functools.cache
 def _nvidia_cards() -> list[Any]:
-    import pynvml
-
     if _ask(lambda: pynvml.nvmlInit() or True) is None:  # there is no such driver
         return []
     handles = (
@@ -34,8 +34,6 @@ def _nvidia_cards() -> list[Any]:
 
 
 def _ask(question: Callable[..., T], *arguments: object) -> T | None:
-    import pynvml
-
     try:
         return question(*arguments)
     except (pynvml.NVMLError, UnicodeError):
@@ -43,8 +41,6 @@ def _ask(question: Callable[..., T], *arguments: object) -> T | None:
 
 
 def _nvidia(card: Any) -> GpuSensors:
-    import pynvml
-
     rates, milliwatts = (
         _ask(pynvml.nvmlDeviceGetUtilizationRates, card),
         _ask(pynvml.nvmlDeviceGetPowerUsage, card),
@@ -85,8 +81,6 @@ def read_sensors() -> list[GpuSensors]:
 
 def memory_bandwidth(name: str) -> float | None:
     """That of the card with this name, in bytes a second, if its driver tells."""
-    import pynvml
-
     for card in _nvidia_cards():
         if _ask(pynvml.nvmlDeviceGetName, card) == name:
             megahertz = _ask(pynvml.nvmlDeviceGetMaxClockInfo, card, pynvml.NVML_CLOCK_MEM)
@@ -103,15 +97,11 @@ def amd_memory_used(bus: str) -> int | None:
 
 
 def nvidia_driver() -> str | None:
-    import pynvml
-
     return _ask(pynvml.nvmlSystemGetDriverVersion) if _nvidia_cards() else None
 
 
 def nvidia_memory_used(bus: str) -> int | None:
     """By all programs, on the card at this PCI address."""
-    import pynvml
-
     card = _ask(pynvml.nvmlDeviceGetHandleByPciBusId, bus) if bus and _nvidia_cards() else None
     # The first version of the call would count what the driver reserves, which no back end's total includes.
     memory = _ask(pynvml.nvmlDeviceGetMemoryInfo, card, pynvml.nvmlMemory_v2) if card else None
