@@ -1,7 +1,7 @@
 """Set up whatever is missing, then run pytest with this script's arguments, or on two workers if none.
 
 --gpu and --diffusion before them work as for run.py. With no choice of GPU, the engine is the CPU's.
---wine before them runs the tests on Windows Python, under Wine; see docs/windows.md.
+--wine before them runs the tests on Windows Python, under Wine; see docs/contributing.md.
 --wine --prepare only sets that up.
 """
 

@@ -1,4 +1,4 @@
-"""llama.cpp's own parser cases, as the oracle. `-s` prints the counts of docs/tool-calling.md."""
+"""llama.cpp's own parser cases, as the oracle. `-s` prints the counts of docs/status.md."""
 
 import functools
 import json

@@ -1,4 +1,4 @@
-"""Predicts how fast a placement runs, from a PC's rates. docs/gpu.md sets it against measured speeds."""
+"""Predicts how fast a placement runs, from a PC's rates. docs/engine.md has the formula."""
 
 import bisect
 import itertools

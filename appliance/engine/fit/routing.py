@@ -28,5 +28,5 @@ def _touched(routing: Routing, active: float, tokens: int) -> float:
     return share
 
 
-# docs/gpu.md has the published hit rates, of three Qwen mixtures, that this is fitted to.
+# docs/engine.md has the published hit rates, of three Qwen mixtures, that this is fitted to.
 PUBLISHED, EVEN = Routing(10), Routing(0)

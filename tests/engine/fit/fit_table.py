@@ -1,4 +1,4 @@
-"""Popular models on four cards. `python -m tests.engine.fit.fit_table` prints the tables of docs/gpu.md."""
+"""Popular models on four cards. `python -m tests.engine.fit.fit_table` prints the manual's tables."""
 
 import functools
 import itertools

@@ -38,9 +38,9 @@ def test_a_shape_has_the_parameters_of_the_real_model(model):
 
 
 def test_the_tables_in_the_manual_are_the_planners():
-    manual = (Path(__file__).parents[3] / "docs" / "gpu.md").read_text("utf-8")
-    for table in (*tables(), forecast_table.table()):
-        assert table in manual
+    docs = Path(__file__).parents[3] / "docs"
+    for table, page in zip(tables(), ("gpu.md", "performance.md", "performance.md"), strict=True):
+        assert table in (docs / page).read_text("utf-8")
 
 
 @pytest.mark.parametrize("card", CARDS)

@@ -22,7 +22,7 @@ from tests.support.hosts.lent_cpu import lent_cpu
 from tests.support.models import full_size, shapes
 from tests.support.random_weights import routing, skewed_routers
 
-# The share of the experts that is cached, and the hit rate. docs/gpu.md names the sources.
+# The share of the experts that is cached, and the hit rate. docs/engine.md names the sources.
 PUBLISHED_HITS = {0.06: 0.435, 0.105: 0.56, 0.12: 0.62, 0.16: 0.65, 0.24: 0.789, 0.33: 0.85, 0.4: 0.933}
 
 

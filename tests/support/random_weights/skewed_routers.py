@@ -1,6 +1,6 @@
 """Gives a random mixture whose words follow in a fixed order the skew and locality of a trained one.
 
-docs/gpu.md has the published figures that these match, and routing.py measures them.
+docs/engine.md has the published figures that these match, and routing.py measures them.
 """
 
 import itertools

@@ -22,7 +22,7 @@ from appliance.store.home import Home, write_private
 
 log = logging.getLogger(__name__)
 
-# In nats a token. docs/gpu.md has how far sound and broken back ends are from it.
+# In nats a token. docs/status.md has how far sound and broken back ends are from it.
 MAX_DIVERGENCE = 0.5
 # A card that crashes or hangs may only be busy. It is tried at the next start too, and after that weekly.
 TRIES_IN_A_ROW, RETRY_SECONDS = 2, 7 * 86400
