@@ -35,7 +35,7 @@ from appliance.api.ollama import pull as ollama_pull
 from appliance.api.openai import audio, chat, completions, embeddings, model_modes, models, speech
 from appliance.api.page import markdown
 from appliance.api.page import static_files as page_files
-from appliance.api.responses import routes as responses
+from appliance.api.responses import handlers as responses
 from appliance.api.sogni import chat_runs, direct, records, templates, workflows
 from appliance.api.sogni import errors as sogni_errors
 from appliance.api.sogni import uploads as sogni_uploads

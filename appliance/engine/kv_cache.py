@@ -1,4 +1,4 @@
-"""What planning needs to know about a model's memory, free of llama.cpp so that it can be tested alone."""
+"""What planning needs to know about a model's KV cache, free of llama.cpp so that it can be tested alone."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
@@ -9,6 +9,8 @@ from appliance.engine.job import Segment
 
 MAX_DRAFTED = 32  # in one step, over all sequences
 MAX_DRAFT = 15  # of one sequence
+# Decoding fewer tokens again is cheaper than copying a state, taking a checkpoint or waiting for another's.
+MIN_REUSE = 32
 
 State = memoryview
 
@@ -52,7 +54,7 @@ def passes(chunks: Sequence[Chunk], max_tokens: int, *, equal_lengths: bool) -> 
     return groups
 
 
-class Memory(Protocol):
+class KvCache(Protocol):
     """Its lengths count positions, which fall behind tokens after a picture."""
 
     size: int  # cells in the pool; a token takes one

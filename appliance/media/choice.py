@@ -34,7 +34,7 @@ class ModelChoice:
         makers = (e for e in self.catalogue.entries() if e.config.backend != "llama")
         return any({*e.tasks} & {*MAKING_TASKS} and e.installed and self.caller.may_use(e.id) for e in makers)
 
-    def listener(self) -> ModelEntry | None:
+    def transcriber(self) -> ModelEntry | None:
         """Transcribing for a chat model is part of that model's answer, so any key may have it."""
         return next(iter(self.catalogue.able("transcription")), None)
 

@@ -82,7 +82,7 @@ class Services:
         self.jobs = JobRunner(self.assets, self.reader, self.models.making_room, self.settings.cpu_kernels)
         self.models.other_gpu_users += [
             self.jobs.leave_gpu,
-            self.reader.listener.rest,
+            self.reader.transcriber.rest,
             self.speaker.rest,
         ]
         self.models.pool.free_media = self.jobs.rest
@@ -109,7 +109,7 @@ class Services:
         # What front ends call.
         models, reader, rules, waiting = self.models, self.reader, self.tool_rules, self.waiting_turns
         admission = Admission(self.settings, self.usage, self.activity, self.metrics, models)
-        self.speech = Speech(models, admission, self.speaker, reader.listener)
+        self.speech = Speech(models, admission, self.speaker, reader.transcriber)
         self.embeddings = Embeddings(models, admission)
         self.previews = Previews(models, admission, reader)
         self.tool_contexts = ToolContexts(models, admission, reader, self.speaker, self.jobs, rules)

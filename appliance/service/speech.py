@@ -9,7 +9,7 @@ from appliance.access.callers import Caller
 from appliance.chat.events import Event, Finished, Text
 from appliance.errors import ApplianceError
 from appliance.media.choice import ModelChoice
-from appliance.media.input.transcription.transcriber import Listener
+from appliance.media.input.transcription.transcriber import Transcriber
 from appliance.media.input.transcription.transcript import Dictation, Transcript
 from appliance.media.speech.formats import Encoder, Format
 from appliance.media.speech.sentences import Sentences
@@ -30,7 +30,7 @@ class Speech:
     models: ModelService
     admission: Admission
     speaker: Speaker
-    listener: Listener
+    transcriber: Transcriber
 
     async def list_voices(self, caller: Caller) -> list[Voice]:
         catalogue = await self.models.catalogue()
@@ -51,7 +51,7 @@ class Speech:
         """Begin to load the default models for hearing and speaking, unless their processes are running."""
         catalogue = await self.models.catalogue()
         for entry in (await asyncio.to_thread(catalogue.able, "transcription"))[:1]:
-            self.listener.warm(entry)
+            self.transcriber.warm(entry)
         with suppress(ApplianceError):  # a request will say what is wrong
             for entry in (await asyncio.to_thread(catalogue.able, "speech"))[:1]:
                 self.speaker.warm((await asyncio.to_thread(voices_of, entry))[0])
@@ -95,4 +95,4 @@ class Speech:
         self, caller: Caller, entry: ModelEntry, sound: bytes, asked: Dictation
     ) -> Transcript:
         with self.admission.metered(caller, entry.id, tokens=False):
-            return await self.listener.transcribe(entry, sound, asked)
+            return await self.transcriber.transcribe(entry, sound, asked)

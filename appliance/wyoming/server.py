@@ -86,8 +86,8 @@ class WyomingServer:
     async def _serve(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         from wyoming.error import Error
 
-        from appliance.wyoming.connection import Connection
         from appliance.wyoming.frames import Frames
+        from appliance.wyoming.peer import Connection
 
         frames, caller = Frames(reader, writer), None
         address = (writer.get_extra_info("peername") or ["0.0.0.0"])[0]

@@ -13,7 +13,7 @@ from wyoming.ping import Ping
 from wyoming.tts import Synthesize, SynthesizeChunk, SynthesizeStart, SynthesizeStop, SynthesizeVoice
 
 from appliance.store.settings import load_settings
-from appliance.wyoming import connection, frames
+from appliance.wyoming import frames, peer
 from appliance.wyoming.server import MAX_CONNECTIONS
 from tests.support import files
 from tests.support.clients.printed_settings import form
@@ -54,7 +54,7 @@ def sound_of(events):
 
 
 def test_its_models_load_before_they_are_asked_for(talking):
-    processes = talking.services.speaker.process, talking.services.reader.listener.process
+    processes = talking.services.speaker.process, talking.services.reader.transcriber.process
     assert wait_until(lambda: all(process.is_warm for process in processes))
 
 
@@ -185,7 +185,7 @@ def test_a_bad_frame_gets_an_error(client, frame, cause):
     [
         (frames, "IDLE_SECONDS", b"{", "No frame came"),
         (frames, "FRAME_SECONDS", b'{"type": "a", "payload_length": 9}\n', "not whole"),
-        (connection, "UPLOAD_SECONDS", b'{"type": "transcribe"}\n', "did not end"),
+        (peer, "UPLOAD_SECONDS", b'{"type": "transcribe"}\n', "did not end"),
     ],
 )
 def test_a_client_that_stalls_is_dropped(port, key, monkeypatch, module, limit, frame, cause):

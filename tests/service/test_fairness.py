@@ -167,7 +167,7 @@ def recording(times, pause_seconds):
 
 def test_a_long_recording_holds_up_no_dictation(talking, keys, monkeypatch):
     heavy, light = keys
-    background, gate, pieces = talking.services.reader.listener._background, threading.Event(), []
+    background, gate, pieces = talking.services.reader.transcriber._background, threading.Event(), []
 
     async def held(_function, number, *_):
         pieces.append(number)
@@ -189,7 +189,7 @@ def test_a_long_recording_holds_up_no_dictation(talking, keys, monkeypatch):
 @pytest.mark.thorough
 @pytest.mark.anyio
 async def test_recordings_take_turns_and_go_on_where_an_ended_process_left_them(talking, monkeypatch):
-    ears, order = transcriber.Listener(talking.services.settings, bool), []
+    ears, order = transcriber.Transcriber(talking.services.settings, bool), []
     entry = await talking.services.models.installed("whisper")
     monkeypatch.setattr(transcriber, "DICTATION_BYTES", 0)
     monkeypatch.setattr(whisper, "WINDOW_SECONDS", 6)

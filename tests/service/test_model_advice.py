@@ -40,7 +40,7 @@ def test_the_best_model_for_a_pc(home, monkeypatch, card, ram, bandwidth, expect
     gpu.memory = lambda: (card * GIB, card * GIB)
     monkeypatch.setattr(machine, "gpus", lambda: [gpu] if card else [])
     monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(total=ram * GIB))
-    monkeypatch.setattr(speed, "ram_bandwidth", lambda: bandwidth * 1e9)
+    monkeypatch.setattr(speed, "ram_bandwidth", lambda _gauge: bandwidth * 1e9)
     best = best_model(Machine(home, Settings()), Catalogue(home).entries())
     assert (best and best.entry.id) == expected
 

@@ -10,7 +10,7 @@ from appliance.api.http.body import read_body
 from appliance.api.http.delivery import Outcome
 from appliance.api.http.routes import ApiRequest, action
 from appliance.api.openai.chat_request import ChatRequest
-from appliance.api.responses.routes import input_tokens
+from appliance.api.responses.handlers import input_tokens
 from appliance.api.shared.prompts import MEDIA_MARKER
 from appliance.chat.prompting.tokenizing import token_runs
 from appliance.engine.llama.model import Vocabulary

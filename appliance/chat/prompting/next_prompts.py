@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from appliance.chat.conversation import Conversation, Message
 from appliance.chat.prompting.prompt import Prompt
+from appliance.engine.kv_cache import MIN_REUSE
 from appliance.engine.prefixes.snapshot import common_length
 from appliance.errors import InvalidRequest
 
@@ -12,7 +13,6 @@ Render = Callable[[Conversation], Prompt]
 
 # The last tokens before a message's text may merge with it.
 _UNSURE = 2
-_MIN_MARK = 32
 
 
 def _tokens(render: Render, conversation: Conversation, messages: list[Message]) -> list[int]:
@@ -25,7 +25,7 @@ def _tokens(render: Render, conversation: Conversation, messages: list[Message])
 def branch_points(render: Render, conversation: Conversation, prompt: list[int]) -> tuple[int, ...]:
     """Where another conversation leaves this prompt, and then where the next turn does; see `Job.marks`."""
     messages = conversation.messages
-    if len(prompt) < 2 * _MIN_MARK:
+    if len(prompt) < 2 * MIN_REUSE:
         return ()
     if messages[-1].role == "tool":
         later = [*messages, Message("assistant", "A"), Message("user", "A")]
@@ -34,7 +34,7 @@ def branch_points(render: Render, conversation: Conversation, prompt: list[int])
         return ()
     other = [*(message for message in messages if message.role == "system"), Message("user", "\u00a7")]
     shared = common_length(prompt, _tokens(render, conversation, other)) - _UNSURE
-    return (shared, len(prompt)) if shared >= _MIN_MARK else ()
+    return (shared, len(prompt)) if shared >= MIN_REUSE else ()
 
 
 def next_prompt(render: Render, conversation: Conversation, reply: Message) -> Prompt:

@@ -4,15 +4,13 @@ from collections.abc import Collection, Iterator
 from typing import NamedTuple, Protocol
 
 from appliance.engine.job import Job
-from appliance.engine.kv_cache import Checkpoint
+from appliance.engine.kv_cache import MIN_REUSE, Checkpoint
 
 MAX_PER_SLOT = 6
 MAX_PER_SNAPSHOT = 4
 DEFAULT_BYTES = 2 << 30
 # The system prompt's, the turn's and the latest.
 _ESSENTIAL = 3
-# Decoding this many tokens again is cheaper than one more checkpoint.
-_NEAR = 32
 # Without a message boundary to go by, this much of a prompt's end may be rewritten as history.
 _REPLY_OPENING = 8
 
@@ -29,7 +27,7 @@ def branches(job: Job, end_tokens: Collection[int]) -> Branches:
     boundaries = [index + 1 for index, token in enumerate(job.prompt[:-1]) if token in end_tokens]
 
     def nearest(mark: int) -> int:
-        near = (boundary for boundary in boundaries if mark - _NEAR <= boundary <= mark)
+        near = (boundary for boundary in boundaries if mark - MIN_REUSE <= boundary <= mark)
         return max(near, default=min(mark, size - _REPLY_OPENING))
 
     marks = {*boundaries[:1], *map(nearest, (*job.marks, size))}

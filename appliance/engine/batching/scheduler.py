@@ -9,14 +9,12 @@ from appliance.engine.batching import checkpoints
 from appliance.engine.batching.sampling import Sampler
 from appliance.engine.batching.slots import Slot, Slots
 from appliance.engine.job import Job, lag_of
-from appliance.engine.kv_cache import Chunk, Memory
+from appliance.engine.kv_cache import MIN_REUSE, Chunk, KvCache
 from appliance.engine.prefixes.prefix_cache import ModelPrefixes
 from appliance.engine.prefixes.snapshot import common_length
 
-# MemoryBudget that a request must find beyond its prompt, so that it is not paused as soon as it starts.
+# KV cells that a request must find beyond its prompt, so that it is not paused as soon as it starts.
 HEADROOM = 64
-# A shorter prefix is not worth waiting for, or a checkpoint.
-WORTH_SHARING = 32
 # A stream has more than one token pending after forced tokens or a rejected draft.
 MAX_STREAM_CHUNK = 16
 # So few tokens are not worth reading before they are asked for.
@@ -66,11 +64,11 @@ Plan = list[tuple[Sequence, Chunk]]
 class Scheduler:
     def __init__(
         self,
-        memory: Memory,
+        kv_cache: KvCache,
         prefixes: ModelPrefixes | None = None,
         checkpoint_bytes: int = checkpoints.DEFAULT_BYTES,
     ) -> None:
-        self._memory = memory
+        self._kv_cache = kv_cache
         self._waiting: dict[str, deque[Sequence]] = {}
         self._background: list[Sequence] = []  # waiting for the engine to be idle
         self._crowded_out: set[Sequence] = set()  # paused for lack of room, until another request ends
@@ -79,7 +77,7 @@ class Scheduler:
         self._shortest_first = False
         self._media_went_last = False
         self._steps = itertools.count()
-        self.slots = Slots(memory, prefixes, checkpoint_bytes)
+        self.slots = Slots(kv_cache, prefixes, checkpoint_bytes)
         self.running: list[Sequence] = []  # oldest first
         self.starting: Sequence | None = None  # so that a failure can be traced to it
         self.pauses = 0
@@ -137,7 +135,7 @@ class Scheduler:
         while True:
             plan = self._fill(prompt_budget)
             needed = sum(len(chunk.tokens) for _, chunk in plan)
-            if self.slots.cells() + needed <= self._memory.size or not self.make_room():
+            if self.slots.cells() + needed <= self._kv_cache.size or not self.make_room():
                 self._media_went_last = any(chunk.segment for _, chunk in plan)
                 return plan
 
@@ -178,7 +176,7 @@ class Scheduler:
         while self._waiting:
             held = Counter(sequence.job.key for sequence in self.running)
             keys = sorted(self._waiting, key=lambda key: (held[key], self._last_turn.get(key, 0)))
-            if len(self.running) == self._memory.sequences and held[keys[0]]:
+            if len(self.running) == self._kv_cache.sequences and held[keys[0]]:
                 return
             heads = (self._waiting[key][0] for key in keys)
             ready = (head for head in heads if head not in self._crowded_out)
@@ -202,14 +200,14 @@ class Scheduler:
                 continue
             common = min(common_length(leader.tokens, sequence.tokens), len(sequence.tokens) - 1)
             ahead = common - leader.decoded
-            if ahead >= WORTH_SHARING or (ahead > 0 and common in leader.marks):
-                if self._memory.needs_checkpoints:
+            if ahead >= MIN_REUSE or (ahead > 0 and common in leader.marks):
+                if self._kv_cache.needs_checkpoints:
                     leader.marks.add(common)
                 return True
         return False
 
     def _start(self, sequence: Sequence) -> bool:
-        if len(self.running) == self._memory.sequences:
+        if len(self.running) == self._kv_cache.sequences:
             return False
         self.starting, now = sequence, time.perf_counter()
         job, slots = sequence.job, self.slots
@@ -227,7 +225,7 @@ class Scheduler:
                 slots.clear_the_way()
             if not job.background:
                 self._last_turn[job.key] = next(self._turns)
-            if common - sequence.decoded >= WORTH_SHARING and self._memory.needs_checkpoints:
+            if common - sequence.decoded >= MIN_REUSE and self._kv_cache.needs_checkpoints:
                 sequence.marks.add(common)  # two prompts part ways here, so a third may well
             if job.cached_tokens is None:
                 job.cached_tokens, job.timing.started = min(sequence.decoded, len(job.prompt)), now
@@ -239,7 +237,7 @@ class Scheduler:
         promised = self.slots.cells(busy_only=True) + sum(other.pending for other in self.running)
         shared = match.reusable if match and match.source.busy else 0
         growth = min(HEADROOM, sequence.tokens_left)
-        return promised + len(sequence.tokens) - shared + growth <= self._memory.size
+        return promised + len(sequence.tokens) - shared + growth <= self._kv_cache.size
 
     def _whose_step(self) -> list[Sequence]:
         """Each cold sequence has steps of its own, so that a second failure shows whose it is."""
@@ -259,13 +257,13 @@ class Scheduler:
             return [(first, Chunk(first.slot.sequence, first.slot.position, segment.tokens, 0, segment))]
         streams = [sequence for sequence in group if sequence.streaming]
         plan: Plan = []
-        room = self._memory.batch_size
+        room = self._kv_cache.batch_size
         for index, sequence in enumerate(streams, 1):
             chunk = self._chunk(sequence, room - (len(streams) - index))
             plan.append((sequence, chunk))
             room -= len(chunk.tokens)
         if any(sequence.streaming or sequence.job.background for sequence in self.running):
-            room = min(room, prompt_budget if streams else max(prompt_budget, WORTH_SHARING))
+            room = min(room, prompt_budget if streams else max(prompt_budget, MIN_REUSE))
         prompts = [sequence for sequence in group if not sequence.streaming and sequence not in at_media]
         # By turns, so that a long prompt neither blocks short ones nor is starved by them.
         self._shortest_first = not self._shortest_first

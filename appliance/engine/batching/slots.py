@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from appliance.engine.batching import checkpoints
 from appliance.engine.job import Job, lag_of
-from appliance.engine.kv_cache import Checkpoint, Memory
+from appliance.engine.kv_cache import MIN_REUSE, Checkpoint, KvCache
 from appliance.engine.prefixes.prefix_cache import ModelPrefixes
 from appliance.engine.prefixes.snapshot import Snapshot, common_length
 from appliance.system.scopes import Whose
@@ -49,16 +49,16 @@ class Match(NamedTuple):
 
 def worth_copying(gained: int, held: int) -> bool:
     """Whether to copy a state of `held` tokens to save decoding `gained`. A copy is far cheaper per token."""
-    return gained >= max(32, held // 64)
+    return gained >= max(MIN_REUSE, held // 64)
 
 
 class Slots:
-    def __init__(self, memory: Memory, prefixes: ModelPrefixes | None, checkpoint_bytes: int) -> None:
+    def __init__(self, kv_cache: KvCache, prefixes: ModelPrefixes | None, checkpoint_bytes: int) -> None:
         self._prefixes = prefixes
-        self._memory = memory
+        self._kv_cache = kv_cache
         self._checkpoint_bytes = checkpoint_bytes
         self._counter = itertools.count(1)
-        self.all = [Slot(sequence) for sequence in range(memory.sequences)]
+        self.all = [Slot(sequence) for sequence in range(kv_cache.sequences)]
 
     def idle(self) -> list[Slot]:
         """Least recently used first; empty ones before all."""
@@ -94,7 +94,7 @@ class Slots:
     def _can_cut(self, slot: Slot, length: int) -> bool:
         if length == len(slot.tokens):
             return True
-        position = self._memory.earliest_cut(slot.sequence)
+        position = self._kv_cache.earliest_cut(slot.sequence)
         return length >= (position and position + slot.lag)
 
     def acquire(self, tokens: list[int], job: Job) -> Slot:
@@ -125,7 +125,7 @@ class Slots:
         rewound = True
         if length and not self._can_cut(slot, length):
             state = slot.checkpoints[length] = slot.checkpoints.pop(length)  # now the most recently used
-            rewound = self._memory.rewind(slot.sequence, state)
+            rewound = self._kv_cache.rewind(slot.sequence, state)
         if not (rewound and self._cut(slot, length)):
             self.clear(slot)
         slot.stretches.append((len(slot.tokens), next(self._counter)))
@@ -138,19 +138,19 @@ class Slots:
         llama.cpp never recycles a window's cell that two sequences hold, so its pool would fill for good.
         Nor can it roll a shared recurrent state back.
         """
-        memory, state = self._memory, source.checkpoints.get(length)
-        if memory.needs_checkpoints and state is None and length == len(source.tokens):
-            state = memory.checkpoint(source.sequence)
-        memory.share(source.sequence, slot.sequence)
+        kv_cache, state = self._kv_cache, source.checkpoints.get(length)
+        if kv_cache.needs_checkpoints and state is None and length == len(source.tokens):
+            state = kv_cache.checkpoint(source.sequence)
+        kv_cache.share(source.sequence, slot.sequence)
         slot.tokens, slot.stretches = source.tokens[:length], list(source.stretches)
         slot.checkpoints = dict(source.checkpoints)
-        if not memory.needs_checkpoints:
+        if not kv_cache.needs_checkpoints:
             return self._cut(slot, length)
         if state is None:  # the window still reaches back that far
             if not self._cut(slot, length):
                 return False
-            state = memory.checkpoint(slot.sequence)
-        if not (memory.rewind(slot.sequence, state) and self._cut(slot, length)):
+            state = kv_cache.checkpoint(slot.sequence)
+        if not (kv_cache.rewind(slot.sequence, state) and self._cut(slot, length)):
             return False
         source.checkpoints[length] = state
         self._keep(slot, state)
@@ -164,17 +164,17 @@ class Slots:
         blobs, size = snapshot.blobs, len(snapshot.tokens)
         if (
             not (blobs and worth_copying(length - at_hand, size))
-            or self.cells(busy_only=True) + size > self._memory.size
+            or self.cells(busy_only=True) + size > self._kv_cache.size
         ):
             return None
         self.save(slot := self.idle()[0])
         self.clear(slot)
-        while self.cells() + size > self._memory.size and self.evict():
+        while self.cells() + size > self._kv_cache.size and self.evict():
             pass
         # Sliding-window layers have a pool of their own, which may be full when the main one is not.
-        while not (restored := self._memory.restore(slot.sequence, blobs[0])):
+        while not (restored := self._kv_cache.restore(slot.sequence, blobs[0])):
             self.clear(slot)
-            if not (self._memory.needs_checkpoints and self.evict()):
+            if not (self._kv_cache.needs_checkpoints and self.evict()):
                 break
         # Beside running requests, a failure may only mean that they fill that pool.
         self._prefixes.store.used(snapshot, worked=restored or self.cells() > 0)
@@ -191,18 +191,18 @@ class Slots:
         if not prefixes or size < MIN_SNAPSHOT:
             return False
         found = prefixes.best(slot.scope, slot.tokens)
-        if found and size - found[1] < 32:
+        if found and size - found[1] < MIN_REUSE:
             return True
         # A saved state holds no more of the layers that forget than its last token needs.
-        earliest_cut = size if self._memory.needs_checkpoints else 0
+        earliest_cut = size if self._kv_cache.needs_checkpoints else 0
         marks = checkpoints.by_worth(slot)[-checkpoints.MAX_PER_SNAPSHOT :]
         snapshot = Snapshot(prefixes.model, slot.scope, array("i", slot.tokens), earliest_cut, marks)
         snapshot.private = slot.private
         kept = [slot.checkpoints[mark] for mark in marks]
         room = prefixes.store.room_for(snapshot, evicted=evicted) - sum(map(len, kept))
         try:
-            state = self._memory.save(slot.sequence, room) if room > 0 else None
-            blobs = [state, *map(self._memory.on_host, kept)] if state else []
+            state = self._kv_cache.save(slot.sequence, room) if room > 0 else None
+            blobs = [state, *map(self._kv_cache.on_host, kept)] if state else []
         except Exception as error:  # no request should fail for this
             log.warning("A prompt of %d tokens was not kept: %r", size, error)
             return False
@@ -214,7 +214,7 @@ class Slots:
     def settle(self, slot: Slot) -> None:
         """Make, while nobody waits, the copies that its next request would otherwise wait for."""
         for checkpoint in slot.checkpoints.values():
-            self._memory.on_host(checkpoint)
+            self._kv_cache.on_host(checkpoint)
         self.save(slot, evicted=False)
 
     def clear_the_way(self) -> None:
@@ -233,12 +233,12 @@ class Slots:
         slot.lag = lag_of(slot.tokens)
         slot.stretches = [stretch for stretch in slot.stretches if stretch[0] < length]
         slot.checkpoints = {n: state for n, state in slot.checkpoints.items() if n <= length}
-        return self._memory.cut(slot.sequence, slot.position)
+        return self._kv_cache.cut(slot.sequence, slot.position)
 
     def take_back(self, slot: Slot, earlier: Checkpoint | None) -> None:
         """Drop whatever was decoded beyond the slot's tokens. `earlier` is a checkpoint at their end."""
-        rewound = earlier is None or self._memory.rewind(slot.sequence, earlier)
-        if not (rewound and self._memory.cut(slot.sequence, slot.position)):
+        rewound = earlier is None or self._kv_cache.rewind(slot.sequence, earlier)
+        if not (rewound and self._kv_cache.cut(slot.sequence, slot.position)):
             self.restart(slot)
 
     def restart(self, slot: Slot) -> None:
@@ -269,7 +269,7 @@ class Slots:
         return slot is not None
 
     def checkpoint(self, slot: Slot) -> None:
-        self._keep(slot, self._memory.checkpoint(slot.sequence))
+        self._keep(slot, self._kv_cache.checkpoint(slot.sequence))
 
     def _keep(self, slot: Slot, state: Checkpoint) -> None:
         slot.checkpoints[len(slot.tokens)] = state

@@ -1,17 +1,17 @@
 """Notices a scheduler that goes round in circles."""
 
 from appliance.engine.batching.scheduler import Sequence
-from appliance.engine.kv_cache import Memory
+from appliance.engine.kv_cache import KvCache
 from appliance.errors import ApplianceError
 
 
 class Watchdog:
     """It counts work, not time, so a slow machine never trips it."""
 
-    def __init__(self, memory: Memory) -> None:
+    def __init__(self, kv_cache: KvCache) -> None:
         # Each refusal should evict or pause one sequence, and paused ones are read again once.
-        self._most_refusals = 4 * memory.sequences + 8
-        self._most_repeated = 4 * memory.size
+        self._max_refusals = 4 * kv_cache.sequences + 8
+        self._max_repeated = 4 * kv_cache.size
         self._refusals = self._repeated = 0
 
     def refused(self) -> None:
@@ -27,5 +27,5 @@ class Watchdog:
         self._check()
 
     def _check(self) -> None:
-        if self._refusals > self._most_refusals or self._repeated > self._most_repeated:
+        if self._refusals > self._max_refusals or self._repeated > self._max_repeated:
             raise ApplianceError("The engine made no progress on this request.")

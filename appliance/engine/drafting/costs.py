@@ -14,7 +14,7 @@ _HOPED_PER_TOKEN = 0.05
 _HOPED_OF_LINEAR = 0.6  # a size beside a measured one, against growing in proportion
 _RETURN_OF_HOPE = 0.0005
 # A plain step is timed again after this many others, and each time after twice as many.
-_FIRST_CHECK, _RAREST_CHECK = 32, 512
+_FIRST_CHECK, _MAX_CHECK = 32, 512
 
 
 class Shape(NamedTuple):
@@ -101,7 +101,7 @@ class Costs:
         for slower in self._settling:
             self._change += 0.25 * (min(max(slower / self._plain_seconds - 1, 0), 2) - self._change)
         if self._since_plain >= self._patience:
-            self._patience = min(2 * self._patience, _RAREST_CHECK)
+            self._patience = min(2 * self._patience, _MAX_CHECK)
         self._settling, self._since_plain = [], 0
 
     def _drafted_step(self, shape: Shape, seconds: float) -> None:

@@ -23,7 +23,7 @@ _SIZES = (1, 2, 3, 5, 7, 11, 15, 23, 31)  # with the real token, a batch of 2, 3
 _WORTHWHILE = 1.1
 _MODEL_PRIOR = 0.7
 # Unused for this many steps, a model is tried afresh, since the text may have become easier.
-_FIRST_RETRY, _RAREST_RETRY = 128, 2048
+_FIRST_RETRY, _MAX_RETRY = 128, 2048
 _USUAL_RUN = 16  # steps, over which a change of shape must pay for itself
 
 
@@ -153,7 +153,7 @@ class Speculator:
         deepest = min(model.longest_draft, room // width, self._rollback or MAX_DRAFT)
         self._unused_steps += 1
         if self._unused_steps > self._patience:
-            self._unused_steps, self._patience = 0, min(2 * self._patience, _RAREST_RETRY)
+            self._unused_steps, self._patience = 0, min(2 * self._patience, _MAX_RETRY)
             for acceptance in (self._usual, *(record.acceptance for record in records.values())):
                 acceptance.forget()
         for sequence, record in records.items():

@@ -15,18 +15,14 @@ class Routing:
         """
         return (1 - cached) / (1 + self.locality * (1 - cpu_share / 2) * cached)
 
+    @functools.lru_cache(maxsize=4096)  # noqa: B019 (a routing is a constant)
     def touched(self, active: float, tokens: int) -> float:
         """The share of a layer's experts that a run of tokens uses, if each uses `active`."""
-        return _touched(self, active, tokens)
-
-
-@functools.lru_cache(maxsize=4096)
-def _touched(routing: Routing, active: float, tokens: int) -> float:
-    share = 0.0
-    for _ in range(tokens):  # what the earlier tokens used is to the next one as a cache would be
-        share += active * routing.miss_rate(share)
-    return share
+        share = 0.0
+        for _ in range(tokens):  # what the earlier tokens used is to the next one as a cache would be
+            share += active * self.miss_rate(share)
+        return share
 
 
 # docs/engine.md has the published hit rates, of three Qwen mixtures, that this is fitted to.
-PUBLISHED, EVEN = Routing(10), Routing(0)
+PUBLISHED = Routing(10)

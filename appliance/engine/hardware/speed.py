@@ -3,14 +3,9 @@
 Each token reads every weight in use once, so memory's bandwidth sets the pace.
 """
 
-import functools
 import re
-import time
-from concurrent.futures import ThreadPoolExecutor
 
-import numpy as np
-from numpy.typing import NDArray
-
+from appliance.engine.hardware.gauge import Gauge
 from appliance.engine.hardware.machine import Machine
 from appliance.engine.llama.drivers.device import Device
 from appliance.models.entry import ModelEntry
@@ -23,26 +18,12 @@ _READS_OF_A_CARD = 30  # a second: gaming cards can read all of their memory abo
 _TOKEN_SECONDS = 0.003  # whatever the weights
 _CONTEXT_SHARE = 0.13  # of a card's memory
 _PRECISE_CORE = 1.4  # the weights that every token uses are stored with more bits than the experts
-_PROBE_BYTES = 256 << 20  # more than a processor's cache
-_PROBE_SECONDS = 0.15  # that clock ticks every 16 ms on Windows
 _EXPERTS = re.compile(r"(\d+(?:\.\d+)?)b-a(\d+(?:\.\d+)?)b", re.IGNORECASE)  # as in 35B-A3B
 
 
-def _reading_rate(part: NDArray[np.int64]) -> float:
-    """By the thread's own clock, so that whatever else is running now does not count."""
-    start, passes = time.thread_time(), 0
-    while (seconds := time.thread_time() - start) < _PROBE_SECONDS:
-        np.bitwise_or.reduce(part)
-        passes += 1
-    return passes * part.nbytes / seconds
-
-
-@functools.cache
-def ram_bandwidth() -> float:
+def ram_bandwidth(gauge: Gauge) -> float:
     """In bytes a second, as far as the engine's threads can use it."""
-    parts = np.array_split(np.ones(_PROBE_BYTES // 8, np.int64), default_threads())
-    with ThreadPoolExecutor(len(parts)) as pool:
-        return sum(min(rate, _MAX_FOR_A_CORE) for rate in pool.map(_reading_rate, parts))
+    return min(gauge.speeds(()).cpu.bandwidth, default_threads() * _MAX_FOR_A_CORE)
 
 
 def _card_bandwidth(card: Device) -> float:
@@ -64,5 +45,5 @@ def tokens_per_second(machine: Machine, entry: ModelEntry) -> float:
             seconds += held / (_GPU_EFFICIENCY * _card_bandwidth(fit.devices[name]))
             left -= held
     if left:
-        seconds += left / (_RAM_EFFICIENCY * ram_bandwidth())
+        seconds += left / (_RAM_EFFICIENCY * ram_bandwidth(machine.gauge))
     return 1 / (seconds * _active_share(entry) + _TOKEN_SECONDS)

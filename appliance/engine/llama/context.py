@@ -29,7 +29,7 @@ _NO_REUSE = "LLAMA_GRAPH_REUSE_DISABLE"  # read as each context is made
 
 
 class Context:
-    """Implements `Memory`. Only one thread may use it."""
+    """Implements `KvCache`. Only one thread may use it."""
 
     def __init__(self, model: Model, options: ContextOptions, stats: EngineStats | None = None) -> None:
         self.stats = stats or EngineStats()

@@ -77,7 +77,7 @@ class DiskTier:
         self._cache = open_cache(folder, eviction_policy="none", disk_min_file_size=0)
         with _forgiving("open"):
             (folder / _FORMAT).touch()
-        self._most_bytes = max_bytes
+        self._max_bytes = max_bytes
         self._names: dict[Snapshot, str] = {}
 
     def __contains__(self, snapshot: Snapshot) -> bool:
@@ -99,12 +99,12 @@ class DiskTier:
                     self._names[
                         Snapshot(about.model, about.scope, tokens, about.earliest_cut, about.marks)
                     ] = name
-            self._trim(self._most_bytes)
+            self._trim(self._max_bytes)
         return [*self._names]
 
     def write(self, snapshot: Snapshot, blobs: list[State]) -> None:
         sizes = [len(blob) for blob in blobs]
-        if sum(sizes) > self._most_bytes:
+        if sum(sizes) > self._max_bytes:
             return
         tokens = array("i", snapshot.tokens).tobytes()
         about = _About(
@@ -119,7 +119,7 @@ class DiskTier:
         encoded = msgspec.msgpack.encode(about)
         name = hashlib.sha256(encoded).hexdigest()
         with _forgiving("save"):
-            self._trim(self._most_bytes - sum(sizes))
+            self._trim(self._max_bytes - sum(sizes))
             self._cache.set(_STATE + name, _Chain(blobs), read=True)
             self._cache.set(_ABOUT + name, encoded)
             self._names[snapshot] = name

@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
+from appliance.engine.kv_cache import MIN_REUSE
 from appliance.engine.prefixes.disk import DiskTier
 from appliance.engine.prefixes.snapshot import Snapshot
 from appliance.system.scopes import Whose
@@ -180,7 +181,7 @@ class PrefixCache:
 
 def _replaces(new: Snapshot, old: Snapshot) -> bool:
     """Whether the old one is an earlier turn of the same conversation, and has next to nothing of its own."""
-    return len(old.tokens) - new.reusable(old.tokens) < min(32, len(old.tokens) // 8)
+    return len(old.tokens) - new.reusable(old.tokens) < min(MIN_REUSE, len(old.tokens) // 8)
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from appliance.errors import InvalidRequest, TooLarge, WorkerFailed
 from appliance.media.choice import ModelChoice
 from appliance.media.input import senses, signatures, sources
 from appliance.media.input.showing import Shown, joined, max_pictures, project, show
-from appliance.media.input.transcription.transcriber import Listener
+from appliance.media.input.transcription.transcriber import Transcriber
 from appliance.media.input.transcription.transcript import Dictation, clock
 from appliance.media.input.url_fetcher import Fetcher
 from appliance.media.process_pool import ProcessPool
@@ -41,7 +41,7 @@ class Reader:
         self._fetcher = fetcher
         self._max_bytes = settings.max_upload_mb << 20
         self._decoders = ProcessPool("decoding", size=6, each=2, priority="falling")
-        self.listener = Listener(settings, in_game_mode)
+        self.transcriber = Transcriber(settings, in_game_mode)
         self._pictures = Threads("pictures", size=3)  # a large one takes hundreds of megabytes for a moment
         self._memories: weakref.WeakKeyDictionary[ChatModel, _Memory] = weakref.WeakKeyDictionary()
         self._kinds: dict[tuple[str, bytes], Medium | None] = {}  # of recordings, by scope and digest
@@ -121,14 +121,15 @@ class Reader:
         senses.require_sense(attachment, model.entry, choice)
         data = await self.load(attachment)
         digest = (await asyncio.to_thread(hashlib.sha256, data)).digest()
-        listener = choice.listener() if attachment.medium in ("audio", "video") else None
-        key = scope, digest, attachment.medium, attachment.name, attachment.coarse, listener and listener.id
+        transcriber = choice.transcriber() if attachment.medium in ("audio", "video") else None
+        heard_by = transcriber and transcriber.id
+        key = scope, digest, attachment.medium, attachment.name, attachment.coarse, heard_by
         memory = self._memories.setdefault(model, {})
         shown = memory.pop(key, None)
         if shown is None or (shown.refused and not is_earlier):
             with sources.blamed_on(attachment.place):
                 try:
-                    shown = await self._read(attachment, data, model, choice, listener)
+                    shown = await self._read(attachment, data, model, choice, transcriber)
                 except InvalidRequest as error:
                     if not is_earlier:
                         raise
@@ -144,7 +145,7 @@ class Reader:
         data: bytes,
         model: ChatModel,
         choice: ModelChoice,
-        listener: ModelEntry | None,
+        transcriber: ModelEntry | None,
     ) -> Shown:
         # Their libraries are large.
         from appliance.media.input import audio_video, picture_sequences, pictures
@@ -156,7 +157,7 @@ class Reader:
             shown.parts = joined([f"[File {attachment.name}]\n", *shown.parts, "\n[End of the file]"])
             return shown
         if attachment.medium == "audio":
-            return await self._sound(data, model, listener)
+            return await self._sound(data, model, transcriber)
         side = COARSE_SIDE if attachment.coarse else IMAGE_SIDE
         if signatures.is_simple_picture(data):  # a camera's frames should not wait for a process
             pixels = await self._pictures.call(lambda: np.asarray(pictures.open_picture(data, side)))
@@ -170,18 +171,18 @@ class Reader:
             parts += [f"\n[{clock(seconds)}] ", *await project(model, pixels)]
         if not has_sound:
             return Shown(parts)
-        sound = await self._sound(data, model, listener)
+        sound = await self._sound(data, model, transcriber)
         return Shown([*parts, "\n[Its soundtrack]\n", *sound.parts], sound.warnings)
 
-    async def _sound(self, data: bytes, model: ChatModel, listener: ModelEntry | None) -> Shown:
+    async def _sound(self, data: bytes, model: ChatModel, transcriber: ModelEntry | None) -> Shown:
         from appliance.media.input import audio_video
 
         if model.projector and "audio" in model.entry.senses:
             rate = model.projector.sample_rate
             samples = await self.decode(audio_video.read_sound, data, rate, MAX_HEARD_SECONDS)
             parts = await project(model, np.pad(samples, (0, max(rate - len(samples), 0))))
-        elif listener:
-            heard = await self.listener.transcribe(listener, data, Dictation())
+        elif transcriber:
+            heard = await self.transcriber.transcribe(transcriber, data, Dictation())
             parts = [f"[Transcript of {clock(heard.duration)} of audio]\n{heard.timed()}\n[End of the audio]"]
         else:
             warning = "Its soundtrack was left out, as no model here can hear it."
@@ -196,4 +197,4 @@ class Reader:
         self._kinds = {key: kind for key, kind in self._kinds.items() if not whose(key[0])}
 
     async def close(self) -> None:
-        await asyncio.gather(self._decoders.rest(), self.listener.close())
+        await asyncio.gather(self._decoders.rest(), self.transcriber.close())

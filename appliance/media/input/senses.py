@@ -33,7 +33,7 @@ def lacking(attachment: Attachment, entry: ModelEntry, choice: ModelChoice) -> s
     sense = "image" if attachment.medium == "video" else attachment.medium
     return (
         None
-        if sense == "file" or sense in entry.senses or (sense == "audio" and choice.listener())
+        if sense == "file" or sense in entry.senses or (sense == "audio" and choice.transcriber())
         else sense
     )
 

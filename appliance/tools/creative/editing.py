@@ -225,7 +225,7 @@ async def add_subtitles(arguments: Arguments, context: ToolContext) -> Outcome:
     srt = await _srt_text(maker)
     video = await maker.pick("video", arguments.get("sourceVideoIndex"))
     if not (cues or srt) and arguments.get("auto_transcribe"):
-        heard = await context.reader.listener.transcribe(
+        heard = await context.reader.transcriber.transcribe(
             context.choice.for_task("transcription"), video.path, Dictation()
         )
         srt = heard.subtitles(vtt=False)

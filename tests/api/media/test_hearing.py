@@ -48,7 +48,7 @@ def test_game_mode_ends_both_processes_and_speech_goes_on(talking):
         sound = talking.sdk.audio.speech.create(model="tts-1", voice="alloy", input="Thank you.").content
         assert talking.sdk.audio.transcriptions.create(model="whisper-1", file=sound).text
 
-    processes = talking.services.speaker.process, talking.services.reader.listener.process
+    processes = talking.services.speaker.process, talking.services.reader.transcriber.process
     round_trip()
     assert [process.is_warm for process in processes] == [True, True]
     assert talking.http.post("/admin/pause").is_success

@@ -13,7 +13,7 @@ from appliance.engine.fit.model_fit import PROJECTOR_OVER_WEIGHTS
 from appliance.engine.fit.packing import Packing, Shape
 from appliance.engine.fit.placement import MemoryBudget, Needs
 from appliance.engine.fit.planner import place
-from appliance.engine.fit.routing import EVEN
+from appliance.engine.fit.routing import Routing
 from appliance.engine.rates import USUAL_CPU, Rates, Speeds
 from appliance.models.config import ModelConfig
 from tests.support.models import shapes
@@ -136,7 +136,8 @@ def _routing_table(name="Qwen3.6 35B A3B"):
     rows = [["Card", "Hit rate", "Writes", "With even routing", "With no cache"]]
     for card in CARDS[:-1]:
         needs, plan = needs_on(name, card), default_plan(name, card)
-        even = Forecaster(needs.footprint, plan, needs.speeds, EVEN).forecast(plan.expert_cache_cpu_share)
+        forecaster = Forecaster(needs.footprint, plan, needs.speeds, Routing(0))
+        even = forecaster.forecast(plan.expert_cache_cpu_share)
         speeds = plan.forecast, default_plan(name, card, expert_cache_mb=0).forecast
         writes, uncached = (f"{each.writing:.0f}" for each in speeds)
         rows.append(

@@ -11,7 +11,7 @@ from appliance.engine.fit.footprint import measure
 from appliance.engine.fit.forecast import Forecaster
 from appliance.engine.fit.placement import MemoryBudget, Needs
 from appliance.engine.fit.planner import place
-from appliance.engine.fit.routing import EVEN, PUBLISHED
+from appliance.engine.fit.routing import PUBLISHED, Routing
 from appliance.engine.rates import USUAL_CPU, Rates, Speeds
 from appliance.models.config import ModelConfig
 from tests.engine.fit.fit_table import GIB, MODELS, RATES, markdown
@@ -47,7 +47,7 @@ class Run(NamedTuple):
     writes: float
     reads: float | None = None  # of a prompt of 4,096
     card: int = 80
-    routing: object = EVEN  # as random routers are
+    routing: object = Routing(0)  # as random routers are
 
     def predicted(self):
         config = {"context": 8192, "parallel": 1, "speculate": False, "expert_cache_mb": 0} | self.config

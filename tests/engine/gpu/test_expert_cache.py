@@ -11,7 +11,7 @@ import pytest
 
 from appliance.engine.fit.model_fit import ModelFit
 from appliance.engine.fit.placement import MemoryBudget
-from appliance.engine.fit.routing import EVEN, PUBLISHED
+from appliance.engine.fit.routing import PUBLISHED, Routing
 from appliance.engine.kv_cache import Chunk
 from appliance.engine.llama.context import Context
 from appliance.engine.llama.gpu.devices import worker_devices
@@ -30,7 +30,7 @@ def test_the_predicted_hit_rate_follows_the_published_ones():
     for cached, hits in PUBLISHED_HITS.items():
         assert 1 - PUBLISHED.miss_rate(cached) == pytest.approx(hits, abs=0.055)
     assert PUBLISHED.touched(8 / 128, 2) == pytest.approx(8 / 128 * (2 - 0.45), rel=0.03)
-    assert EVEN.touched(8 / 256, 20) == pytest.approx(1 - (1 - 8 / 256) ** 20)
+    assert Routing(0).touched(8 / 256, 20) == pytest.approx(1 - (1 - 8 / 256) ** 20)
 
 
 def test_the_benchmarks_routers_have_the_published_skew_and_locality():

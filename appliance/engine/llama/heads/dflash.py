@@ -37,16 +37,16 @@ class DflashContext(HeadedContext):
     def states_on_card(self, wanted: bool) -> bool:
         in_order = self._layers == sorted(set(self._layers))  # as the card's rows have them
         llama_cpp.llama_set_embeddings_layer_inp_dev(self.handle, wanted and in_order)
-        self._on_card = llama_cpp.llama_supports_embd_row(self._head.handle)
-        if not self._on_card:
+        self._has_states_on_card = llama_cpp.llama_supports_embd_row(self._head.handle)
+        if not self._has_states_on_card:
             llama_cpp.llama_set_embeddings_layer_inp_dev(self.handle, False)
-        return self._on_card
+        return self._has_states_on_card
 
     def _follow(self, chunks: Sequence[Chunk]) -> None:
         """Reading only projects the states into the head's cache, so it is never put off."""
         places = [(chunk.sequence, chunk.start + at) for chunk in chunks for at in range(len(chunk.tokens))]
         states: Sequence[Source] = range(len(places))
-        if not self._on_card:
+        if not self._has_states_on_card:
             states = [*np.hstack([layer_inputs(self, at, len(places), self._width) for at in self._layers])]
         for chunk in chunks:
             if self._head.length(chunk.sequence) != chunk.start:  # as after a picture

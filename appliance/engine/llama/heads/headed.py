@@ -26,7 +26,7 @@ class HeadedContext(Context, ABC):
 
     def __init__(self, model: Model, head: Model, options: ContextOptions) -> None:
         super().__init__(model, options)
-        self._on_card = False
+        self._has_states_on_card = False
         self._launched: Sequence[Chunk] = ()
         try:
             self._head = self._open(model, head, options)

@@ -57,14 +57,14 @@ class MtpContext(HeadedContext):
         for attempt in (wanted, False):
             kept = llama_cpp.llama_set_embeddings_nextn_dev(self.handle, attempt)
             source: llama_cpp.llama_context_p = self.handle if attempt else None  # type: ignore[assignment]
-            self._on_card = llama_cpp.llama_set_ctx_state_src(self._head.handle, source) and kept
-            if self._on_card:
+            self._has_states_on_card = llama_cpp.llama_set_ctx_state_src(self._head.handle, source) and kept
+            if self._has_states_on_card:
                 break
-        return self._on_card
+        return self._has_states_on_card
 
     def _states(self, count: int) -> Sequence[Source]:
         """Of the pass that was just launched."""
-        return range(count) if self._on_card else [*hidden_states(self, count, self._head.width)]
+        return range(count) if self._has_states_on_card else [*hidden_states(self, count, self._head.width)]
 
     def launch(self, chunks: Sequence[Chunk]) -> bool:
         self._fetch_states()  # the pass overwrites them
@@ -97,7 +97,7 @@ class MtpContext(HeadedContext):
 
     def _catch_up(self, sequences: Sequence[int]) -> None:
         behind = {sequence: unread for sequence in sequences if (unread := self._unread[sequence]).tokens}
-        if self._on_card and all(isinstance(unread.states[1], int) for unread in behind.values()):
+        if self._has_states_on_card and all(isinstance(unread.states[1], int) for unread in behind.values()):
             for sequence, unread in behind.items():
                 unread.states[0] = self._upload(sequence, unread.states[0])
         else:

@@ -15,7 +15,7 @@ DICTATION_BYTES = 8 << 20  # handing over a larger file would itself keep the ot
 RECORDINGS_AT_ONCE = 8  # the process holds a copy of each
 
 
-class Listener:
+class Transcriber:
     """A dictation goes to a process that stays warm. Longer recordings share a second one, piece by piece."""
 
     def __init__(self, settings: Settings, in_game_mode: Callable[[], bool]) -> None:

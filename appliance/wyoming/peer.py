@@ -127,7 +127,7 @@ class Connection:
         services = self._services
         asked = fields(first, _Hearing) if first.type == "transcribe" else _Hearing()
         entry = await services.models.for_request(asked.name, caller, "transcription")
-        services.reader.listener.warm(entry)  # while the user is still talking
+        services.reader.transcriber.warm(entry)  # while the user is still talking
         await services.speech.warm_defaults()
         try:
             async with asyncio.timeout(UPLOAD_SECONDS):
