@@ -14,7 +14,7 @@ from tui.client import Client
 
 async def chat(app: ApplianceApp) -> str:
     async with app.run_test(size=(80, 24)) as pilot:
-        while app.status.get("status") != "ok":
+        while not app.status or app.status.status != "ok":
             await pilot.pause(0.2)
         await pilot.press(*"Write a Python function that adds two numbers.", "enter")
         while app.chat.busy:

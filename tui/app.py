@@ -13,20 +13,21 @@ from textual.binding import Binding, BindingType
 from textual.screen import Screen
 from textual.widgets import Footer, Static, TabbedContent, TabPane
 
-from tui.chat.pane import ChatPane
-from tui.client import ApiError, Client, Json
+from tui.admin.keys import KeysPane
+from tui.admin.models import ModelsPane
+from tui.admin.monitor import MonitorPane
+from tui.admin.runs import RunsPane
+from tui.admin.settings import ROUTE as SETTINGS_ROUTE
+from tui.admin.settings import SettingsDialog
+from tui.admin.share import ROUTE as SHARE_ROUTE
+from tui.admin.share import Share
+from tui.admin.suggestion import Suggestion
+from tui.chat.chat_pane import ChatPane
+from tui.client import ApiError, Client
 from tui.help import help_page
-from tui.keys import KeysPane
-from tui.models import ModelsPane
-from tui.monitor.pane import MonitorPane
-from tui.pane import Pane
-from tui.runs import RunsPane
-from tui.settings import ROUTE as SETTINGS_ROUTE
-from tui.settings import SettingsDialog
-from tui.share import ROUTE as SHARE_ROUTE
-from tui.share import Share
-from tui.suggestion import Suggestion
-from tui.text import plain
+from tui.widgets.pane import Pane
+from tui.widgets.text import plain
+from tui.wire import Invitation, Settings, Sharing, Status
 
 RETRY_SECONDS = 1.0
 SILENCE_SECONDS = 10.0
@@ -76,7 +77,7 @@ class ApplianceApp(App[None]):
             "runs": RunsPane(client),
         }
         self.connected = False
-        self.status: Json = {}
+        self.status: Status | None = None
         self._is_owner = True
         self._theme_file = theme_file
         self._inviting = asyncio.Lock()
@@ -125,7 +126,7 @@ class ApplianceApp(App[None]):
 
     async def _follow_events(self) -> None:
         async with contextlib.aclosing(
-            self.client.events("GET", "/admin/events", patience=SILENCE_SECONDS)
+            self.client.events("GET", "/admin/events", Status, patience=SILENCE_SECONDS)
         ) as events:
             async for status in events:
                 await self._arrived()
@@ -149,15 +150,18 @@ class ApplianceApp(App[None]):
             self.chat.attempt(self.chat.saver.save())
             self.connected = True
 
-    def show_status(self, status: Json) -> None:
+    async def _refresh(self) -> None:
+        self.show_status(await self.client.get("/admin/status", Status))
+
+    def show_status(self, status: Status) -> None:
         self.status = status
-        state = "paused" if status["game_mode"] else status["status"]
+        state = "paused" if status.game_mode else status.status
         banners = {
-            "paused": f"Game mode is on, as {status['game_mode']}. F9 ends it.",
-            "error": f"{status['default_model']} cannot load. F4 shows why, and offers other models.",
+            "paused": f"Game mode is on, as {status.game_mode}. F9 ends it.",
+            "error": f"{status.default_model} cannot load. F4 shows why, and offers other models.",
         }
-        label = _STATES[state] + (", shared" if status.get("shared_url") else "")
-        self._show_state(state, label, " ".join(filter(None, [banners.get(state), status.get("cause")])))
+        label = _STATES[state] + (", shared" if status.shared_url else "")
+        self._show_state(state, label, " ".join(filter(None, [banners.get(state), status.cause])))
         self._suggestion.show_status(status)
         for name, pane in self.panes.items():
             pane.show_status(status, visible=name == self._tabs.active)
@@ -198,21 +202,21 @@ class ApplianceApp(App[None]):
     def action_game_mode(self) -> None:
         async def toggle(action: str) -> None:
             await self.client.call("POST", f"/admin/{action}")
-            self.show_status(await self.client.call("GET", "/admin/status"))
+            await self._refresh()
 
-        self.chat.attempt(toggle("resume" if self.status.get("game_mode") else "pause"))
+        self.chat.attempt(toggle("resume" if self.status and self.status.game_mode else "pause"))
 
     def action_suggested(self) -> None:
         if not (model := self._suggestion.model):
             return
         if self._suggestion.is_downloading:
-            self.chat.attempt(self.client.call("POST", "/admin/models/stop", {"model": model["id"]}))
+            self.chat.attempt(self.client.call("POST", "/admin/models/stop", {"model": model.id}))
         else:
-            self._models.attempt(self._models.get_and_use(model["id"]))
+            self._models.attempt(self._models.get_and_use(model.id))
 
     def action_server_settings(self) -> None:
         async def show() -> None:
-            settings = await self.client.call("GET", SETTINGS_ROUTE)
+            settings = await self.client.get(SETTINGS_ROUTE, Settings)
             if not isinstance(self.screen, SettingsDialog):
                 self.push_screen(SettingsDialog(self.client, settings))
 
@@ -220,15 +224,15 @@ class ApplianceApp(App[None]):
 
     def action_share(self) -> None:
         async def toggle() -> None:
-            now = await self.client.call("GET", SHARE_ROUTE)
-            if not now["server_url"]:
+            now = await self.client.get(SHARE_ROUTE, Sharing)
+            if not now.server_url:
                 return await self._invite()
             if isinstance(self.screen, Share):
                 await self.screen.dismiss()
             await self.client.call("DELETE", SHARE_ROUTE)
-            still = " The server's host setting still serves the LAN." if now["always_open"] else ""
+            still = " The server's host setting still serves the LAN." if now.always_open else ""
             self.notify(f"Sharing is off.{still}")
-            return self.show_status(await self.client.call("GET", "/admin/status"))
+            return await self._refresh()
 
         self.chat.attempt(toggle())
 
@@ -238,9 +242,9 @@ class ApplianceApp(App[None]):
     async def _invite(self) -> None:
         async with self._inviting:  # a second code would end the one on the screen
             if not isinstance(self.screen, Share):
-                dialog = Share(self.client, await self.client.call("POST", SHARE_ROUTE))
+                dialog = Share(self.client, await self.client.post(SHARE_ROUTE, Invitation))
                 await self.push_screen(dialog, lambda _: self.panes[self._tabs.active].opened())
-        self.show_status(await self.client.call("GET", "/admin/status"))
+        await self._refresh()
 
     async def action_quit(self) -> None:
         with contextlib.suppress(ApiError):

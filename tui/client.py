@@ -4,11 +4,13 @@ import json
 import ssl
 from collections.abc import AsyncGenerator, AsyncIterator
 from contextlib import asynccontextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import httpx2
+import msgspec
 
-Json = dict[str, Any]
+Json = dict[str, Any]  # what the app sends
+T = TypeVar("T")
 
 
 class ApiError(Exception):
@@ -50,26 +52,36 @@ class Client:
             raise ApiError(f"No answer from {self.url}.") from error
 
     async def call(
-        self, method: str, path: str, body: Any = None, patience: float | None = None, **query: str
-    ) -> Any:
-        async with self._open(method, path, patience, json=body, params=query) as response:
-            return json.loads(await response.aread() or b"null")
-
-    async def download(self, path: str) -> bytes:
-        async with self._open("GET", path, 30) as response:
+        self, method: str, path: str, body: object = None, patience: float | None = None, **query: str
+    ) -> bytes:
+        async with self._open(
+            method, path, patience, json=msgspec.to_builtins(body), params=query
+        ) as response:
             return await response.aread()
 
+    async def get(self, path: str, shape: type[T], patience: float | None = None, **query: str) -> T:
+        return self._decoded(await self.call("GET", path, None, patience, **query), shape)
+
+    async def post(self, path: str, shape: type[T], body: object = None) -> T:
+        return self._decoded(await self.call("POST", path, body), shape)
+
+    def _decoded(self, answer: bytes | str, shape: type[T]) -> T:
+        try:
+            return msgspec.json.decode(answer, type=shape)
+        except msgspec.DecodeError as error:
+            raise ApiError(f"This app cannot read the answer from {self.url}: {error}.", 502) from error
+
     async def events(
-        self, method: str, path: str, body: Any = None, patience: float | None = None
-    ) -> AsyncGenerator[Json]:
+        self, method: str, path: str, shape: type[T], body: object = None, patience: float | None = None
+    ) -> AsyncGenerator[T]:
         """`patience` is how many seconds of silence mean that the server has gone."""
-        async with self._open(method, path, patience, json=body) as response:
+        async with self._open(method, path, patience, json=msgspec.to_builtins(body)) as response:
             async for event in httpx2.EventSource(response):
                 if event.data == "[DONE]":
                     return
                 if "error" in (data := json.loads(event.data)):
                     raise _error_in(data, 502)
-                yield data
+                yield self._decoded(event.data, shape)
         raise ApiError(f"Lost the connection to {self.url}.")
 
     async def close(self) -> None:

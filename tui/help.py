@@ -3,7 +3,7 @@
 from textual.content import Content
 from textual.widgets import Static
 
-from tui.dialogs import Page
+from tui.widgets.dialogs import Page
 
 _KEYS = {
     "Everywhere": {

@@ -8,7 +8,8 @@ from tests.support.models import projectors
 from tests.support.peers.hub import Hub
 from tests.support.server import Server
 from tests.tui.driver import opened
-from tui.share import Share
+from tui.admin.share import Share
+from tui.wire import Invitation
 
 pytestmark = [pytest.mark.anyio, pytest.mark.thorough]
 
@@ -51,7 +52,7 @@ async def test_from_first_launch_to_a_downloaded_model(home, tmp_path):
 
 
 async def test_a_tabs_key_leaves_the_qr_code_even_right_after_escape(server, tmp_path):
-    invitation = {"paired": [], "code": "A" * 8, "server_url": "", "qr": [], "addresses": [], "notes": []}
+    invitation = Invitation("", [], "A" * 8, 2**40, [], "", [], [])
     async with opened(server, tmp_path) as app:
         for keys in (["f5"], ["escape", "f5"]):
             await app.press("f2")

@@ -1,6 +1,7 @@
 import pytest
 
 from tests.support.guarded import guarded_server
+from tests.support.media_server import ended, start, step
 from tests.tools.conftest import call
 from tests.tui.driver import opened
 
@@ -37,3 +38,34 @@ async def test_allow_always_and_deny(tmp_path):
             server.will_say(call("erase", camera="yard"), "Finished.")
             await app.send("And the yard.")
             assert server.erased == ["/porch", "/attic", "/yard"]
+
+
+async def test_the_owner_answers_another_keys_runs(tmp_path):
+    with guarded_server(tmp_path) as server:
+        keys = server.services.keys
+        secret = keys.add("hall")
+        keys.change_tools("hall", grant=["erase"])
+        async with opened(server, tmp_path) as app:
+
+            async def answer(camera, button):
+                await app.sees("asks: Enter")
+                app.app.query_one("#runs-table").move_cursor(row=0)
+                await app.press("enter")
+                await app.sees(f'"camera": "{camera}"')
+                await app.click(button)
+                await app.until(lambda: "asks" not in app.screen() and len(app.app.screen_stack) == 1)
+
+            await app.press("f6")
+            server.will_say(call("erase", camera="shed"), "Finished.")
+            headers = {"authorization": f"Bearer {secret}"}
+            body = {"messages": [{"role": "user", "content": "Erase the recordings."}]}
+            server.http.post("/v1/chat/runs", json=body, headers=headers).raise_for_status()
+            await answer("shed", "#deny")
+            await app.sees("completed")
+            for camera, button in (("porch", "#allow"), ("attic", "#always"), ("yard", None)):
+                workflow = start(server, [step("erase", camera=camera)], secret)
+                if button:
+                    await answer(camera, button)
+                assert ended(server, workflow, secret)["status"] == "completed"
+            assert server.erased == ["/porch", "/attic", "/yard"]
+            assert ended(server, start(server, [step("erase", camera="own")]))["status"] == "waiting_for_user"

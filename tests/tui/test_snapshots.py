@@ -26,6 +26,7 @@ from appliance.programs.recipe import Endpoint, Setup, as_text
 from appliance.service.live_settings import AT_NEXT_START, AT_ONCE
 from appliance.store.settings import Settings
 from tests.tui.driver import opened
+from tui.client import Client
 
 pytestmark = pytest.mark.anyio
 
@@ -102,7 +103,7 @@ def model(name, size, fit, state, reason="", task="chat"):
     )
 
 
-class FixedClient:
+class FixedClient(Client):
     answers = {  # noqa: RUF012
         "/v1/models": {"data": [{"id": "qwen3.5-9b", "aliases": [], "context_length": 32768}]},
         "/app/conversations": [{"id": "a", "title": "How do I average a list?", "updated": NOON}],
@@ -172,15 +173,12 @@ class FixedClient:
     }
 
     async def call(self, _method, path, *_, **__):
-        return msgspec.to_builtins(self.answers.get(path))
+        return msgspec.json.encode(self.answers.get(path))
 
-    async def events(self, *_, **__):
+    async def events(self, _method, _path, shape, **_):
         for tick in range(50):
-            yield status(tick)
+            yield msgspec.convert(status(tick), shape)
         await asyncio.Future()
-
-    async def close(self):
-        pass
 
 
 SCREENS = {
@@ -205,7 +203,7 @@ SCREENS = {
 async def test_snapshot(name, tmp_path):
     keys, sign = SCREENS[name]
     path = Path(__file__).with_name("snapshots") / f"{name}.txt"
-    async with opened(None, tmp_path, client=FixedClient()) as app:
+    async with opened(None, tmp_path, client=FixedClient("http://127.0.0.1", "", verify=False)) as app:
         for key in keys:
             await app.press(key)
             await app.pilot.pause(0.1)

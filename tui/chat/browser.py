@@ -11,8 +11,9 @@ from textual.widgets import Button, Input, OptionList
 from textual.widgets.option_list import Option
 
 from tui.client import ApiError, Client
-from tui.dialogs import Choice, Dialog
-from tui.text import clean, plain
+from tui.widgets.dialogs import Choice, Dialog
+from tui.widgets.text import clean, plain
+from tui.wire import SavedChat
 
 
 class Browser(Dialog[str]):
@@ -39,16 +40,16 @@ class Browser(Dialog[str]):
     @work(exclusive=True)
     async def _load(self) -> None:
         try:
-            found = await self._client.call("GET", "/app/conversations", q=self._search.value)
+            found = await self._client.get("/app/conversations", list[SavedChat], q=self._search.value)
         except ApiError as error:
             self._chats.set_options([Option(plain(str(error)), disabled=True)])
             return
         options = [
             Option(
                 Content.assemble(
-                    (f"{datetime.fromtimestamp(chat['updated']):%d %b %H:%M}  ", "dim"), clean(chat["title"])
+                    (f"{datetime.fromtimestamp(chat.updated):%d %b %H:%M}  ", "dim"), clean(chat.title)
                 ),
-                chat["id"],
+                chat.id,
             )
             for chat in found
         ]

@@ -2,15 +2,15 @@
 
 import re
 import uuid
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from typing import Any
 
 import msgspec
 from msgspec import Struct, field
 
 from tui.chat.attachments import Attached
 from tui.client import Json
+from tui.wire import ToolResult
 
 # Label, task profile, and whether the model thinks first.
 PRESETS = {
@@ -25,9 +25,16 @@ class Message(Struct, eq=False):
     role: str
     content: str = ""
     reasoning: str = ""
-    tool_results: list[dict[str, Any]] = field(default_factory=list)
+    tool_results: list[Json] = field(default_factory=list)  # saved whole
     note: str = ""
     files: list[Attached] = field(default_factory=list)
+
+    def results(self, start: int = 0) -> Iterator[ToolResult]:
+        for record in self.tool_results[start:]:
+            try:
+                yield msgspec.convert(record, ToolResult)
+            except msgspec.ValidationError:  # any client may have saved the chat
+                yield ToolResult()
 
     def as_sent(self) -> Json:
         parts = [*(file.part() for file in self.files), {"type": "text", "text": self.content}]
@@ -102,7 +109,7 @@ class Conversation(Struct, kw_only=True):
             asides = [
                 *(f"Attached: {file.name}" for file in message.files),
                 message.reasoning,
-                *(f"{r.get('tool')}: {r.get('message')}" for r in message.tool_results),
+                *(f"{r.tool}: {r.message}" for r in message.results()),
             ]
             parts += ["> " + aside.replace("\n", "\n> ") for aside in asides if aside]
             parts.append(message.content)

@@ -13,7 +13,7 @@ from textual.widgets import Collapsible, Markdown, Static
 from tui.chat.conversation import Message
 from tui.chat.preview import Preview
 from tui.client import Client
-from tui.text import clean, plain
+from tui.widgets.text import clean, plain
 
 _MAX_RESULT = 4000
 
@@ -72,17 +72,17 @@ class MessageView(Vertical):
             self._drawn_thought = len(message.reasoning)
             self._thought.update(plain(message.reasoning))
             self._thinking.title = f"Thinking ({len(message.reasoning.split())} words)"
-        for result in message.tool_results[self._drawn_tools :]:
+        for result in message.results(self._drawn_tools):
             self._drawn_tools += 1
-            details = f"{json.dumps(result.get('params'), ensure_ascii=False)}\n{result.get('message')}"
-            name = re.sub(r"[^\w.:-]", "", str(result.get("tool")))  # a title is read as markup
-            ending = "was denied" if result.get("error_type") == "USER_CANCELLED" else "failed"
-            title = f"Ran {name}" if result.get("ok") else f"{name} {ending}"
+            details = f"{json.dumps(result.params, ensure_ascii=False)}\n{result.message}"
+            name = re.sub(r"[^\w.:-]", "", result.tool)  # a title is read as markup
+            ending = "was denied" if result.error_type == "USER_CANCELLED" else "failed"
+            title = f"Ran {name}" if result.ok else f"{name} {ending}"
             call = Collapsible(Static(plain(details[:_MAX_RESULT])), title=title, classes="tool")
             await self.mount(call, before=self._text)
-            for asset in result.get("output_assets", ()):
-                if asset.get("type") == "image":
-                    await self.mount(Preview(self._client, str(asset.get("asset_id"))), before=self._text)
+            for asset in result.output_assets:
+                if asset.type == "image":
+                    await self.mount(Preview(self._client, asset.asset_id), before=self._text)
         if fresh := message.content[self._drawn_text :]:
             self._drawn_text += len(fresh)
             await self._text.append(clean(fresh))

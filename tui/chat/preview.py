@@ -10,7 +10,7 @@ from rich.text import Text
 from textual.widgets import Static
 
 from tui.client import ApiError, Client
-from tui.text import plain
+from tui.widgets.text import plain
 
 COLUMNS, ROWS = 56, 14
 
@@ -44,7 +44,7 @@ class Preview(Static):
     async def _draw(self) -> None:
         try:
             # By id from our own server, never by whatever link a result holds.
-            data = await self._client.download(f"/assets/{quote(self._asset_id, safe='')}")
+            data = await self._client.call("GET", f"/assets/{quote(self._asset_id, safe='')}", patience=30)
             self.update(await asyncio.to_thread(half_blocks, data))
         except (ApiError, OSError) as error:
             self.update(plain(f"No preview. {error}"))

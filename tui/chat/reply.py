@@ -5,6 +5,7 @@ from contextlib import aclosing
 
 from tui.chat.conversation import Message
 from tui.client import Client, Json
+from tui.wire import ApprovalRequest, Chunk, Delta
 
 
 class Reply:
@@ -16,7 +17,7 @@ class Reply:
         self.context_used: int | None = None
         self.doing = ""  # the tool that is running, and how far it has got
         self.warnings: list[str] = []  # what the server left out of attachments
-        self.approval_request: Json | None = None  # a call that waits for the user's answer
+        self.approval_request: ApprovalRequest | None = None  # a call that waits for the user's answer
         self._gap = "\n\n" if message.content else ""  # it goes on after such a call
         self._tokens = 0
         self._first = self._last = 0.0
@@ -28,31 +29,34 @@ class Reply:
     async def receive(self, client: Client, request: Json) -> None:
         self.message.note = "Interrupted."  # what a kill leaves in the saved chat
         note = ""
-        async with aclosing(client.events("POST", "/v1/chat/completions", request)) as chunks:
+        async with aclosing(client.events("POST", "/v1/chat/completions", Chunk, request)) as chunks:
             async for chunk in chunks:
-                self.model = chunk["model"]
-                self.message.tool_results += chunk.get("sogni_tool_results", [])
-                self.warnings += [each["message"] for each in chunk.get("input_warnings", ())]
-                self.approval_request = chunk.get("tool_approval_request", self.approval_request)
-                step = chunk.get("sogni_tool_progress")
-                self.doing = f"Running {step['tool']}: {step['progress']:.0%}" if step else ""
+                self.model = chunk.model
+                self.message.tool_results += chunk.sogni_tool_results
+                self.warnings += [each.message for each in chunk.input_warnings]
+                self.approval_request = chunk.tool_approval_request or self.approval_request
+                step = chunk.sogni_tool_progress
+                self.doing = f"Running {step.tool}: {step.progress:.0%}" if step else ""
                 # With tools, the usage is a sum over rounds, and says nothing about the context.
-                if (usage := chunk.get("usage")) and not self.message.tool_results:
-                    self._tokens, self.context_used = usage["completion_tokens"], usage["total_tokens"]
-                for choice in chunk["choices"]:
-                    self._add(choice["delta"])
-                    if choice["finish_reason"] == "length":
+                if (usage := chunk.usage) and not self.message.tool_results:
+                    self._tokens, self.context_used = (
+                        usage.completion_tokens,
+                        usage.prompt_tokens + usage.completion_tokens,
+                    )
+                for choice in chunk.choices:
+                    self._add(choice.delta)
+                    if choice.finish_reason == "length":
                         note = "Cut off: it reached the limit on length, or the context is full."
         if self.approval_request:
-            note = f"{self.approval_request['tool']} has not been allowed to run."
+            note = f"{self.approval_request.tool} has not been allowed to run."
         self.message.note = note
 
-    def _add(self, delta: Json) -> None:
-        if delta.keys() & {"content", "reasoning_content"}:
-            if text := delta.get("content"):
+    def _add(self, delta: Delta) -> None:
+        if delta != Delta():
+            if text := delta.content:
                 self.message.content += self._gap + text
                 self._gap = ""
-            self.message.reasoning += delta.get("reasoning_content", "")
+            self.message.reasoning += delta.reasoning_content or ""
             self._tokens += 1
             self._last = time.monotonic()
             self._first = self._first or self._last

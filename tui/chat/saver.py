@@ -25,8 +25,9 @@ class Saver:
                 self.unsaved[conversation.id] = conversation
             for pending in list(self.unsaved.values()):
                 try:
-                    body = msgspec.to_builtins(pending)
-                    await self._client.call("PUT", f"/app/conversations/{pending.id}", body, PATIENCE_SECONDS)
+                    await self._client.call(
+                        "PUT", f"/app/conversations/{pending.id}", pending, PATIENCE_SECONDS
+                    )
                 except ApiError as error:
                     if not error.status:
                         return
@@ -35,5 +36,5 @@ class Saver:
                 del self.unsaved[pending.id]
 
     async def load(self, conversation_id: str) -> Conversation:
-        stored = await self._client.call("GET", f"/app/conversations/{conversation_id}")
-        return msgspec.convert(stored | {"id": conversation_id}, Conversation)
+        stored = await self._client.get(f"/app/conversations/{conversation_id}", Conversation)
+        return msgspec.structs.replace(stored, id=conversation_id)

@@ -1,7 +1,7 @@
 """The Models tab."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from rich.text import Text
 from textual import on
@@ -11,11 +11,12 @@ from textual.content import Content
 from textual.message import Message
 from textual.widgets import Input, ProgressBar, Static
 
-from tui.client import Client, Json
-from tui.dialogs import Choice, Form
-from tui.hub import HubSearch
-from tui.pane import GroupedTable, Pane, Table
-from tui.text import cell, clean, gigabytes, speed
+from tui.admin.hub import HubSearch
+from tui.client import Client
+from tui.widgets.dialogs import Choice, Form
+from tui.widgets.pane import GroupedTable, Pane, Table
+from tui.widgets.text import cell, clean, gigabytes, speed
+from tui.wire import Download, Model, Status, Weights
 
 _GROUPS = {
     "Chat": ("chat",),
@@ -30,8 +31,8 @@ _GROUPS = {
 }
 
 
-def _group(model: Json) -> str:
-    return next((name for name, tasks in _GROUPS.items() if {*tasks} & {*model.get("tasks", ())}), "Other")
+def _group(model: Model) -> str:
+    return next((name for name, tasks in _GROUPS.items() if model.tasks & {*tasks}), "Other")
 
 
 class ModelsPane(Pane):
@@ -56,8 +57,8 @@ class ModelsPane(Pane):
         )
         self._details = Static(classes="details")
         self._progress = ProgressBar(show_eta=True)
-        self._models: dict[str, Json] = {}
-        self._downloads: dict[str, Json] = {}
+        self._models: dict[str, Model] = {}
+        self._downloads: dict[str, Download] = {}
         self._seen: object = None
         self._use_when_ready: str | None = None
 
@@ -69,13 +70,13 @@ class ModelsPane(Pane):
         self._table.focus()
         self.attempt(self._reload())
 
-    def show_status(self, status: Json, visible: bool) -> None:
+    def show_status(self, status: Status, visible: bool) -> None:
         before = self._downloads
-        self._downloads = {download["model"]: download for download in status["downloads"]}
+        self._downloads = {download.model: download for download in status.downloads}
         for name, download in self._downloads.items():
-            if not download["running"] and before.get(name, {}).get("running"):
-                self.attempt(self._downloaded(name, download["error"]))
-        seen = [gauge["name"] for gauge in status["kv"]], status["default_model"]
+            if not download.running and name in before and before[name].running:
+                self.attempt(self._downloaded(name, download.error))
+        seen = [gauge.name for gauge in status.kv], status.default_model
         if visible and seen != self._seen:
             self._seen = seen
             self.attempt(self._reload())
@@ -89,23 +90,23 @@ class ModelsPane(Pane):
         await self._reload()
 
     async def _reload(self) -> None:
-        self._models = {model["id"]: model for model in await self.client.call("GET", "/admin/models")}
+        self._models = {model.id: model for model in await self.client.get("/admin/models", list[Model])}
         self._draw()
         self.post_message(self.Changed())
 
-    def _download_of(self, name: str | None) -> Json | None:
+    def _download_of(self, name: str | None) -> Download | None:
         download = self._downloads.get(name or "")
-        return download if download and download["running"] else None
+        return download if download and download.running else None
 
     def _draw(self) -> None:
         groups: dict[str, dict[str, Sequence[Text]]] = {name: {} for name in _GROUPS}
         for name, model in self._models.items():
-            state = model["state"]
+            state = model.state
             if download := self._download_of(name):
-                state = f"downloading {download['done'] / max(download['total'], 1):.0%}"
+                state = f"downloading {download.share:.0%}"
             style = {"loaded": "bold", "available": "italic"}.get(state, "")
-            size = gigabytes(model["size"]) if model["size"] else ""
-            values = ("*" if model["default"] else "", name, size.rjust(7), model["fit"], state)
+            size = gigabytes(model.size) if model.size else ""
+            values = ("*" if model.default else "", name, size.rjust(7), model.fit, state)
             groups[_group(model)][name] = [cell(value, style) for value in values]
         self._table.show_groups({name: rows for name, rows in groups.items() if rows}, column=1)
         self._describe()
@@ -114,45 +115,43 @@ class ModelsPane(Pane):
     def _describe(self) -> None:
         if not (model := self._models.get(self._table.selected or "")):
             return
-        download = self._download_of(model["id"])
-        error = model["error"] or self._downloads.get(model["id"], {}).get("error")
-        use = (
-            "download it and make it the default" if model["state"] == "available" else "make it the default"
-        )
+        download = self._download_of(model.id)
+        error = model.error or (model.id in self._downloads and self._downloads[model.id].error)
+        use = "download it and make it the default" if model.state == "available" else "make it the default"
         hint = "" if download else f"Press Enter to {use}."
-        pace = speed(model.get("tokens_per_second"))
+        pace = speed(model.tokens_per_second)
         lines = [
-            (model["description"], ""),
-            ("" if model["fit_reason"] == error else model["fit_reason"], ""),
+            (model.description, ""),
+            ("" if model.fit_reason == error else model.fit_reason, ""),
             (pace and f"It should write {pace} tokens/s.", ""),
             (error or "", "$text-error"),
-            ("This is the default model." if model["default"] else hint, "$text-accent"),
+            ("This is the default model." if model.default else hint, "$text-accent"),
         ]
-        self._details.border_title = Content(clean(f"{model['id']} · {model['source']}"))
+        self._details.border_title = Content(clean(f"{model.id} · {model.source}"))
         self._details.update(
             Content("\n").join(Content.styled(clean(text), style) for text, style in lines if text)
         )
         self._progress.display = bool(download)
         if download:
-            self._progress.update(total=max(download["total"], 1), progress=download["done"])
+            self._progress.update(total=max(download.total, 1), progress=download.done)
         self.refresh_bindings()
 
     def check_action(self, action: str, parameters: tuple[object, ...]) -> bool:
         model = self._models.get(self._table.selected or "")
         if not model or action in ("add", "find"):
             return action in ("add", "find")
-        state = "downloading" if self._download_of(model["id"]) else model["state"]
+        state = "downloading" if self._download_of(model.id) else model.state
         allowed = {
             "available": ("pull", "remove"),
             "downloading": ("stop",),
             "installed": ("default", "load", "remove"),
             "loaded": ("default", "unload", "remove"),
         }
-        return action in allowed.get(state, ()) and not (action == "default" and model["default"])
+        return action in allowed.get(state, ()) and not (action == "default" and model.default)
 
-    async def _act(self, action: str, name: str | None) -> Any:
+    async def _act(self, action: str, name: str | None) -> None:
         try:
-            return await self.client.call("POST", f"/admin/models/{action}", {"model": name})
+            await self.client.call("POST", f"/admin/models/{action}", {"model": name})
         finally:
             await self._reload()
 
@@ -161,17 +160,17 @@ class ModelsPane(Pane):
         self.tell(
             f"{name} is now the default." + (" F2 returns to the chat." if self._table.has_focus else "")
         )
-        tasks = self._models.get(name, {}).get("tasks", ())
-        if {*tasks} & {"chat", "embedding", "rerank"}:  # the others are loaded for each job
+        # The others are loaded for each job.
+        if name in self._models and self._models[name].tasks & {"chat", "embedding", "rerank"}:
             await self._act("load", name)
 
-    async def _pull(self, name: str, judged: Json | None = None) -> None:
+    async def _pull(self, name: str, judged: Weights | None = None) -> None:
         """A model from the hub is `judged` by its size there, which the list does not know."""
         model = judged or self._models[name]
-        question = Choice("It may not run here", model["fit_reason"], pull="Download anyway")
-        if model["fit"] != "too large" or await self.app.push_screen_wait(question):
+        question = Choice("It may not run here", model.fit_reason, pull="Download anyway")
+        if model.fit != "too large" or await self.app.push_screen_wait(question) is not None:
             await self.client.call("POST", "/admin/models/pull", {"model": name})
-            self._downloads[name] = {"model": name, "running": True, "done": 0, "total": 0, "error": None}
+            self._downloads[name] = Download(name, running=True)
             self._draw()
 
     @on(Table.RowSelected)
@@ -184,7 +183,7 @@ class ModelsPane(Pane):
         await self._reload()
         if name not in self._models:
             self.tell(f"The server no longer lists {name}.", error=True)
-        elif self._models[name]["state"] == "available":
+        elif self._models[name].state == "available":
             self._use_when_ready = name
             await self._pull(name)
         else:
@@ -209,10 +208,10 @@ class ModelsPane(Pane):
     def action_find(self) -> None:
         async def find() -> None:
             if chosen := await self.app.push_screen_wait(HubSearch(self.client)):
-                (name,) = await self.client.call("POST", "/admin/models", {"source": chosen["source"]})
+                (name,) = await self.client.post("/admin/models", list[str], {"source": chosen.source})
                 await self._reload()
                 self._table.select(name)
-                if name in self._models and self._models[name]["state"] == "available":
+                if name in self._models and self._models[name].state == "available":
                     await self._pull(name, chosen)
 
         self.attempt(find())
@@ -223,7 +222,7 @@ class ModelsPane(Pane):
             if values := await self.app.push_screen_wait(
                 Form("Add a model", "Add", {label: Input(id="source", compact=True)})
             ):
-                added = await self.client.call("POST", "/admin/models", values)
+                added = await self.client.post("/admin/models", list[str], values)
                 self.tell(f"Added {', '.join(added) or 'the folder, which holds no new models'}.")
                 await self._reload()
 
@@ -235,7 +234,10 @@ class ModelsPane(Pane):
                 f"Remove {name}?", "Only files that Appliance downloaded are deleted.", remove="Remove"
             )
             if await self.app.push_screen_wait(question):
-                deleted = await self._act("remove", name)
+                try:
+                    deleted = await self.client.post("/admin/models/remove", list[str], {"model": name})
+                finally:
+                    await self._reload()
                 self.tell(f"Removed {name}, and deleted {len(deleted)} of its files.")
 
         self.attempt(remove(self._table.selected))

@@ -11,7 +11,6 @@ from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 from textual.widgets import Input, Select, TextArea
 
-from tui.chat.approval import ApprovalDialog
 from tui.chat.attachments import Attached, attach
 from tui.chat.browser import Browser
 from tui.chat.composer import Composer
@@ -21,9 +20,11 @@ from tui.chat.messages import Heading
 from tui.chat.reply import Reply
 from tui.chat.saver import Saver
 from tui.client import ApiError, Client, Json
-from tui.dialogs import Choice, Field, Form
-from tui.pane import Pane
-from tui.text import clean, plain
+from tui.widgets.approval import ApprovalDialog
+from tui.widgets.dialogs import Choice, Field, Form
+from tui.widgets.pane import Pane
+from tui.widgets.text import clean, plain
+from tui.wire import ModelCard, ModelList
 
 DRAW_SECONDS = 0.1
 SAVE_SECONDS = 1.0
@@ -49,7 +50,7 @@ class ChatPane(Pane):
         self.busy = False
         self._transcript = Transcript(client)
         self._composer = Composer()
-        self._models: dict[str, Json] = {}  # the default first
+        self._models: dict[str, ModelCard] = {}  # the default first
         self._reply: Reply | None = None
         self._receiving: asyncio.Task[None] | None = None
         self._editing: Message | None = None
@@ -63,8 +64,9 @@ class ChatPane(Pane):
         self._composer.focus()
 
     async def refresh_models(self) -> None:
-        self._models = {model["id"]: model for model in (await self.client.call("GET", "/v1/models"))["data"]}
-        self._transcript.greet(demo="starter" in next(iter(self._models.values()), {}).get("aliases", ()))
+        cards = (await self.client.get("/v1/models", ModelList)).data
+        self._models = {card.id: card for card in cards}
+        self._transcript.greet(demo=any("starter" in card.aliases for card in cards[:1]))
         self._label()
 
     def _label(self) -> None:
@@ -78,7 +80,7 @@ class ChatPane(Pane):
         if reply and reply.tokens_per_second:
             figures.append(f"{reply.tokens_per_second:.1f} tokens/s")
         if reply and reply.context_used and model in self._models:
-            figures.append(f"context {reply.context_used:,} of {self._models[model]['context_length']:,}")
+            figures.append(f"context {reply.context_used:,} of {self._models[model].context_length or 0:,}")
         if conversation.left_out:
             figures.append(f"{conversation.left_out} left out")
         composer.border_subtitle = plain(" · ".join(figures))

@@ -8,30 +8,29 @@ from textual.containers import VerticalScroll
 from textual.content import Content
 from textual.widgets import Button, Select, Static
 
-from tui.client import ApiError, Client, Json
-from tui.dialogs import Dialog
-from tui.text import clean
+from tui.client import ApiError, Client
+from tui.widgets.dialogs import Dialog
+from tui.widgets.text import clean
+from tui.wire import Named, Setup, Status
 
 _ANY = "other"
 _PLACEHOLDER = "YOUR_KEY"
 
 
-def reach(status: Json) -> str:
-    if status["lan_urls"]:
-        return "On your network: " + ", ".join(f"{url}/v1" for url in status["lan_urls"])
-    if shared := status.get("shared_url"):
+def reach(status: Status) -> str:
+    if status.lan_urls:
+        return "On your network: " + ", ".join(f"{url}/v1" for url in status.lan_urls)
+    if shared := status.shared_url:
         return f"Shared with your network at {shared}/v1.\nP pairs another device, and F7 stops sharing."
-    address = f", at {status['lan_addresses'][0]}" if status["lan_addresses"] else ""
+    address = f", at {status.lan_addresses[0]}" if status.lan_addresses else ""
     always = "Settings (F12) can make it serve that always."
-    return (
-        f"Only this machine can reach {status['url']}/v1.\nF7 shares it with your network{address}.\n{always}"
-    )
+    return f"Only this machine can reach {status.url}/v1.\nF7 shares it with your network{address}.\n{always}"
 
 
 class Connect(Dialog[None]):
     """With a `key` that was just made, it shows that one. Otherwise, choosing a program makes its key."""
 
-    def __init__(self, client: Client, programs: list[Json], key: str | None = None) -> None:
+    def __init__(self, client: Client, programs: list[Named], key: str | None = None) -> None:
         super().__init__(
             "Connect a program",
             key="Copy the key",
@@ -41,7 +40,7 @@ class Connect(Dialog[None]):
         )
         self._client, self._new_key = client, key
         self._shell = "powershell" if sys.platform == "win32" else "posix"
-        options = [(clean(program["name"]), program["id"]) for program in programs]
+        options = [(clean(program.name), program.id) for program in programs]
         self._program: Select[str] = Select(options, value=_ANY, allow_blank=False, compact=True)
         self._text = Static()
         self._copies = {"key": key or ""}
@@ -67,14 +66,14 @@ class Connect(Dialog[None]):
         program = self._program.value
         body = {"shell": self._shell, "key": self._new_key or (_PLACEHOLDER if program == _ANY else None)}
         try:
-            setup = await self._client.call("POST", f"/admin/programs/{program}", body)
+            setup = await self._client.post(f"/admin/programs/{program}", Setup, body)
         except ApiError as error:  # a new key must be shown even so
-            setup = {"warnings": [str(error)], "settings": self._new_key or "", "notes": []}
-        key = setup["endpoint"]["key"] if setup.get("key_name") else self._new_key
-        self._copies = {"key": key or "", "settings": setup["settings"]}
+            setup = Setup(self._new_key or "", [str(error)])
+        key = setup.endpoint.key if setup.key_name and setup.endpoint else self._new_key
+        self._copies = {"key": key or "", "settings": setup.settings}
         self.query_one("#key").display = bool(key)
-        warnings = [Content.styled(clean(warning), "$text-warning") for warning in setup["warnings"]]
-        rest = [Content(clean(text)) for text in (setup["settings"], *setup["notes"])]
+        warnings = [Content.styled(clean(warning), "$text-warning") for warning in setup.warnings]
+        rest = [Content(clean(text)) for text in (setup.settings, *setup.notes)]
         self._text.update(Content("\n\n").join([*warnings, *rest]))
 
     @on(Button.Pressed, "#key, #settings")

@@ -1,4 +1,4 @@
-"""What the tabs share."""
+"""A tab, and its tables."""
 
 from collections.abc import Coroutine, Sequence
 from typing import Any
@@ -8,8 +8,9 @@ from textual.containers import Vertical
 from textual.coordinate import Coordinate
 from textual.widgets import DataTable
 
-from tui.client import ApiError, Client, Json
-from tui.text import clean
+from tui.client import ApiError, Client
+from tui.widgets.text import clean
+from tui.wire import Status
 
 
 class Pane(Vertical):
@@ -20,7 +21,7 @@ class Pane(Vertical):
     def opened(self) -> None:
         """The tab has come to the front."""
 
-    def show_status(self, status: Json, visible: bool) -> None:
+    def show_status(self, status: Status, visible: bool) -> None:
         """The server has reported its state."""
 
     def attempt(self, work: Coroutine[Any, Any, object]) -> None:

@@ -7,7 +7,7 @@ from textual.content import Content
 from textual.geometry import Size
 from textual.widget import Widget
 
-from tui.text import clean
+from tui.widgets.text import clean
 
 _BLOCKS = " ▁▂▃▄▅▆▇█"
 

@@ -10,22 +10,23 @@ from textual.containers import VerticalScroll
 from textual.content import Content
 from textual.widgets import Static
 
-from tui.client import Client, Json
-from tui.monitor.charts import Graph, Meters, Reading
-from tui.pane import Pane, Table
-from tui.text import cell, clean
+from tui.client import Client
+from tui.widgets.charts import Graph, Meters, Reading
+from tui.widgets.pane import Pane, Table
+from tui.widgets.text import cell, clean
+from tui.wire import Gauge, Sensors, Status
 
 
-def _memory(gauge: Json) -> Reading:
-    used, total = gauge["used"], gauge["total"]
-    return Reading(gauge["name"], used / max(total, 1), f"{used / 2**30:.1f}/{total / 2**30:.0f} GB")
+def _memory(gauge: Gauge) -> Reading:
+    used, total = gauge.used, gauge.total
+    return Reading(gauge.name, used / max(total, 1), f"{used / 2**30:.1f}/{total / 2**30:.0f} GB")
 
 
-def _sensors(gpu: Json) -> Reading:
-    units = {"load_percent": "%", "celsius": "°C", "watts": "W"}
-    text = " ".join(f"{gpu[name]:.0f}{unit}" for name, unit in units.items() if gpu[name] is not None)
-    name = gpu["name"].removeprefix("NVIDIA ").removeprefix("GeForce ")
-    return Reading(name, (gpu["load_percent"] or 0) / 100, text or "no reading", more_is_worse=False)
+def _sensors(gpu: Sensors) -> Reading:
+    units = {"%": gpu.load_percent, "°C": gpu.celsius, "W": gpu.watts}
+    text = " ".join(f"{value:.0f}{unit}" for unit, value in units.items() if value is not None)
+    name = gpu.name.removeprefix("NVIDIA ").removeprefix("GeForce ")
+    return Reading(name, (gpu.load_percent or 0) / 100, text or "no reading", more_is_worse=False)
 
 
 class MonitorPane(Pane):
@@ -50,8 +51,8 @@ class MonitorPane(Pane):
         )
         self._errors = Static()
         self._speeds: deque[float] = deque(maxlen=300)
-        self._latest: Json | None = None
-        self._drawn_errors: list[list[float | str]] | None = None
+        self._latest: Status | None = None
+        self._drawn_errors: list[tuple[float, str]] | None = None
 
     def compose(self) -> ComposeResult:
         self._keys.show_cursor = self._keys.can_focus = False
@@ -64,54 +65,42 @@ class MonitorPane(Pane):
         if self._latest:
             self.call_after_refresh(self._draw, self._latest)
 
-    def show_status(self, status: Json, visible: bool) -> None:
-        if self._latest and (seconds := status["time"] - self._latest["time"]) > 0:
-            tokens = status["tokens"]["completion_tokens"] - self._latest["tokens"]["completion_tokens"]
+    def show_status(self, status: Status, visible: bool) -> None:
+        if self._latest and (seconds := status.time - self._latest.time) > 0:
+            tokens = status.tokens.completion_tokens - self._latest.tokens.completion_tokens
             self._speeds.append(max(tokens, 0) / seconds)  # a restart sets the count back
         self._latest = status
         if visible:
             self._draw(status)
 
-    def _draw(self, status: Json) -> None:
+    def _draw(self, status: Status) -> None:
         self._speed.show(self._speeds)
-        self._wait.show(status["first_token_seconds"])
-        hits = status["tokens"]["cached_tokens"] / max(status["tokens"]["prompt_tokens"], 1)
+        self._wait.show(status.first_token_seconds)
+        hits = status.tokens.cached_tokens / max(status.tokens.prompt_tokens, 1)
         self._meters.show(
             [
-                Reading("CPU", status["cpu_percent"] / 100, f"{status['cpu_percent']:.0f}%"),
-                *map(_memory, [status["ram"], *status["gpus"]]),
-                *map(_sensors, status.get("gpu_sensors", ())),
+                Reading("CPU", status.cpu_percent / 100, f"{status.cpu_percent:.0f}%"),
+                *map(_memory, [status.ram, *status.gpus]),
+                *map(_sensors, status.gpu_sensors),
                 Reading("Cache hits", hits, f"{hits:.0%}", more_is_worse=False),
-                *(
-                    Reading(f"KV {kv['name']}", kv["used"] / kv["total"], f"{kv['used']}/{kv['total']}")
-                    for kv in status["kv"]
-                ),
+                *(Reading(f"KV {kv.name}", kv.used / kv.total, f"{kv.used}/{kv.total}") for kv in status.kv),
             ]
         )
-        self._keys.show(
-            {k["name"]: [cell(k["name"]), cell(k["requests"]), cell(k["refusals"])] for k in status["keys"]}
-        )
-        requests = sorted(
-            status["requests"], key=lambda request: (request["state"] == "queued", request["key"])
-        )
+        self._keys.show({k.name: [cell(k.name), cell(k.requests), cell(k.refusals)] for k in status.keys})
+        requests = sorted(status.requests, key=lambda request: (request.state == "queued", request.key))
         self._requests.show(
-            {
-                str(r["id"]): [
-                    *map(cell, (r["key"], r["model"], r["state"], round(r["seconds"]), r["tokens"]))
-                ]
-                for r in requests
-            }
+            {str(r.id): [*map(cell, (r.key, r.model, r.state, round(r.seconds), r.tokens))] for r in requests}
         )
-        queued = sum(request["state"] == "queued" for request in requests)
+        queued = sum(request.state == "queued" for request in requests)
         if (
             title := f"Requests: {len(requests) - queued} running, {queued} queued"
         ) != self._requests.border_title:
             self._requests.border_title = title
-        if status["errors"] != self._drawn_errors:
-            self._drawn_errors = status["errors"]
+        if status.errors != self._drawn_errors:
+            self._drawn_errors = status.errors
             lines = [
                 Content.assemble((f"{datetime.fromtimestamp(when):%H:%M:%S} ", "$text-error"), clean(message))
-                for when, message in reversed(status["errors"])
+                for when, message in reversed(status.errors)
             ]
             self._errors.update(Content("\n").join(lines) if lines else Content.styled("None.", "dim"))
 

@@ -9,8 +9,9 @@ from textual.containers import Grid
 from textual.widgets import Button, Input, Label, Select, Static
 
 from tui.client import ApiError, Client, Json
-from tui.dialogs import Dialog
-from tui.text import clean, plain
+from tui.widgets.dialogs import Dialog
+from tui.widgets.text import clean, plain
+from tui.wire import Settings
 
 ROUTE = "/admin/settings"
 _LABELS = {
@@ -45,9 +46,9 @@ class SettingsDialog(Dialog[None]):
 
     BINDINGS: ClassVar[list[BindingType]] = [Binding("ctrl+s", "save", "Save")]
 
-    def __init__(self, client: Client, settings: Json) -> None:
+    def __init__(self, client: Client, settings: Settings) -> None:
         super().__init__("Settings", save="Save", cancel="Cancel")
-        self._client, self._values, self._later = client, settings["values"], settings["at_next_start"]
+        self._client, self._values, self._later = client, settings.values, settings.at_next_start
         self._fields = {name: self._field(name, self._values[name]) for name in _LABELS}
         self._problem = Static(id="problem")
 
@@ -68,7 +69,7 @@ class SettingsDialog(Dialog[None]):
         yield self._problem
 
     def _changes(self) -> Json:
-        changes = {}
+        changes: Json = {}
         for name, field in self._fields.items():
             if isinstance(field, Select):
                 if field.value != self._values[name]:

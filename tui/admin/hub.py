@@ -8,10 +8,11 @@ from textual.app import ComposeResult
 from textual.binding import Binding, BindingType
 from textual.widgets import Input, Static
 
-from tui.client import ApiError, Client, Json
-from tui.dialogs import Dialog
-from tui.pane import Table
-from tui.text import cell, gigabytes, plain, speed
+from tui.client import ApiError, Client, T
+from tui.widgets.dialogs import Dialog
+from tui.widgets.pane import Table
+from tui.widgets.text import cell, gigabytes, plain, speed
+from tui.wire import Quantization, Repository
 
 _NAMED = re.compile(r"(?:https://huggingface\.co/|hf\.co/)?(\w[\w.-]*/\w[\w.-]*)(?:/.*)?")
 _FILE_WIDTH = 36
@@ -23,7 +24,7 @@ def _file_name(file: str) -> str:
     return name if len(name) <= _FILE_WIDTH else f"…{name[1 - _FILE_WIDTH :]}"
 
 
-class HubSearch(Dialog[Json]):
+class HubSearch(Dialog[Quantization]):
     """Closes with the chosen quantization."""
 
     BINDINGS: ClassVar[list[BindingType]] = [Binding("escape", "back", "Back")]
@@ -35,7 +36,7 @@ class HubSearch(Dialog[Json]):
         self._repositories = Table(("Repository", 58), ("Downloads", 10), id="repositories")
         self._files = Table(("File", _FILE_WIDTH), ("Size", 8), ("Runs on", 9), ("Tokens/s", 10), id="files")
         self._note = Static("Enter sends these words to Hugging Face.", id="note")
-        self._quantizations: dict[str, Json] = {}
+        self._quantizations: dict[str, Quantization] = {}
         self._files.display = False
         self.add_class("wide")
 
@@ -46,14 +47,13 @@ class HubSearch(Dialog[Json]):
         self._repositories.display, self._files.display = table is self._repositories, table is self._files
         (table if table.row_count else self._query).focus()
 
-    async def _ask(self, path: str, **query: str) -> list[Json] | None:
+    async def _ask(self, path: str, shape: type[T], **query: str) -> T | None:
         self._note.update("Asking the hub …")
         try:
-            answer: list[Json] = await self._client.call("GET", f"/admin/hub/{path}", None, None, **query)
+            return await self._client.get(f"/admin/hub/{path}", shape, None, **query)
         except ApiError as error:
             self._note.update(plain(str(error)))
             return None
-        return answer
 
     @on(Input.Submitted)
     def _submitted(self) -> None:
@@ -64,10 +64,8 @@ class HubSearch(Dialog[Json]):
 
     @work(exclusive=True)
     async def _search(self, words: str) -> None:
-        if (found := await self._ask("search", q=words)) is not None:
-            self._repositories.show(
-                {r["repo"]: [cell(r["repo"]), cell(f"{r['downloads']:>10,}")] for r in found}
-            )
+        if (found := await self._ask("search", list[Repository], q=words)) is not None:
+            self._repositories.show({r.repo: [cell(r.repo), cell(f"{r.downloads:>10,}")] for r in found})
             self._note.update("Enter compares its files." if found else "No GGUF repository matches that.")
             self._turn_to(self._repositories)
 
@@ -77,14 +75,14 @@ class HubSearch(Dialog[Json]):
 
     @work(exclusive=True)
     async def _compare(self, repo: str) -> None:
-        if (files := await self._ask("files", repo=repo)) is None:
+        if (files := await self._ask("files", list[Quantization], repo=repo)) is None:
             return
-        self._quantizations = {each["source"]: each for each in files}
+        self._quantizations = {each.source: each for each in files}
         rows = {}
         for source, each in self._quantizations.items():
-            size, pace = gigabytes(each["size"]).rjust(8), speed(each["tokens_per_second"])
-            style = "" if each["tokens_per_second"] else "dim"
-            rows[source] = [cell(text, style) for text in (_file_name(each["file"]), size, each["fit"], pace)]
+            size, pace = gigabytes(each.size).rjust(8), speed(each.tokens_per_second)
+            style = "" if each.tokens_per_second else "dim"
+            rows[source] = [cell(text, style) for text in (_file_name(each.file), size, each.fit, pace)]
         self._files.show(dict(rows))
         self._files.border_title = plain(repo)
         self._note.update(plain(f"{repo} has no model in a GGUF file."))
@@ -94,7 +92,7 @@ class HubSearch(Dialog[Json]):
     @on(Table.RowHighlighted, "#files")
     def _describe(self) -> None:
         if chosen := self._quantizations.get(self._files.selected or ""):
-            self._note.update(plain(f"{chosen['fit_reason']} Speeds are estimates. Enter downloads it."))
+            self._note.update(plain(f"{chosen.fit_reason} Speeds are estimates. Enter downloads it."))
 
     @on(Table.RowSelected, "#files")
     def _file_chosen(self) -> None:

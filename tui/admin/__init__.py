@@ -1,0 +1,1 @@
+"""The tabs and dialogs that only the owner has."""
