@@ -21,6 +21,10 @@ _CODECS = (
     "Whoever distributes this executable must follow that licence: https://www.gnu.org/licenses/gpl-3.0.txt\n"
     "The sources and build scripts are at https://github.com/PyAV-Org/pyav-ffmpeg"
 )
+_HEIF = (
+    "pillow-heif's wheel holds libheif and libde265, which are under the LGPL, version 3, and x265, which is "
+    "under the GPL, version 2 or later. Its section below names their sources."
+)
 _STARTER = "Converted to GGUF and quantized to Q8_0. Apache-2.0; the text is under huggingface_hub."
 _SPEECH = (
     "Piper, and the espeak-ng within it, are under the GPL, version 3 or later. "
@@ -54,6 +58,7 @@ def _sections(python: Path, diffusion: bool, cuda_toolkit: Path | None) -> Itera
         if path.exists():
             yield "Python", path.read_text("utf-8", "replace")
     yield "FFmpeg and x264, in PyAV", _CODECS
+    yield "libheif and x265, in pillow-heif", _HEIF
     yield "espeak-ng, in Piper", _SPEECH
     if cuda_toolkit:
         yield "NVIDIA's CUDA runtime and cuBLAS", cuda.licence(cuda_toolkit)

@@ -17,7 +17,7 @@ RUNTIMES = {
     "piper-tts": "piper",
     "pypdfium2": "pypdfium2 pypdfium2_raw pypdfium2_cfg pypdfium2_cli",
     "firecrawl-anydoc": "anydoc",
-    "pi-heif": "pi_heif",
+    "pillow-heif": "pillow_heif",
     "selectolax": "selectolax",
     "uharfbuzz": "uharfbuzz",
 }

@@ -26,9 +26,9 @@ def picture_file(source: bytes | Path) -> Iterator[Image.Image]:
     with io.BytesIO(source) if isinstance(source, bytes) else source.open("rb") as data:
         formats = _FORMATS
         if signatures.picture_type(data.read(signatures.HEAD_BYTES)) == ("image/heic", "heic"):
-            import pi_heif
+            import pillow_heif
 
-            pi_heif.register_heif_opener()
+            pillow_heif.register_heif_opener()
             formats = ["HEIF"]
         try:
             yield Image.open(data, formats=formats)
