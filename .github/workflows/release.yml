@@ -1,4 +1,4 @@
-# This workflow has never been run. It has been checked only with actionlint and against the runners' docs.
+# This workflow has never been run. It has been checked only against the runners' docs.
 name: Release
 
 on:
@@ -45,6 +45,11 @@ jobs:
         run: python packaging/run_tests.py -m frozen
         env:
           APPLIANCE_EXECUTABLE: dist/appliance${{ matrix.suffix }}
+      - name: The release executable, on a software GPU and as a worker
+        if: matrix.name == 'linux-x64'
+        run: |
+          sudo apt-get update && sudo apt-get install -y strace
+          python packaging/run_tests.py -m release
       - run: |
           mkdir release
           cp dist/appliance${{ matrix.suffix }} release/appliance-${{ matrix.name }}${{ matrix.suffix }}
@@ -54,8 +59,28 @@ jobs:
           name: release-${{ matrix.name }}
           path: release
 
+  test:
+    strategy:
+      fail-fast: false
+      matrix:
+        command:
+          - .ci/run
+          - .ci/slow tests/clients
+          - .ci/slow tests/engine
+          - .ci/slow tests/reliability
+          - .ci/slow tests --ignore tests/clients --ignore tests/engine --ignore tests/reliability
+    runs-on: ubuntu-24.04
+    timeout-minutes: 360
+    container:
+      image: python:3.11-bookworm
+      options: --privileged --init # the tests make namespaces, and look for processes that are left
+    steps:
+      - uses: actions/checkout@3d3c42e5aac5ba805825da76410c181273ba90b1 # v7.0.1
+      - run: git config --global --add safe.directory '*'
+      - run: ${{ matrix.command }}
+
   publish:
-    needs: build
+    needs: [build, test]
     if: github.ref_type == 'tag'
     runs-on: ubuntu-24.04
     permissions:
