@@ -144,13 +144,14 @@ def test_a_key_bound_to_an_address(server):
 
 def test_a_limit_is_exact_under_concurrency(server):
     key = server.add_key("eager", "--rate-limit", 7)
+    began = time.monotonic()
     with httpx2.Client(headers={"api-key": key}) as client, ThreadPoolExecutor(20) as threads:
         responses = list(threads.map(client.get, [f"{server.url}/v1/models"] * 40))
     granted = [response for response in responses if response.status_code == 200]
     assert sorted(int(r.headers["x-ratelimit-remaining-requests"]) for r in granted) == list(range(7))
     refused = server.post(key)
     assert (refused.status_code, refused.json()["error"]["code"]) == (429, "rate_limit_exceeded")
-    assert 50 < int(refused.headers["retry-after"]) <= 60
+    assert 59 - (time.monotonic() - began) <= int(refused.headers["retry-after"]) <= 60
     assert refused.headers["x-ratelimit-limit-requests"] == "7"
     assert status(server, server.key) == 200
 

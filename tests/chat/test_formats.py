@@ -175,13 +175,13 @@ ODD_SCHEMAS = [
 @pytest.mark.parametrize("name", by_popularity(FORMATS))
 def test_whatever_the_grammar_allows_parses_and_validates(name):
     """A model that picks tokens at random, leaning to those that close things."""
-    speaker, random, finished = speaker_for(name), np.random.default_rng(0), 0
+    speaker, random = speaker_for(name), np.random.default_rng(0)
     pieces = speaker.vocabulary.pieces
     closers = [bool(re.fullmatch(rb'["}\]>,\n]|</|<\|"\|>|</\w+>', piece)) for piece in pieces]
     leaning = np.array(closers, np.float32) * np.log(len(pieces))
     noise = random.gumbel(size=2 * len(pieces)).astype(np.float32)
-    schemas = [*ODD_SCHEMAS, *map(random_schema, range(16))]
-    for schema in schemas:
+
+    def finishes(schema):
         expected = Expectation({"f": arguments_document(schema)}, "required", parallel=False)
         matcher, tokens = speaker.matcher(expected), []
         while not matcher.complete and len(tokens) < 400:
@@ -192,9 +192,11 @@ def test_whatever_the_grammar_allows_parses_and_validates(name):
             matcher.mask(logits)
             tokens.append(int(logits.argmax()))
             assert matcher.advance(tokens[-1])
-        if matcher.advance(speaker.end):
-            finished += 1
+        if finished := matcher.advance(speaker.end):
             reply = speaker.vocabulary.spell(tokens).decode()
             ((_, values),) = speaker.parse([reply], expected)[2]
             jsonschema.validate(values, schema, format_checker=jsonschema.FormatChecker())
-    assert finished >= len(schemas) // 2
+        return finished
+
+    for schema in (*ODD_SCHEMAS, *map(random_schema, range(16))):
+        assert any(finishes(schema) for _ in range(50)), schema

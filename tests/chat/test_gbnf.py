@@ -25,7 +25,7 @@ def allows(source, text, speaker=RAW):
 
 def test_llama_cpps_own_cases():
     cases = read_grammar_cases(files.upstream("tests/test-grammar-integration.cpp").read_text("utf-8"))
-    assert len(cases) >= 18
+    assert len(cases) == 18
     for source, good, bad in cases:
         assert [text for text in good + bad if allows(source, text)] == good, source
 

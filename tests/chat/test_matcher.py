@@ -1,12 +1,12 @@
 """llguidance's C interface, on a real vocabulary."""
 
-import time
-from concurrent.futures import ThreadPoolExecutor
+import ctypes
 from contextlib import closing
 
 import numpy as np
 import pytest
 
+from appliance.chat.grammar import native
 from appliance.chat.grammar.matcher import Compiler
 from appliance.engine.llama.model import Model
 from appliance.errors import InvalidRequest
@@ -26,14 +26,8 @@ def compiled(vocabulary, grammar):
 
 
 def test_other_threads_run_while_a_vocabulary_is_indexed(vocabulary):
-    with ThreadPoolExecutor(1) as thread:
-        ticks = [time.monotonic()]
-        matcher = thread.submit(compiled, vocabulary, GRAMMAR)
-        while not matcher.done():
-            time.sleep(0.001)
-            ticks.append(time.monotonic())
-    assert np.diff(ticks).max() < (ticks[-1] - ticks[0]) / 3
-    assert vocabulary.spell(matcher.result().take_forced(99)).startswith("The größe is".encode())
+    assert not native._new_tokenizer._flags_ & ctypes._FUNCFLAG_PYTHONAPI  # which would keep Python's lock
+    assert vocabulary.spell(compiled(vocabulary, GRAMMAR).take_forced(99)).startswith("The größe is".encode())
 
 
 def test_a_grammar_is_followed_to_its_end(vocabulary):

@@ -56,38 +56,55 @@ def nested(depth, wrap):
     return wrap(nested(depth - 1, wrap)) if depth else {"type": "string"}
 
 
-SCHEMAS = [
-    {"$ref": "#"},
-    {"type": "string", "pattern": "^(a{1000}){1000}(a|b)*a(a|b){200}$"},
-    {"type": "array", "minItems": 10**9, "items": {"type": "string", "minLength": 10**9}},
-    {"type": "number", "multipleOf": 1e-300},
-    {"enum": [f"value {n}" for n in range(50_000)]},
-    {"properties": {f"p{n}": {"type": "string"} for n in range(5000)} | {"last": {"not": {}}}},
-    {"allOf": [{"anyOf": [{"properties": {f"{n}{m}": {}}} for m in "abcd"]} for n in range(24)]},
-    {
-        "$ref": "#/$defs/40",
-        "$defs": {f"{n + 1}": {"allOf": [{"$ref": f"#/$defs/{n}"}] * 2} for n in range(40)} | {"0": {}},
-    },
-    nested(28, lambda inner: {"type": "object", "properties": {"a": inner}, "uniqueItems": True}),
-]
-
-
-@pytest.mark.parametrize("schema", SCHEMAS, ids=range(len(SCHEMAS)))
-def test_a_hostile_schema_gets_an_answer_soon(server, schema):
-    tool = {
-        "type": "function",
-        "function": {
-            "name": "f",
-            "parameters": {"properties": {"a": schema}, "$defs": schema.get("$defs", {})},
+# Each with the status that it gets as a response format, and as a tool.
+SCHEMAS = {
+    "itself": ({"$ref": "#"}, 400, 200),
+    "vast pattern": ({"type": "string", "pattern": "^(a{1000}){1000}(a|b)*a(a|b){200}$"}, 400, 200),
+    "vast minimum": (
+        {"type": "array", "minItems": 10**9, "items": {"type": "string", "minLength": 10**9}},
+        200,
+        200,
+    ),
+    "tiny multiple": ({"type": "number", "multipleOf": 1e-300}, 200, 200),
+    "many values": ({"enum": [f"value {n}" for n in range(50_000)]}, 200, 400),
+    "many properties": (
+        {"properties": {f"p{n}": {"type": "string"} for n in range(5000)} | {"last": {"not": {}}}},
+        200,
+        400,
+    ),
+    "many choices": (
+        {"allOf": [{"anyOf": [{"properties": {f"{n}{m}": {}}} for m in "abcd"]} for n in range(24)]},
+        200,
+        200,
+    ),
+    # No answer can be checked against it, so none is given.
+    "doubling": (
+        {
+            "$ref": "#/$defs/40",
+            "$defs": {f"{n + 1}": {"allOf": [{"$ref": f"#/$defs/{n}"}] * 2} for n in range(40)} | {"0": {}},
         },
-    }
-    for fields in (
-        {"response_format": {"type": "json_schema", "json_schema": {"schema": schema}}},
-        {"tools": [tool], "tool_choice": "required"},
+        502,
+        200,
+    ),
+    "deep": (
+        nested(28, lambda inner: {"type": "object", "properties": {"a": inner}, "uniqueItems": True}),
+        200,
+        200,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", SCHEMAS)
+def test_a_hostile_schema_gets_an_answer_soon(qwen, name):
+    schema, format_status, tool_status = SCHEMAS[name]
+    parameters = {"properties": {"a": schema}, "$defs": schema.get("$defs", {})}
+    tool = {"type": "function", "function": {"name": "f", "parameters": parameters}}
+    for fields, status in (
+        ({"response_format": {"type": "json_schema", "json_schema": {"schema": schema}}}, format_status),
+        ({"tools": [tool], "tool_choice": "required"}, tool_status),
     ):
-        before = sum(server.worker().cpu_times()[:2])
-        response = server.post(max_tokens=3, **fields)
-        worked = sum(server.worker().cpu_times()[:2]) - before  # on a busy machine, less than the wait
-        assert response.status_code in (200, 400) or "too long to check" in response.text, response.text
-        read = response.json().get("usage", {}).get("prompt_tokens", 0)  # a tool that is taken is read too
-        assert min(worked, response.elapsed.total_seconds()) < 10 + read / 100
+        qwen.will_say()
+        started = time.process_time()  # the server's work too, which a busy machine does not add to
+        response = qwen.post(max_tokens=3, temperature=0, **fields)
+        assert response.status_code == status, response.text
+        assert time.process_time() - started < 10

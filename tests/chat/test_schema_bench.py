@@ -1,12 +1,9 @@
-"""JSONSchemaBench: APPLIANCE_SCHEMA_BENCH names the folder maskbench/data of its repository."""
+"""JSONSchemaBench, by guidance-ai: schemas that people really wrote, with labelled examples."""
 
 import json
-import os
 import random
-import re
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import jsonschema_rs
 import numpy as np
@@ -18,6 +15,7 @@ from appliance.chat.formats.reply_format import Expectation
 from appliance.chat.grammar.loosening import answer_document, tool_document
 from appliance.chat.grammar.validation import first_violation
 from appliance.errors import InvalidRequest
+from tests.support import files
 from tests.support.speaker import Speaker
 from tests.support.tokens import real_template
 
@@ -26,10 +24,10 @@ pytestmark = [pytest.mark.slow, pytest.mark.timeout(3600)]
 
 @pytest.fixture(scope="module")
 def sample():
-    if not (folder := os.environ.get("APPLIANCE_SCHEMA_BENCH")):
-        pytest.skip(__doc__)
     # The copy that was measured lacks this one file, and the sample must not depend on that.
-    paths = [p for p in Path(folder).glob("*.json") if p.stem != "JsonSchemaStore---cloudformation.schema"]
+    paths = [
+        p for p in files.schema_bench().glob("*.json") if p.stem != "JsonSchemaStore---cloudformation.schema"
+    ]
     paths = random.Random(0).sample(sorted(paths, key=lambda path: path.name), 2260)
     return {path.stem: json.loads(path.read_bytes()) for path in paths}
 
@@ -42,17 +40,21 @@ def as_tool(schema, strict):
 
 
 USES = {
-    "tools": (0.995, lambda schema: as_tool(schema, strict=False)),
-    "strict tools": (0.98, lambda schema: as_tool(schema, strict=True)),
-    "response formats": (0.98, lambda schema: Expectation(answer=answer_document(schema))),
+    "tools": lambda schema: as_tool(schema, strict=False),
+    "strict tools": lambda schema: as_tool(schema, strict=True),
+    "response formats": lambda schema: Expectation(answer=answer_document(schema)),
 }
+# It has a $ref to another document, so only a tool that is not strict can have it.
+REFUSED = ["JsonSchemaStore---swagger-2.0"]
+# Their valid examples rely on draft 7's ignoring keywords beside a $ref.
+WRONGLY_REFUSED_EXAMPLES = 2 * ["Github_hard---o38538"] + 2 * ["JsonSchemaStore---drupal-libraries"]
 
 
 @pytest.mark.parametrize("use", USES)
 def test_accepted(sample, use):
     """Compiled in Qwen3.5's format, as far as the first token's mask."""
-    speaker, (least, expectation) = Speaker(choose_format(real_template("Qwen3.5-4B"))), USES[use]
-    causes, checked = Counter(), 0
+    speaker, expectation = Speaker(choose_format(real_template("Qwen3.5-4B"))), USES[use]
+    refused, checked = [], 0
     for name, case in sample.items():
         try:
             expected = expectation(case["schema"])
@@ -60,14 +62,13 @@ def test_accepted(sample, use):
             checked += not (expected.answer or expected.tools["act"]).exact
         except InvalidRequest as error:
             print(name, error)
-            causes[re.sub(r".*?: ", "", str(error), count=1)[:30]] += 1
-    accepted = len(sample) - causes.total()
-    print(f"{use}: {accepted} of {len(sample)} accepted, {checked} of them loosened; {dict(causes)}")
-    assert accepted >= least * len(sample)
+            refused.append(name)
+    print(f"{use}: {len(sample) - len(refused)} of {len(sample)} accepted, {checked} of them loosened")
+    assert refused == ([] if use == "tools" else REFUSED)
 
 
 def test_the_check_agrees_with_the_sets_labels(sample):
-    counts = Counter()
+    counts, wrong = Counter(), []
     for name, case in sample.items():
         for example in case.get("tests", ()):
             violation = first_violation(case["schema"], example["data"], formats=True)
@@ -77,9 +78,10 @@ def test_the_check_agrees_with_the_sets_labels(sample):
             counts[example["valid"], not violation] += 1
             if example["valid"] == bool(violation):
                 print(name, example["valid"], violation)
+                wrong.append(name)
     print(f"By (labelled valid, passed): {dict(counts)}")
     assert counts[False, True] == 0
-    assert counts[True, False] <= counts[True, True] // 100
+    assert sorted(wrong) == WRONGLY_REFUSED_EXAMPLES
 
 
 def is_valid(schema, value):
@@ -114,5 +116,4 @@ def test_nothing_invalid_is_returned_for_a_schema_that_the_grammar_cannot_hold(s
     with ThreadPoolExecutor(4) as threads:
         outcomes = Counter(threads.map(outcome, schemas))
     print(dict(outcomes))
-    assert outcomes.keys() <= {"valid", "length", "invalid_output"}
-    assert outcomes["valid"] >= len(schemas) // 3
+    assert outcomes.keys() - {"length", "invalid_output"} == {"valid"}

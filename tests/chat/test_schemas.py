@@ -209,10 +209,10 @@ DOUBLING = {str(n): {"allOf": [{"$ref": f"#/$defs/{n + 1}"}] * 2} for n in range
 def test_a_hostile_schema_passes_nothing_and_holds_nothing_up(monkeypatch, schema, value):
     monkeypatch.setattr(validation, "MAX_SECONDS", 0.05)
     monkeypatch.setattr(loosening, "_REPAIR_SECONDS", 0.05)
-    began = time.monotonic()
+    began = time.thread_time()
     assert "takes too long" in first_violation(schema, value)
     assert arguments_document(holding(a={"$id": "a"} | schema))
-    assert time.monotonic() - began < 20
+    assert time.thread_time() - began < 20
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,11 @@
-"""llama.cpp's own parser cases, as the oracle. `-s` prints the counts of docs/status.md."""
+"""llama.cpp's own parser cases, as the oracle. Each one that differs is listed in upstream_cases.toml."""
 
 import functools
 import json
 import re
+import tomllib
 from collections import Counter
-from pathlib import PurePosixPath
+from pathlib import Path, PurePosixPath
 
 import pytest
 
@@ -103,20 +104,17 @@ def test_upstreams_cases_pass():
     source = files.upstream("tests/test-chat.cpp").read_text("utf-8")
     cases = read_cases(source)
     assert len(cases) >= source.count(".test(")  # a loop repeats some
-    counts = Counter()
+    counts, numbers, differing = Counter(), Counter(), {FAILED: {}, SPACING: {}}
     for case in cases:
-        result = outcome(case)
+        result, name = outcome(case), PurePosixPath(case["template"]).stem
+        numbers[name] += 1
+        if result in differing:
+            differing[result].setdefault(name, []).append(numbers[name])
+            print(f"{name} {numbers[name]} {result}: {case['test']!r:.200}")
         if result in (PASSED, SPACING, FAILED):
             kind = "generic" if family(case["template"])[1].format.name == "generic" else "native"
-            if (kind, result) == ("native", FAILED):
-                print(f"{case['template']}: {case['test']!r:.200}")
             result = f"{kind}: {result}"
         counts[result] += 1
-    print(
-        f"{len(cases)} cases", *(f"{count:4} {result}" for result, count in sorted(counts.items())), sep="\n"
-    )
-    passed, failed = counts[f"native: {PASSED}"], counts[f"native: {FAILED}"]
-    assert passed / (passed + failed) >= 0.95
-    assert passed >= 377
-    assert counts[f"generic: {PASSED}"] >= 31
-    assert not counts["not read"]
+    expected = tomllib.loads(Path(__file__).with_name("upstream_cases.toml").read_text("utf-8"))
+    assert differing == {FAILED: expected["failed"], SPACING: expected["spacing"]}
+    assert counts == expected["counts"]

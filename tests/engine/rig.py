@@ -12,12 +12,12 @@ from appliance.engine.llama.context import Context
 from appliance.engine.llama.context_options import ContextOptions
 from appliance.engine.llama.model import Model
 from tests.support import files
-from tests.support.random_weights import random_models
+from tests.support.random_weights import random_models, tiny_models
 
 # The mean difference in log probability that rounding explains. Quantized kernels differ by batch size.
 KINDS = {
     "plain": (files.starter, 0.15),
-    "window": (files.gemma, 0.15),
+    "window": (tiny_models.gemma, 0.01),
     "hybrid": (random_models.hybrid, 0.01),
 }
 WORDS = "the a river stone bird runs under over green cold old sings finds house and then quietly".split()  # noqa: SIM905

@@ -28,7 +28,7 @@ from tests.support.allocations import allocated_bytes
 from tests.support.models import shapes
 from tests.support.models.projectors import projector
 from tests.support.models.qwen4 import qwen4_35b
-from tests.support.random_weights import random_models
+from tests.support.random_weights import random_models, tiny_models
 
 GIB, MB = 1 << 30, 10**6
 
@@ -48,7 +48,7 @@ def logged_bytes(log, kind):
 
 
 @pytest.mark.parametrize(("context", "kv_type"), [(2048, "f16"), (32768, "f16"), (16384, "q8_0")])
-@pytest.mark.parametrize("model", [files.starter, files.gemma, random_models.hybrid])
+@pytest.mark.parametrize("model", [files.starter, tiny_models.gemma, random_models.hybrid])
 @pytest.mark.thorough
 def test_the_estimate_is_within_a_tenth_of_what_is_allocated(home, caplog, model, context, kv_type):
     with caplog.at_level(logging.INFO, "llama.cpp"):
@@ -197,9 +197,9 @@ def test_settings_reach_the_engine(home, caplog):
 
 
 def test_a_picture_that_must_be_seen_at_once_is_never_split(home):
-    eyes = str(projector(640, "gemma"))
+    eyes = str(projector(64, "gemma"))
     picture = np.zeros((64, 64, 3), np.uint8)
-    with closing(loaded.load(fit_for(home, files.gemma(), projector=eyes, context=1024))) as model:
+    with closing(loaded.load(fit_for(home, tiny_models.gemma(), projector=eyes, context=1024))) as model:
         (size,) = [len(p.tokens) for p in model.projector.read(picture) if isinstance(p, MediaSegment)]
         model.projector._ubatch_size = size - 1  # below any that can be set, for so small a projector
         with pytest.raises(ApplianceError, match=f"{size} tokens at once"):

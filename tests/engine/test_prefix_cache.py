@@ -9,9 +9,11 @@ from contextlib import closing
 import msgspec
 import pytest
 
+from appliance.engine.batching.slots import Slots
 from appliance.engine.prefixes.prefix_cache import ModelPrefixes, PrefixCache
 from appliance.engine.prefixes.snapshot import Snapshot
 from appliance.store.disk_cache import open_cache
+from tests.support.server import wait_until
 
 pytestmark = pytest.mark.anyio
 
@@ -161,12 +163,16 @@ async def test_no_copy_is_made_only_to_be_thrown_away(rig, tmp_path, monkeypatch
     """Three turns, with pauses. The disk wants the first, and whatever has room gets the last."""
     monkeypatch.setattr("appliance.engine.engine.SAVE_AFTER_SECONDS", 0.001)
     prompt, reply, added = rig.text(0, 800), rig.text(3, 1), []
+    settled, settle = [], Slots.settle
+    monkeypatch.setattr(
+        Slots, "settle", lambda slots, slot: (settle(slots, slot), settled.append(len(slot.tokens)))
+    )
     with opened(tmp_path, ram, disk) as store:
         monkeypatch.setattr(store, "add", lambda new, add=store.add: (added.append(new), add(new)))
         with rig.engine(prefixes=ModelPrefixes(store, "model")) as engine:
             for turn in range(3):
                 await rig.follow(engine, prompt := prompt + reply + rig.text(turn, 40), reply)
-                await asyncio.sleep(0.2)
+                wait_until(lambda length=len(prompt): length in settled)  # noqa: B008
                 store._disk_thread.submit(int).result()
         assert len(added) == copies
         assert not copies or store.best("model", "key", prompt, in_ram=False)[1] == len(prompt)

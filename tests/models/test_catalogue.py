@@ -123,6 +123,6 @@ def test_the_owner_overrides_one_value(home):
 
 
 def test_a_header_is_read(home):
-    header = Catalogue(home, str(files.gemma())).find(None).header()
-    assert (header.architecture, header.quantization, header.trained_context) == ("gemma3", "Q4_K_M", 32768)
-    assert sum(header.tensor_bytes.values()) == pytest.approx(files.gemma().stat().st_size, rel=0.05)
+    header = Catalogue(home, str(files.starter())).find(None).header()
+    assert (header.architecture, header.quantization, header.trained_context) == ("llama", "Q8_0", 8192)
+    assert sum(header.tensor_bytes.values()) == pytest.approx(files.starter().stat().st_size, rel=0.05)

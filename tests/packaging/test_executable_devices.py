@@ -14,7 +14,7 @@ from tests.engine.rig import KINDS, WORDS
 from tests.support import files
 from tests.support.hosts import software_gpu
 from tests.support.hosts.executable import JAPAN
-from tests.support.random_weights import random_models
+from tests.support.random_weights import random_models, tiny_models
 from tests.support.random_weights.quantizing import convert_to_q8
 from tests.support.server import wait_until
 
@@ -36,7 +36,7 @@ def test_it_answers_through_vulkan(released):
     ("model", "setting", "plan"),
     [
         (files.starter, "gpu_layers = 15", "15 of 31 layers on Vulkan0"),
-        (files.gemma, "gpu_layers = 9", "9 of 19 layers on Vulkan0"),
+        (tiny_models.gemma, "gpu_layers = 3", "3 of 7 layers on Vulkan0"),
         (random_models.hybrid, "cpu_expert_layers = 2", "the experts of 2 layers in RAM"),
     ],
 )

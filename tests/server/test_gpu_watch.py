@@ -31,12 +31,14 @@ async def restarts(*, on_gpu=True, slept=False, broken=False):
     """The CPU device stands for a GPU."""
     placement = SimpleNamespace(layers={cpu(): 1} if on_gpu else {})
     model = SimpleNamespace(placement=placement, broken=broken)
-    pool = SimpleNamespace(loaded=lambda: [(None, model)])
+    ticks = []
+    pool = SimpleNamespace(loaded=lambda: ticks.append(1) or [(None, model)])
     clock = itertools.count(step=3600 if slept else 1)
     watching = asyncio.create_task(gpu_watch.until_gpu_is_lost(pool, clock.__next__))
-    done, _ = await asyncio.wait([watching], timeout=0.3)
+    while not (done := watching.done()) and len(ticks) < 5:
+        await asyncio.sleep(0.001)
     watching.cancel()
-    return bool(done) and watching.result() is None
+    return done and watching.result() is None
 
 
 async def test_a_device_that_still_works_is_kept():

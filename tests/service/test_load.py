@@ -2,14 +2,14 @@
 
 import json
 import socket
-import time
 from contextlib import ExitStack
 from urllib.parse import urlsplit
 
 import httpx2
 import pytest
 
-from tests.support.server import HELLO, Server, make_home, wait_until
+from tests.support.scripted import ScriptedContext
+from tests.support.server import HELLO, Server, has_ended, make_home, wait_until
 
 
 @pytest.fixture(scope="module")
@@ -37,14 +37,24 @@ def settle(server, running, waiting):
 
 
 @pytest.mark.parametrize("stream", [True, False])
-def test_a_hang_up_stops_the_work(narrow, stream):
-    with endless(narrow, stream=stream, n=2):
-        settle(narrow, 1, 1)
-        start = narrow.metric("engine_steps_total")
-        wait_until(lambda: narrow.metric("engine_steps_total") > start + 5)
-    steps = narrow.metric("engine_steps_total")
-    settle(narrow, 0, 0)
-    assert narrow.metric("engine_steps_total") <= steps + 3
+@pytest.mark.parametrize(("words", "last_step"), [(1, 5), (3000, 1)], ids=["in a reply", "in a long prompt"])
+def test_a_hang_up_stops_the_work(qwen, monkeypatch, stream, words, last_step):
+    steps, launch = [], ScriptedContext.launch
+
+    def held_until_it_hangs_up(context, chunks):
+        steps.append(chunks)
+        if len(steps) == last_step:
+            wait_until(lambda: all(job.cancelled for job in list(context.jobs)))
+        return launch(context, chunks)
+
+    monkeypatch.setattr(ScriptedContext, "launch", held_until_it_hangs_up)
+    qwen.will_say(lambda _: "and on " * 99)
+    messages = [{"role": "user", "content": f"{stream} " * words}]
+    with endless(qwen, messages=messages, max_tokens=99, stream=stream, n=2):
+        wait_until(lambda: len(steps) >= last_step)
+    settle(qwen, 0, 0)
+    qwen.will_say()
+    assert len(steps) == last_step
 
 
 @pytest.mark.parametrize("stream", [True, False])
@@ -55,14 +65,6 @@ def test_a_queued_request_that_hangs_up_never_runs(narrow, stream):
             settle(narrow, 1, 1)
         settle(narrow, 1, 0)
     settle(narrow, 0, 0)
-
-
-def test_a_hang_up_during_a_long_prompt(narrow):
-    before = narrow.metric("engine_prefilled_tokens_total")
-    with endless(narrow, messages=[{"role": "user", "content": "long " * 7000}]):
-        settle(narrow, 1, 0)
-    settle(narrow, 0, 0)
-    assert narrow.metric("engine_prefilled_tokens_total") - before <= 2 * 512
 
 
 def test_a_full_queue_answers_503(narrow):
@@ -79,7 +81,7 @@ def test_a_full_queue_answers_503(narrow):
 
 
 def test_the_server_outlives_its_worker(narrow):
-    narrow.worker().kill()
+    (worker := narrow.worker()).kill()
 
     def healthy():
         try:
@@ -87,6 +89,6 @@ def test_the_server_outlives_its_worker(narrow):
         except httpx2.TransportError:
             return False
 
-    time.sleep(0.2)
+    wait_until(lambda: has_ended(worker))
     wait_until(healthy)
     assert narrow.say(max_tokens=1)

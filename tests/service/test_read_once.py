@@ -9,7 +9,7 @@ import tomlkit
 
 from tests.engine.rig import WORDS
 from tests.support import files
-from tests.support.random_weights import random_models
+from tests.support.random_weights import random_models, tiny_models
 from tests.support.server import Server, make_home, wait_until
 
 # On the hybrid's vocabulary, whatever tokens they were written for.
@@ -27,7 +27,7 @@ def server(tmp_path_factory):
     hybrid = {"path": str(random_models.hybrid()), "context": 8192, "threads": 1}
     models = {name: hybrid | {"template": str(files.template_path(t))} for name, t in TEMPLATES.items()}
     models["unaided"] = hybrid | {"read_ahead": False}
-    models["gemma3"] = {"path": str(files.gemma()), "context": 8192}
+    models["gemma3"] = {"path": str(tiny_models.gemma()), "context": 8192}
     (home / "models.toml").write_text(tomlkit.dumps({"default": "qwen", "models": models}))
     with Server(home, "--rate-limit", 0) as running:
         yield running
@@ -76,9 +76,8 @@ class Agent:
         wait_until(steps)
 
 
-@pytest.mark.parametrize(
-    "model", ["qwen", *(pytest.param(name, marks=pytest.mark.thorough) for name in list(TEMPLATES)[1:])]
-)
+@pytest.mark.thorough
+@pytest.mark.parametrize("model", TEMPLATES)
 def test_after_a_pause_the_next_message_reads_only_itself(server, model):
     agent = Agent(server, model, 0)
     agent.turn(8)

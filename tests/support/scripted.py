@@ -14,6 +14,7 @@ import numpy as np
 from granian.constants import Interfaces
 from granian.server.embed import Server as EmbeddedGranian
 
+from appliance.api.http import delivery
 from appliance.api.sogni.chat_runs import read_chat
 from appliance.engine.engine import Engine
 from appliance.engine.llama.model import Model
@@ -90,6 +91,22 @@ class ScriptedContext:
 
     def share(self, source, target):
         self._held[target] = list(self._held[source])
+
+
+def hasten_keep_alives(monkeypatch):
+    """Gives a function that blocks until streams have sent three more of them."""
+    sent, keep_alive = [], delivery.Reply._keep_alive
+
+    async def counted(reply, send):
+        await keep_alive(reply, lambda message: sent.append(message) or send(message))
+
+    def wait():
+        wanted = len(sent) + 3
+        wait_until(lambda: len(sent) >= wanted)
+
+    monkeypatch.setattr(delivery, "KEEP_ALIVE_SECONDS", 0.02)
+    monkeypatch.setattr(delivery.Reply, "_keep_alive", counted)
+    return wait
 
 
 class ScriptedServer(Clients):

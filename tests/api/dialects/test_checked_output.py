@@ -1,14 +1,13 @@
 """Values that only a check of the finished reply can keep out."""
 
 import json
-import time
 
 import pytest
 
 from appliance.chat.reply import review
 from appliance.engine.engine import Engine
 from tests.api.dialects.test_structured import function
-from tests.support.scripted import ScriptedContext
+from tests.support.scripted import ScriptedContext, hasten_keep_alives
 from tests.support.server import HELLO
 from tests.tools.conftest import call
 
@@ -82,9 +81,14 @@ def test_a_tool_that_is_not_strict_is_not_checked(qwen):
 
 
 def test_only_what_may_be_invalid_is_held_back_and_the_wait_is_kept_alive(qwen, monkeypatch):
-    launch = ScriptedContext.launch
-    monkeypatch.setattr("appliance.api.http.delivery.KEEP_ALIVE_SECONDS", 0.02)
-    monkeypatch.setattr(ScriptedContext, "launch", lambda *given: time.sleep(0.01) or launch(*given))
+    launch, waits = ScriptedContext.launch, [hasten_keep_alives(monkeypatch)]
+
+    def after_a_wait(*given):
+        while waits:
+            waits.pop()()
+        return launch(*given)
+
+    monkeypatch.setattr(ScriptedContext, "launch", after_a_wait)
     qwen.will_say(BAD, GOOD)
     held = qwen.post(stream=True, response_format=as_format(SCHEMA)).text
     assert held.partition("tags")[0].count("data: ") > 3  # the role, the answer, and empty chunks between

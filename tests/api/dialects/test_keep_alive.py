@@ -1,12 +1,10 @@
 """A wait is filled with events that reach the SDKs' users, whose timers count those, and that add nothing."""
 
-import time
-
 import pytest
 
 from tests.api.dialects import test_anthropic, test_ollama
 from tests.support.inputs import weather
-from tests.support.scripted import ScriptedContext
+from tests.support.scripted import ScriptedContext, hasten_keep_alives
 from tests.tools.conftest import call
 
 CALL = call("weather", city="Oslo")
@@ -16,15 +14,15 @@ CALL = call("weather", city="Oslo")
 def slow(qwen, monkeypatch):
     """It waits during the prefill, and in the middle of each call."""
     logits, waited = ScriptedContext._logits, set()
+    wait_for_keep_alives = hasten_keep_alives(monkeypatch)
 
     def waiting(context, sequence):
         calls = context._vocabulary.spell(context._held[sequence]).count(b"<function=weather")
         if calls not in waited:
             waited.add(calls)
-            time.sleep(0.15)
+            wait_for_keep_alives()
         return logits(context, sequence)
 
-    monkeypatch.setattr("appliance.api.http.delivery.KEEP_ALIVE_SECONDS", 0.02)
     monkeypatch.setattr("appliance.engine.engine.DELIVERY_SECONDS", 0)  # or output would wait with it
     monkeypatch.setattr(ScriptedContext, "_logits", waiting)
     qwen.will_say(f"One moment.\n{CALL}\n{CALL}")

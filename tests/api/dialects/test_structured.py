@@ -139,18 +139,20 @@ def test_a_bad_tool_field_is_named(server, fields, param):
 @pytest.mark.timeout(1800)
 @pytest.mark.parametrize("count", [8, pytest.param(200, marks=pytest.mark.slow)])
 def test_every_finished_output_of_a_random_schema_validates(server, count):
-    def finishes(seed):
-        schema = random_schema(seed)
+    def finishes(number, seed):
+        schema = random_schema(number)
         response_format = {"type": "json_schema", "json_schema": {"name": "thing", "schema": schema}}
         request = [{"role": "user", "content": "Describe a city, briefly, in JSON."}]
-        options = {"seed": seed, "temperature": 0.8, "max_tokens": 200}
+        options = {"seed": seed, "temperature": 0.8, "max_tokens": 200 + 50 * (seed - number)}
         choice = server.chat(messages=request, response_format=response_format, **options)["choices"][0]
         if choice["finish_reason"] == "stop":
             value = json.loads(choice["message"]["content"])
             jsonschema.validate(value, schema, format_checker=jsonschema.FormatChecker())
         return choice["finish_reason"] == "stop"
 
+    def finishes_at_some_try(number):
+        return any(finishes(number, seed) for seed in range(number, number + 20))
+
     with ThreadPoolExecutor(8) as threads:
-        finished = sum(threads.map(finishes, range(count)))
-    print(f"{finished} of {count} finished within 200 tokens, and all of those validate")
-    assert finished >= count * 0.7
+        finished = threads.map(finishes_at_some_try, range(count))
+    assert [number for number, did in enumerate(finished) if not did] == []

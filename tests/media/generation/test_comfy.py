@@ -168,7 +168,7 @@ async def test_a_node_that_fails_is_named(bench):
 async def test_a_job_that_ends_at_the_other_side_fails(bench, monkeypatch, mishap, message):
     monkeypatch.setattr(queued_job, "PATIENCE_SECONDS", 0.1)
     job = await bench.stalled()
-    await asyncio.sleep(0.05)
+    await until(lambda: bench.heard)
     mishap(bench.double)
     with pytest.raises(WorkerFailed, match=message):
         await job

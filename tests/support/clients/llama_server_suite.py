@@ -24,7 +24,7 @@ MODELS = {
     "stories": lambda: tiny_models.path("llama-2"),
     "bge": minilm.embedder,
     "reranker": minilm.reranker,
-    "gemma": files.gemma,
+    "gemma": tiny_models.gemma,
     "LFM": random_models.hybrid,
 }
 # llama-server answers to any name. Here the owner lists them.

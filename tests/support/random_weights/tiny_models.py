@@ -17,7 +17,7 @@ _RECIPE = hashlib.sha256(Path(__file__).read_bytes()).hexdigest()[:8]
 
 
 class _Writer:
-    def __init__(self, path, architecture, layers, width=WIDTH, words=None):
+    def __init__(self, path, architecture, layers, width=WIDTH, words=None, context=4096):
         """`words` follow the bytes in the vocabulary, each with its score."""
         self.file, self.width = gguf.GGUFWriter(path, architecture), width
         self._architecture, self._seed = architecture, 0
@@ -30,7 +30,7 @@ class _Writer:
         self.file.add_token_types(kinds)
         self.file.add_token_scores([0.0] * FIRST_WORD + [*words.values()])
         self.file.add_layer_norm_rms_eps(1e-6)
-        self.sizes(context_length=4096, embedding_length=width, block_count=layers, feed_forward_length=32)
+        self.sizes(context_length=context, embedding_length=width, block_count=layers, feed_forward_length=32)
         self.sizes("attention.", head_count=HEADS, head_count_kv=HEADS)
         self.sizes("attention.", key_length=HEAD_SIZE, value_length=HEAD_SIZE)
 
@@ -108,6 +108,23 @@ def _write_gemma(path, is_head=False):
         writer.norms(block, "attn_q_norm", *["attn_k_norm"] * (not is_head), size=HEAD_SIZE, value=0.4)
         writer.norms(block, "layer_output_scale", size=1)
         writer.attention(block, own_cache=not is_head)
+        writer.feed_forward(block)
+    writer.close()
+
+
+def _write_gemma_3(path):
+    """With the real one's window and context, and its five sliding layers to each full one."""
+    writer = _Writer(path, "gemma3", 6, words=_llama_words(), context=32768)
+    writer.sizes("attention.", sliding_window=512)
+    writer.file.add_file_type(gguf.LlamaFileType.ALL_F32)
+    writer.file.add_chat_template(files.template_path("google-gemma-2-2b-it").read_text("utf-8"))
+    writer.random("token_embd", writer.vocabulary, WIDTH)
+    writer.random("output", writer.vocabulary, WIDTH, scale=3)
+    writer.norms("", "output_norm")
+    for block in (f"blk.{layer}." for layer in range(6)):
+        writer.norms(block, "attn_norm", "post_attention_norm", "ffn_norm", "post_ffw_norm")
+        writer.norms(block, "attn_q_norm", "attn_k_norm", size=HEAD_SIZE)
+        writer.attention(block)
         writer.feed_forward(block)
     writer.close()
 
@@ -234,6 +251,7 @@ def _write_hybrid(path, layers, scale, constant=False):
 _WRITERS = {
     "attention": _write_attention,
     "llama-2": lambda path: _write_attention(path, _llama_words()),  # with its vocabulary of 32,000
+    "gemma-3": _write_gemma_3,  # with the same
     "window": _write_gemma,
     "window-head": lambda path: _write_gemma(path, is_head=True),
     "recurrent": lambda path: _write_hybrid(path, [0, 1, 2], 1.0),
@@ -248,3 +266,7 @@ _WRITERS = {
 
 def path(name):
     return files.cached(f"tiny-{name}-{_RECIPE}.gguf", _WRITERS[name])
+
+
+def gemma():
+    return path("gemma-3")
