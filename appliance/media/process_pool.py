@@ -21,9 +21,11 @@ T = TypeVar("T")
 Progress = Callable[[float], None]  # hears the share that is done, from 0 to 1
 
 # With "falling", each child serves one key, and is low after LONG_SECONDS of CPU time with no pause.
+# It is low at once for a large file, or if the key has other jobs: even a second beside the engine slows all.
 Priority = Literal["usual", "low", "falling"]
 
 LONG_SECONDS = 1.0
+LARGE_BYTES = 8 << 20
 _LOOK_SECONDS = 0.1
 _PATIENCE = 10  # times a job's limit, for one that gets only the time that others leave
 
@@ -93,7 +95,11 @@ class _Child:
 
 
 async def _watch(
-    child: _Child, outcome: "asyncio.Future[Any]", deadline: asyncio.Timeout, seconds: float | None
+    child: _Child,
+    outcome: "asyncio.Future[Any]",
+    deadline: asyncio.Timeout,
+    seconds: float | None,
+    is_heavy: Callable[[], bool],
 ) -> None:
     """Lowers the priority of a job that proves long. Its limit is then on the CPU time that it gets."""
     loop = asyncio.get_running_loop()
@@ -102,7 +108,7 @@ async def _watch(
         child.cpu_at_pause = before
     while not outcome.done():
         used = processes.cpu_seconds(child.pid)
-        if used - child.cpu_at_pause > LONG_SECONDS and not child.is_low:
+        if not child.is_low and (used - child.cpu_at_pause > LONG_SECONDS or is_heavy()):
             child.lower()
         if seconds and child.is_low and not deadline.expired():
             deadline.reschedule(began + seconds * (1 if used - before > seconds else _PATIENCE))
@@ -149,6 +155,10 @@ class ProcessPool:
             except Exception as error:
                 in_loop(outcome.set_exception, error)
 
+        def is_heavy() -> bool:
+            is_large = any(isinstance(each, bytes) and len(each) > LARGE_BYTES for each in arguments)
+            return is_large or self._lane.jobs_of(child.key) > 1
+
         async with self._lane.turn():
             child = self._take()
             # Not the loop's own threads, which are few: a job can last an hour.
@@ -156,7 +166,7 @@ class ProcessPool:
             try:
                 async with asyncio.timeout(seconds) as deadline:
                     if self._priority == "falling":
-                        await _watch(child, outcome, deadline, seconds)
+                        await _watch(child, outcome, deadline, seconds, is_heavy)
                     kind, value = await outcome
             except BaseException:
                 outcome.cancel()

@@ -103,6 +103,8 @@ def supervise(
     # On Windows, a Python cannot start while another process reads the pipe that is its standard input.
     parents_pipe = os.dup(0) if until_input_closes else None
     streams.redirect(0)
+    # About 50 µs. Else the engine's threads spin a hundred times as long for one that has lost its core.
+    os.environ.setdefault("GOMP_SPINCOUNT", "3000")
     # The only way on Windows, so the one that is tested.
     multiprocessing.set_start_method("spawn", force=True)
     certificate, key = tls_files(launch)

@@ -40,7 +40,7 @@ class Lane:
 
     def __init__(self, name: str, size: int = 1, each: int = 1, most: int | None = None) -> None:
         self._name, self._size, self._each, self._most = name, size, each, most
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
         self._waiting: dict[str, deque[Turn]] = {}
         self._running: set[Turn] = set()
         self._last_served: dict[str, int] = {}
@@ -51,12 +51,16 @@ class Lane:
         """Each must be given to `leave`, whether it came or not."""
         turn = Turn()
         with self._lock:
-            held = len(self._waiting.get(turn.key, ())) + sum(t.key == turn.key for t in self._running)
-            if refusable and self._most is not None and held >= self._most:
+            if refusable and self._most is not None and self.jobs_of(turn.key) >= self._most:
                 raise queue_is_full(self._name)
             self._waiting.setdefault(turn.key, deque()).append(turn)
         self._admit()
         return turn
+
+    def jobs_of(self, key: str) -> int:
+        """Running or waiting."""
+        with self._lock:
+            return len(self._waiting.get(key, ())) + sum(turn.key == key for turn in self._running)
 
     def leave(self, turn: Turn) -> None:
         with self._lock:

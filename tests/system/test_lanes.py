@@ -98,3 +98,23 @@ async def test_a_long_job_loses_its_priority_and_its_process_serves_no_other_key
     finally:
         working_for.set("")
         await pool.rest()
+
+
+@pytest.mark.anyio
+@pytest.mark.parametrize(
+    "files", [[bytes(process_pool.LARGE_BYTES + 1)], [b"one", b"two"]], ids=["large", "many"]
+)
+async def test_heavy_jobs_have_a_low_priority_from_the_start(monkeypatch, files):
+    monkeypatch.setattr(process_pool, "LONG_SECONDS", 1e9)
+    pool = ProcessPool("test", priority="falling")
+    try:
+        assert await pool.run(priority_for, b"small") == priority()
+        lowered = await asyncio.gather(*(pool.run(priority_for, file, priority()) for file in files))
+        assert priority() not in lowered
+    finally:
+        await pool.rest()
+
+
+def priority_for(_file, usual=None):
+    work_until_priority_is_not(usual)
+    return priority()

@@ -4,7 +4,7 @@ import asyncio
 import functools
 import io
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import msgspec
@@ -88,18 +88,25 @@ async def read_form(request: ApiRequest, shape: type[T]) -> T:
     )
 
 
+def _form_parts(body: bytes, boundary: str) -> Iterator[tuple[str, bytes]]:
+    """Only `join` copies a large file without holding the interpreter."""
+    parser = multipart.PushMultipartParser(boundary, max_segment_count=MAX_FORM_PARTS)
+    events = parser.parse_blocking(io.BytesIO(body).read)
+    for segment in events:
+        yield segment.name, b"".join(iter(events.__next__, None))
+
+
 def _decode_form(body: bytes, boundary: str, shape: type[T]) -> T:
     fields = {field.encode_name: field for field in cast(shapes.StructType, _shape_of(shape)).fields}
     values: dict[str, Any] = {}
     try:
-        limits = {"part_limit": MAX_FORM_PARTS, "spool_limit": len(body), "memory_limit": len(body)}
-        for part in multipart.MultipartParser(io.BytesIO(body), boundary, **limits):
-            if not (field := fields.get(part.name.removesuffix("[]"))):
+        for name, content in _form_parts(body, boundary):
+            if not (field := fields.get(name.removesuffix("[]"))):
                 continue
             many = isinstance(field.type, shapes.ListType)
             kinds = getattr(field.type, "types", [getattr(field.type, "item_type", field.type)])
             is_file = any(isinstance(kind, shapes.BytesType) for kind in kinds)
-            value = part.raw if is_file else part.raw.decode()
+            value = content if is_file else content.decode()
             values[field.encode_name] = [*values.get(field.encode_name, ()), value] if many else value
     except (ValueError, LookupError) as error:
         raise InvalidRequest(f"The form cannot be read: {str(error)[:200]}.") from error
@@ -112,7 +119,8 @@ def _decode_form(body: bytes, boundary: str, shape: type[T]) -> T:
 def decode_body(body: bytes, shape: type[T], max_text_mb: int | None = None) -> T:
     # Decoding holds the interpreter, and millions of tiny values would hold it for seconds.
     pieces = (body[start : start + _SMALL_BYTES] for start in range(0, len(body), _SMALL_BYTES))
-    if sum(piece.count(mark) for piece in pieces for mark in (b",", b"[", b"{")) > MAX_VALUES:
+    marks = b",", b"[", b"{"  # base64 has none, and looking is ten times as quick as counting
+    if sum(piece.count(mark) for piece in pieces for mark in marks if mark in piece) > MAX_VALUES:
         raise TooLarge(f"The request body has over {MAX_VALUES} commas and brackets.")
     too_deep = InvalidRequest(f"The request body is nested more than {MAX_DEPTH} levels deep.")
     try:

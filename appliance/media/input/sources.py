@@ -12,7 +12,8 @@ from appliance.media.input.signatures import HEAD_BYTES
 from appliance.media.input.url_fetcher import Fetcher
 
 _URL_SAFE = bytes.maketrans(b"-_", b"+/")
-_PIECE = 1 << 22  # decoding holds the interpreter, so a long text goes in pieces
+MAX_QUOTED_BYTES = 4 << 20
+_PIECE = 1 << 16  # the engine waits for the interpreter some twenty times a token, each time for one piece
 
 
 @contextmanager
@@ -34,7 +35,7 @@ def decode_inline(text: str) -> bytes:
         if not start:
             raise InvalidRequest("The data URI has no comma.")
         if "base64" not in text[:start].lower():
-            if len(text) > _PIECE:
+            if len(text) > MAX_QUOTED_BYTES:
                 raise TooLarge("A data URI of this size must be in base64.")
             return unquote_to_bytes(text[start:])
     parts, rest = [], b""
