@@ -68,6 +68,12 @@ def test_results_are_indexed_across_rounds_and_turns_and_linked(media_server, tm
     assert later["sogni_tool_results"][0]["output_assets"][0]["index"] == 3
 
 
+def test_an_edit_says_that_it_cannot_keep_a_discs_subtitles(media_server, tmp_path):
+    disc = photos.with_tracks(tmp_path / "a.mkv", subtitles=[("hdmv_pgs_subtitle", "eng")])
+    result = made(media_server, [reference(disc)], "stitch_video", videoIndices=[-1, -1])
+    assert "Subtitles that are pictures were left out" in result["message"]
+
+
 def test_only_what_can_run_is_offered(media_server, qwen):
     turn(qwen, sogni_tools="creative-agent")
     assert not {"generate_image", "stitch_video", "inspect_asset"} & set(offered(qwen))

@@ -3,15 +3,18 @@
 import math
 from bisect import insort
 from collections import deque
-from collections.abc import Generator, Iterable
-from contextlib import closing
+from collections.abc import Generator, Iterable, Iterator
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
+from typing import cast
 
+from av import InvalidDataError
 from av.audio.stream import AudioStream
 from av.container import InputContainer
 from av.stream import Stream
+from av.subtitles.subtitle import AssSubtitle
 from av.video.frame import VideoFrame
 from av.video.stream import VideoStream
 
@@ -22,6 +25,7 @@ from appliance.media.input.tracks import heard_tracks
 
 SLACK = 0.25  # seconds by which an encoder's padding may make the sound differ from the picture
 _MAX_FPS = 240
+MAX_SUBTITLE_TRACKS = 64
 _BT709 = (1, 1, 1)
 _REORDERED = 16  # the most frames that H.264 stores out of turn
 
@@ -164,3 +168,27 @@ def frames_at(clip: Clip, times: Iterable[float]) -> Generator[VideoFrame, None,
     yield shown
     for _ in times:
         yield shown
+
+
+def subtitles_of(clip: Clip) -> Iterator[tuple[tuple[str, int], float, float, bytes]]:
+    """Each cue that is text: its track, as a language and a number within that, and its start and end."""
+    with open_media(clip.path) as container:
+        streams = [each for each in container.streams.subtitles if is_text(each)][:MAX_SUBTITLE_TRACKS]
+        said = [stream.language or "und" for stream in streams]
+        tracks = {each.index: (said[at], said[:at].count(said[at])) for at, each in enumerate(streams)}
+        for packet in container.demux(streams) if streams else ():
+            if packet.size and packet.pts is not None and packet.duration:
+                start, length = (float(time * packet.time_base) for time in (packet.pts, packet.duration))
+                with suppress(InvalidDataError):  # as a player does
+                    if text := b"\n".join(cast(AssSubtitle, line).dialogue for line in packet.decode()):
+                        yield (
+                            tracks[packet.stream.index],
+                            start - clip.origin,
+                            start - clip.origin + length,
+                            text,
+                        )
+
+
+def is_text(subtitles: Stream) -> bool:
+    """Discs and broadcasts have them as pictures, which an MP4 cannot hold."""
+    return bool(subtitles.codec_context and subtitles.codec_context.codec.text_sub)

@@ -7,7 +7,7 @@ from av.container import InputContainer
 from av.video.stream import VideoStream
 
 from appliance.errors import InvalidRequest
-from appliance.media.editing.clip import audio_stream, first_frame, shown_size, span_of, steady_rate
+from appliance.media.editing.clip import audio_stream, first_frame, is_text, shown_size, span_of, steady_rate
 from appliance.media.input import signatures
 from appliance.media.input.audio_video import recording_kind
 from appliance.media.input.containers import duration_of, has_moving_picture, open_media, video_stream
@@ -104,6 +104,8 @@ def _streams(container: InputContainer, name: str) -> dict[str, Any]:
     if video and name in _VIDEOS:
         frame = first_frame(container)
         width, height = shown_size(video, frame)
+        if not all(map(is_text, container.streams.subtitles)):
+            facts["has_picture_subtitles"] = True
         return facts | _kind("video", _VIDEOS[name]) | {
             "width": width,
             "height": height,

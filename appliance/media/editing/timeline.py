@@ -5,8 +5,9 @@ from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from fractions import Fraction
-from itertools import islice
+from itertools import islice, pairwise
 from pathlib import Path
+from typing import Any, cast
 
 import av
 import numpy as np
@@ -18,7 +19,7 @@ from av.video.reformatter import ColorRange
 
 from appliance.errors import InvalidRequest
 from appliance.media.editing.canvas import Canvas
-from appliance.media.editing.clip import Clip, frames_at
+from appliance.media.editing.clip import Clip, frames_at, subtitles_of
 from appliance.media.editing.samples import Samples, Sound, VersionsReader, versions_in
 from appliance.media.input.tracks import Version
 from appliance.media.process_pool import report
@@ -104,6 +105,31 @@ class _Encoder:
             self._output.mux(stream.encode())
 
 
+def _subtitles(output: OutputContainer, rate: Fraction, pieces: Sequence[Piece], overlap: int) -> list[Any]:
+    """Adds their tracks, and returns the cues. An MP4 shows one at a time, so each ends at the next."""
+    tracks: dict[tuple[str, int], dict[int, tuple[int, bytes]]] = {}  # ends and texts by their starts, in ms
+    frames = 0
+    for piece in pieces:
+        shift, last = frames / rate - piece.start, min(piece.end, piece.start + piece.frames / rate)
+        for track, *times, text in subtitles_of(piece.clip):
+            start, end = (round(1000 * (min(max(time, piece.start), last) + shift)) for time in times)
+            if start < end:
+                cues = tracks.setdefault(track, {})
+                cues[start] = end, (cues[start][1] + b"\n" + text if start in cues else text)[:0xFFFF]
+        frames += piece.frames - overlap
+    packets = []
+    for (language, _), cues in tracks.items():
+        stream = cast(Any, output.add_stream("mov_text"))
+        stream.metadata["language"], stream.codec_context.time_base = language, Fraction(1, 1000)
+        stream.codec_context.subtitle_header = b"[Script Info]\n"  # the encoder's own style
+        for start, following in pairwise([*sorted(cues), 1 << 31]):
+            end, text = cues[start]
+            packets.append(packet := av.Packet(len(text).to_bytes(2) + text))
+            packet.stream, packet.time_base, packet.pts, packet.dts = stream, Fraction(1, 1000), start, start
+            packet.duration = min(end, following) - start
+    return packets
+
+
 def _pictures(canvas: Canvas, piece: Piece) -> Generator[VideoFrame, None, None]:
     # Half a frame in, where rounded timestamps cannot pick the neighbour.
     half = 0.5 / max(canvas.rate, piece.clip.rate)
@@ -161,9 +187,8 @@ def render(
 ) -> None:
     """A transition overlaps each piece with the next. A soundtrack is heard instead of the pieces."""
     pieces = [piece for piece in pieces if piece.frames]
-    total = sum(piece.frames for piece in pieces) - (transition.frames if transition else 0) * (
-        len(pieces) - 1
-    )
+    overlap = transition.frames if transition else 0
+    total = sum(piece.frames for piece in pieces) - overlap * (len(pieces) - 1)
     check_length(float(total / canvas.rate))
     versions = versions_in([soundtrack] if soundtrack else [piece.sound for piece in pieces if piece.sound])
     with whole_or_nothing(target), ExitStack() as stack:
@@ -171,6 +196,7 @@ def render(
         output = av.open(str(target.absolute()), "w", "mp4", container_options={"movflags": "+faststart"})
         stack.enter_context(output)
         encoder = _Encoder(output, canvas, versions)
+        cues = _subtitles(output, canvas.rate, pieces, overlap)
         track = stack.enter_context(closing(VersionsReader(soundtrack, SAMPLE_RATE, versions)))
         moments = _moments(canvas, pieces, transition, versions, lambda: encoder.samples_due)
         for picture, samples in stack.enter_context(closing(moments)):
@@ -180,4 +206,5 @@ def render(
             if encoder.frames % math.ceil(total / 100) == 0:
                 report(encoder.frames / total)
         encoder.finish()
+        output.mux(cues)
     report(1)

@@ -109,6 +109,13 @@ class Maker:
         await self.context.lease.aclose()
         job = functools.partial(operation, **{name: file_of(value) for name, value in arguments.items()})
         media = self.context.media
+        given = [
+            each for value in arguments.values() for each in (value if isinstance(value, list) else [value])
+        ]
+        if suffix == "mp4" and any(
+            isinstance(x, Asset) and "has_picture_subtitles" in x.about for x in given
+        ):
+            self.warnings.append("Subtitles that are pictures were left out, as an MP4 cannot hold them.")
         return await media.jobs.edit(media.owner, job, suffix, None if quick else self._progress)
 
     def outcome(self, assets: list[Asset]) -> Outcome:

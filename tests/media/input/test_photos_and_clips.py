@@ -160,3 +160,25 @@ def test_an_edit_keeps_each_language_as_a_track(tmp_path):
             seconds = [samples[start * 48000 + 24000 :][:48000] for start in (0, 2, 4)]
             heard[stream.language] = [np.abs(np.fft.rfft(second)).argmax() for second in seconds]
     assert heard == {"eng": [300, 400, 500], "fra": [700, 800, 500]}
+
+
+def cues_in(path):
+    with av.open(str(path)) as edited:
+        return sorted(
+            (packet.stream.language, packet.pts, packet.duration, line.dialogue.decode())
+            for packet in edited.demux(edited.streams.subtitles)
+            for line in (packet.decode() if packet.size else ())
+        )
+
+
+def test_an_edit_keeps_subtitles_at_their_moments(tmp_path):
+    english = "subrip", "eng", (200, 900, "<i>One</i>"), (200, 900, "voice"), (800, 700, "Two")
+    first = photos.with_tracks(
+        tmp_path / "a.mkv", subtitles=[english, ("subrip", "fra", (1500, 900, "Déjà"))]
+    )
+    second = photos.with_tracks(tmp_path / "b.mkv", subtitles=[("subrip", "fra", (0, 500, "Fin"))])
+    stitch([first, second], joined := tmp_path / "joined.mp4")
+    french = [("fra", 1500, 500, "Déjà"), ("fra", 2000, 500, "Fin")]
+    assert cues_in(joined) == [("eng", 200, 600, "One\nvoice"), ("eng", 800, 700, "Two"), *french]
+    cut_video(joined, cut := tmp_path / "cut.mp4", 1, 1)
+    assert cues_in(cut) == [("eng", 0, 500, "Two"), ("fra", 500, 500, "Déjà")]

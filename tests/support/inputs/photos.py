@@ -86,13 +86,25 @@ def hdr_clip(path, signal, curve):
     return path
 
 
-def with_tracks(path, *tracks, rate=16000):
-    """A video with sound tracks, each given as its samples, its language and its start."""
+def with_tracks(path, *tracks, rate=16000, subtitles=()):
+    """A video with sound tracks, each given as its samples, its language and its start.
+
+    A track of subtitles is its codec, its language, and cues of a start and a length in ms and a text.
+    """
     with av.open(str(path), "w") as output:
         video = output.add_stream("libx264", 1, width=64, height=64)
         streams = [output.add_stream("flac", rate, layout="mono") for _ in tracks]
         for stream, (_, language, _) in zip(streams, tracks, strict=True):
             stream.metadata["language"] = language
+        lines = [output.add_mux_stream(codec) for codec, *_ in subtitles]
+        for stream, (_, language, *_) in zip(lines, subtitles, strict=True):
+            stream.metadata["language"] = language
+        for stream, (_, _, *cues) in zip(lines, subtitles, strict=True):
+            for start, length, text in cues:
+                packet = av.Packet(text.encode())
+                packet.stream, packet.time_base, packet.duration = stream, Fraction(1, 1000), length
+                packet.pts = packet.dts = start
+                output.mux(packet)
         for _ in range(2):
             output.mux(video.encode(av.VideoFrame.from_ndarray(halves(64, 64), "rgb24")))
         output.mux(video.encode())
