@@ -9,6 +9,7 @@ from appliance.errors import TooLarge, Unavailable
 from appliance.media.assets import AssetStore
 from appliance.runs.replay.replay_store import ReplayStore
 from appliance.runs.run_store import Once, Run, RunStore
+from appliance.store import clock
 from appliance.store.conversations import ConversationStore, SavedConversation, SavedMessage
 from appliance.store.database import Database
 from appliance.store.responses import ResponseStore
@@ -62,11 +63,11 @@ def move_clock(monkeypatch):
     return lambda days: ahead.append(days * DAY)
 
 
-def test_an_asset_lasts_as_long_as_whatever_names_it(stores, move_clock):
+def test_an_asset_lasts_as_long_as_whatever_names_it(stores, monkeypatch):
     def after(days):
-        for _ in range(days):
-            move_clock(1)
-            stores.tidy()
+        later = clock.uptime() + days * DAY
+        monkeypatch.setattr(clock, "uptime", lambda: later)
+        stores.tidy()
         return [stores.has(asset) for asset in assets]
 
     assets = in_chat, in_run, in_response, loose = [stores.add() for _ in range(4)]
@@ -121,6 +122,18 @@ def test_a_jump_of_the_clock_and_its_correction_erase_nothing(home, move_clock, 
         for name in ("before", "during", "after"):
             assert stores.runs.get(name) and stores.responses.get("me", name)
             assert stores.replays.get("me", name).result()
+
+
+def test_no_jump_ages_anything_while_it_runs_but_a_night_between_runs_does(move_clock, monkeypatch):
+    monkeypatch.setattr(clock, "uptime", lambda: 5)
+    running = clock.Clock(time.time(), 0)
+    began = running.now()
+    for _ in range(40):
+        move_clock(1)
+        assert running.now() == began
+    stored = running.readings()
+    move_clock(0.5)
+    assert clock.Clock(*stored).now() == pytest.approx(DAY / 2, abs=600)
 
 
 @pytest.mark.posix
