@@ -21,6 +21,14 @@ from appliance.store.home import Home
 DEFAULT_ALIAS = "default"
 
 
+def _may_be_from(config: ModelConfig, file: Found) -> bool:
+    """A fine-tune often keeps its base's file name. Other programs name the folder after the repository."""
+    repos = {repo.rpartition("/")[2].lower() for repo in (config.repo or "", *config.earlier_repos)}
+    return file.source == "folder" or any(
+        part.rpartition("--")[2].lower() in repos for part in file.path.parts
+    )
+
+
 class Catalogue:
     def __init__(self, home: Home, model: str | None = None, context: int | None = None) -> None:
         """`model` is an id or a file to use as the default, and `context` is that model's."""
@@ -75,14 +83,17 @@ class Catalogue:
             if config.file and not (config.path or config.parts or self._own_path(config).exists())
         }
         for file in found:
-            model_id = wanted.get(file.path.name.lower()) or self._id_of(file.id) or file.id
+            stands_for = wanted.get(file.path.name.lower())
+            if stands_for and not _may_be_from(self._configs[stands_for], file):
+                stands_for = None
+            model_id = stands_for or self._id_of(file.id) or file.id
             if file.full_name and model_id in self._found:  # another owner's model has the short name
                 model_id = self._id_of(file.full_name) or file.full_name
             if model_id not in self._configs and other_purpose(file.path):
                 continue
             config = self._configs.get(model_id, ModelConfig())
             has_source = config.path or config.file or config.starter or config.url
-            if file.path not in listed and (file.path.name.lower() in wanted or not has_source):
+            if file.path not in listed and (stands_for or not has_source):
                 self._configs[model_id] = config
                 self._found.setdefault(model_id, file)
             if self._found.get(model_id) is file or config.path == str(file.path):  # a default is pinned so

@@ -219,8 +219,10 @@ def test_models_of_other_programs_are_used_in_place(home, library, tmp_path, mon
     small_model(studio.with_name("mmproj-Alpha.gguf"))
     small_model(studio.with_name("Half-00001-of-00002.gguf"))
     cached = small_model(
-        tmp_path / ".cache/huggingface/hub/models--unsloth--x/snapshots/1/Qwen3.5-4B-Q4_K_M.gguf"
+        tmp_path
+        / ".cache/huggingface/hub/models--unsloth--Qwen3.5-4B-GGUF/snapshots/1/Qwen3.5-4B-Q4_K_M.gguf"
     )
+    namesake = small_model(tmp_path / ".lmstudio/models/lab/Pirate-GGUF/Qwen3.5-9B-Q4_K_M.gguf")
     blob = small_model(tmp_path / ".ollama/models/blobs/sha256-ab")
     manifests = tmp_path / ".ollama/models/manifests/registry.example/library/beta"
     manifests.mkdir(parents=True)
@@ -231,7 +233,7 @@ def test_models_of_other_programs_are_used_in_place(home, library, tmp_path, mon
     assert library.add(str(tmp_path / "shelf")) == ["gamma"]
 
     found = {e.id: e.path for e in Catalogue(home).entries() if e.installed and tmp_path in e.path.parents}
-    del found["smollm2-135m-instruct"]
+    assert found.pop("qwen3.5-9b-q4_k_m") == namesake  # and not the catalogue's qwen3.5-9b
     assert found == {"alpha-q8_0": studio, "qwen3.5-4b": cached, "beta:3b": blob, "gamma": shelved}
     with pytest.raises(ApplianceError, match="we did not download"):
         library.remove("qwen3.5-4b")
