@@ -13,6 +13,7 @@ import tempfile
 import threading
 from pathlib import Path
 
+import psutil
 from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
@@ -52,8 +53,16 @@ async def _copy(source: asyncio.StreamReader, target: asyncio.StreamWriter) -> N
             await target.drain()
 
 
+def _is_from_this_process(writer: asyncio.StreamWriter) -> bool:
+    ends = writer.get_extra_info("peername"), writer.get_extra_info("sockname")
+    return any((each.laddr, each.raddr) == ends for each in psutil.Process().net_connections("tcp4"))
+
+
 class Tunnel:
-    """Passes a socket's connections on to `target`, in a thread of its own, until the process ends."""
+    """Passes a socket's connections on to `target`, in a thread of its own, until the process ends.
+
+    An `outward` one speaks with our code, so it serves no other program.
+    """
 
     def __init__(
         self,
@@ -86,6 +95,8 @@ class Tunnel:
     async def _carry(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
         with contextlib.closing(writer), contextlib.suppress(OSError):
             if not (first := await reader.read(_PIECE_BYTES)):  # it only looked whether anybody is there
+                return
+            if self.outward and not _is_from_this_process(writer):
                 return
             answers, requests = await asyncio.open_connection(
                 *self._target, limit=_PIECE_BYTES, ssl=self.outward

@@ -4,6 +4,7 @@ import socket
 import socketserver
 import ssl
 import subprocess
+import sys
 import threading
 from contextlib import contextmanager, suppress
 
@@ -46,6 +47,16 @@ def test_the_paired_end_is_carried_both_ways_and_its_leaving_too(guarded):
         threading.Thread(target=client.sendall, args=[data]).start()
         assert answers.read(len(data)) == data
     assert guarded.ended.wait(20)  # llama.cpp serves one client at a time
+
+
+def test_another_program_on_the_servers_pc_cannot_use_its_pairing(guarded):
+    listener = socket.create_server(("127.0.0.1", 0))
+    near = Tunnel(listener, guarded.gate, outward=tls_context(CODE, listens=False))
+    script = (
+        f"import socket; s = socket.create_connection({near.address}); s.send(b'hello'); print(s.recv(9))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True, timeout=60) == "b''\n"
+    assert guarded.heard == b""
 
 
 @pytest.mark.parametrize("client", ["plain", "no certificate", "another code"])
