@@ -3,7 +3,7 @@
 import asyncio
 import logging
 from collections import Counter, defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import astuple, dataclass
@@ -19,6 +19,7 @@ from appliance.store.database import Database
 log = logging.getLogger(__name__)
 
 _AMOUNTS = ("requests", "prompt_tokens", "completion_tokens", "units")
+_ADDING = "ON CONFLICT DO UPDATE SET " + ", ".join(f"{name} = {name} + excluded.{name}" for name in _AMOUNTS)
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,15 @@ class DayUsage(Struct):
     requests: int
     tokens: int
     units: int
+
+
+def forget_end_users(database: Database, key_ids: Collection[str]) -> None:
+    """What these keys have used still counts, but not under the names that their requests gave."""
+    named = "FROM usage WHERE key_id = ? AND end_user != ''"
+    unnamed = f"SELECT day, key_id, model, token_type, '', {', '.join(_AMOUNTS)} {named}"
+    for key_id in key_ids:
+        database.execute(f"INSERT INTO usage {unnamed} {_ADDING}", key_id)
+        database.execute(f"DELETE {named}", key_id)
 
 
 class UsageLedger:
@@ -114,18 +124,21 @@ class UsageLedger:
         self._writer.submit(self._write, self._day, account, (1, prompt_tokens, completion_tokens, 0))
 
     def _write(self, day: str, account: Account, amounts: tuple[int, ...]) -> None:
-        sums = ", ".join(f"{name} = {name} + excluded.{name}" for name in _AMOUNTS)
         try:
             self._database.execute(
-                f"INSERT INTO usage VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?) ON CONFLICT DO UPDATE SET {sums}",
+                f"INSERT INTO usage VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?) {_ADDING}",
                 *(day, *astuple(account), *amounts),
             )
         except ApplianceError as error:
             log.error("Usage was not recorded. %s", error)
 
+    def flush(self) -> None:
+        """Blocks until all that was recorded is written. Safe from any thread."""
+        self._writer.submit(lambda: None).result()
+
     def report(self, days: int) -> list[DayUsage]:
         """By day and key, the latest first. Safe from any thread."""
-        self._writer.submit(lambda: None).result()
+        self.flush()
         rows = self._database.execute(
             "SELECT day, key_id, coalesce(name, key_id), sum(requests),"
             " sum(prompt_tokens + completion_tokens), sum(units)"

@@ -104,6 +104,8 @@ class Services:
             self.activity,
             self.reader,
             self.models,
+            self.waiting_turns,
+            self.usage,
         )
 
         # What front ends call.

@@ -24,11 +24,11 @@ def asset_names(body: bytes) -> str:
 
 
 class Database:
-    """One connection, shared by a process's threads. Other processes may have the file open too."""
+    """Shared by a process's threads. Other processes may have the file open too."""
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        self._lock = threading.RLock()
+        self._lock, self._reading = threading.RLock(), threading.Lock()
         self.damage: str | None = None  # once any has been met
         self.reserve = Reserve(path.parent, self.empty_log)
         with Reserve(path.parent).borrowed():
@@ -36,12 +36,13 @@ class Database:
         self.clock = Clock(*self.execute("SELECT system, own FROM clock")[0])
 
     def _open(self, path: Path) -> None:
-        with self._guarded():
+        with self._guarded(), self._lock:
             path.touch(mode=0o600)
-            self._connection = sqlite3.connect(
-                path, timeout=10, isolation_level=None, check_same_thread=False
+            self._connection, self._reader = (
+                sqlite3.connect(path, timeout=10, isolation_level=None, check_same_thread=False)
+                for _ in range(2)
             )
-            self._connection.row_factory = sqlite3.Row
+            self._connection.row_factory = self._reader.row_factory = sqlite3.Row
             self._connection.execute("PRAGMA journal_mode = WAL")
             self._connection.execute("PRAGMA synchronous = FULL")  # what is acknowledged outlives a power cut
             self._connection.execute("PRAGMA foreign_keys = ON")
@@ -60,8 +61,7 @@ class Database:
     @contextmanager
     def _guarded(self) -> Iterator[None]:
         try:
-            with self._lock:
-                yield
+            yield
         except (sqlite3.Error, OSError) as error:
             if is_damaged := type(error) is sqlite3.DatabaseError:
                 advice = "Restore it from a backup, or move it away to start afresh."
@@ -73,13 +73,20 @@ class Database:
             raise Unavailable(message, retry_after=None if is_damaged else 5) from error
 
     def execute(self, statement: str, *values: Any) -> list[sqlite3.Row]:
+        """A SELECT waits for no other thread's writing, not even a rewrite. It sees the last commit."""
         with self._guarded():
-            return self._connection.execute(statement, values).fetchall()
+            if not self._lock.acquire(blocking=not statement.startswith("SELECT")):
+                with self._reading:
+                    return self._reader.execute(statement, values).fetchall()
+            try:
+                return self._connection.execute(statement, values).fetchall()
+            finally:
+                self._lock.release()
 
     @contextmanager
     def transaction(self) -> Iterator[None]:
         """All or nothing. One opened inside another is part of the outer one."""
-        with self._guarded():
+        with self._guarded(), self._lock:
             if self._connection.in_transaction:
                 yield
                 return
@@ -112,5 +119,6 @@ class Database:
                 self.execute(f"PRAGMA user_version = {number}")
 
     def close(self) -> None:
-        with self._lock:
+        with self._lock, self._reading:
+            self._reader.close()
             self._connection.close()

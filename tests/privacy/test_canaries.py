@@ -2,12 +2,19 @@
 
 import secrets
 from array import array
+from contextlib import closing
 
 import httpx2
 import pytest
+from wyoming.tts import Synthesize
 
-from tests.privacy.bytes_left import found_in
+from appliance.access.usage import UsageLedger
+from appliance.store.database import Database
+from tests.privacy.bytes_left import found_in, from_outside
+from tests.support import files
+from tests.support.clients.wyoming_client import WyomingClient, pcm_of, sound_events
 from tests.support.inputs import samples
+from tests.support.models.voices import words
 from tests.support.random_weights import random_models
 from tests.support.server import Server, run, wait_until
 
@@ -101,12 +108,20 @@ def neighbour(running):
         yield made
 
 
+def usage_of(server, user):
+    with closing(Database(server.home / "appliance.db")) as database:
+        return [row for row in UsageLedger(database).report(2) if row.name == user.name]
+
+
 def test_removing_a_key(running, user, neighbour):
     user.send(TURNS | STORED)
     user.save("a", user.secret("saved"))
     user.call("POST", "/v1/replay/records", {"schemaVersion": 2, "run_id": "a", "note": user.secret("own")})
-    user.wait_until_written(but=["saved tokens", "own tokens"])
+    user.call("POST", CHAT, {"messages": asking("Hello."), "user": user.secret("end user")[:99]} | SHORT)
+    user.wait_until_written(but=["saved tokens", "own tokens", "end user tokens"])
+    used = wait_until(lambda: usage_of(running, user))
     running.http.delete(f"/admin/keys/{user.name}").raise_for_status()
+    assert usage_of(running, user) == used
     assert (user.left(), neighbour.left()) == (set(), neighbour.secrets.keys())
 
 
@@ -142,6 +157,43 @@ def test_clearing_the_cache_and_deleting_records(running, user):
     assert ("llama-server text" in user.left(), "chat text" in user.left()) == (False, True)
     user.call("DELETE", "/v1/replay/records")
     assert user.left() == set()
+
+
+def test_an_unstored_prompt_is_cached_in_memory_alone_until_a_deletion(running, user):
+    def cached(body):
+        return user.call("POST", CHAT, body | SHORT)["usage"]["prompt_tokens_details"]["cached_tokens"]
+
+    unstored = {"messages": asking(user.secret("unstored")), "store": False}
+    assert cached(unstored) == 0 < cached(unstored)
+    user.send({"chat": TURNS["chat"]})  # which may take its place in the engine, and is saved
+    user.wait_until_written(but=["unstored text", "unstored tokens"])
+    user.call("DELETE", "/v1/replay/records")
+    assert cached(unstored) == 0
+
+
+@pytest.mark.thorough
+def test_nothing_that_is_spoken_or_heard_is_kept(talking):
+    key = talking.services.keys.add("canary", address="127.0.0.1")
+    headers, word, sound = {"authorization": f"Bearer {key}"}, secrets.token_hex(8), samples.speech()
+    try:
+        spoken = {"input": word, "response_format": "pcm"}
+        made = talking.http.post("/v1/audio/speech", json=spoken, headers=headers).raise_for_status().content
+        talking.http.post(
+            "/v1/audio/transcriptions", files={"file": sound}, headers=headers
+        ).raise_for_status()
+        with WyomingClient(talking.services.settings.wyoming_port) as client:
+            client.send(*sound_events(pcm := pcm_of(sound)), Synthesize(word))
+            heard = client.read().data["text"]
+            client.until("audio-stop")
+        talking.http.delete("/v1/replay/records").raise_for_status()  # other tests' chats have that sentence
+        canaries = {"word": word.encode(), "heard": heard.encode()} | {
+            name: data[len(data) // 2 :][:256]
+            for name, data in {"made": made, "file": sound, "pcm": pcm}.items()
+        }
+        assert words(heard) == words(files.SENTENCE)
+        assert found_in(talking.home.root, canaries, from_outside) == set()
+    finally:
+        talking.services.keys.revoke("canary")
 
 
 @pytest.mark.thorough

@@ -96,14 +96,15 @@ def test_revoking_ends_a_keys_streams_and_runs_and_takes_its_files(media_server,
     assert left(server, {"prompt": b"a stork"}) == set()
 
 
-@pytest.mark.parametrize("is_large", [False, True])
-def test_no_piece_of_a_row_is_left_where_sqlite_had_it_before(home, monkeypatch, is_large):
-    """Zeroing the deleted rows alone leaves some of these. A large database waits for a quiet moment."""
+@pytest.mark.parametrize("is_prevented", [False, True])
+def test_no_piece_of_a_row_is_left_where_sqlite_had_it_before(home, monkeypatch, is_prevented):
+    """Zeroing the deleted rows alone leaves some of these. A rewrite that was prevented is made up for."""
     pick, live, dead = random.Random(1), [], {}
-    if is_large:
-        monkeypatch.setattr(stored_copies, "QUICKLY_REWRITTEN_BYTES", 0)
     with closing(Database(home.database)) as database:
         copies = stored_copies.StoredCopies(database, AssetStore(home, database, Settings()))
+        database.execute("INSERT INTO secrets VALUES ('ballast', zeroblob(20 << 20))")
+        if is_prevented:
+            monkeypatch.setattr(copies, "_rewrite", database.empty_log)
         with copies.deleting():
             for number in range(6000):
                 live.append(name := f"<{number:06}>")
@@ -113,7 +114,8 @@ def test_no_piece_of_a_row_is_left_where_sqlite_had_it_before(home, monkeypatch,
                         "DELETE FROM secrets WHERE name = ?", gone := live.pop(pick.randrange(len(live)))
                     )
                     dead[gone] = gone.encode()
-        assert bool(_left(home, dead)) == is_large
+        assert bool(_left(home, dead)) == is_prevented
+        monkeypatch.undo()
         copies.rewrite_if_due()
         assert _left(home, dead) == set()
 

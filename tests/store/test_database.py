@@ -1,4 +1,5 @@
 import sqlite3
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import pytest
@@ -23,6 +24,15 @@ def test_a_failed_transaction_leaves_nothing(home):
                 database.execute("INSERT INTO secrets VALUES ('a', 'b')")
             raise ZeroDivisionError
         assert database.execute("SELECT * FROM secrets") == []
+
+
+def test_reading_waits_for_no_writer_and_sees_only_what_is_committed(home):
+    with closing(Database(home.database)) as database, ThreadPoolExecutor() as other:
+        with database.transaction():
+            database.execute("INSERT INTO secrets VALUES ('a', 'b')")
+            assert len(database.execute("SELECT * FROM secrets")) == 1
+            assert other.submit(database.execute, "SELECT * FROM secrets").result(60) == []
+        assert len(other.submit(database.execute, "SELECT * FROM secrets").result(60)) == 1
 
 
 def test_a_cache_never_unpickles(tmp_path):

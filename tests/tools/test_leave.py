@@ -2,12 +2,14 @@
 
 import asyncio
 import json
+import shutil
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import nullcontext
 from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
+import tomlkit
 from mcp.types import Tool, ToolAnnotations
 from openai.types.responses import Response, ResponseStreamEvent
 from pydantic import TypeAdapter
@@ -27,6 +29,7 @@ from appliance.tools.sources.mcp_source import McpSource
 from appliance.tools.tool import ServerTool
 from tests.api.dialects.test_structured import named
 from tests.runs.test_sogni_sdk import connect
+from tests.support.scripted import ScriptedServer
 from tests.support.server import HELLO, wait_until
 from tests.tools.conftest import call, offered
 
@@ -211,6 +214,20 @@ def test_a_yes_ends_with_the_grant_and_with_time(house, file, tablet, monkeypatc
     assert answer(house, call_id).status_code == 409 and file.exists()
 
 
+def test_a_waiting_turn_goes_with_its_chat_and_with_its_key(house, file, tablet):
+    name, key = tablet
+    waiting, headers = house.services.waiting_turns, {"authorization": f"Bearer {key}"}
+    key_id = house.services.keys.named(name).id
+    for chat in "ab":
+        house.http.put(f"/app/conversations/{chat}", json={}, headers=headers).raise_for_status()
+        house.will_say(erasing(file))
+        house.post(key, chat_id=chat).raise_for_status()
+    house.http.delete("/app/conversations/a", headers=headers).raise_for_status()
+    assert [turn.chat_id for turn in waiting._by_key[key_id].values()] == ["b"]
+    house.http.delete(f"/admin/keys/{name}").raise_for_status()
+    assert waiting._by_key[key_id] == {} and file.exists()
+
+
 def test_tokens_and_guests_cannot_answer(house, file):
     call_id = asked(house, file)
     token = house.http.post("/v1/auth/tokens").json()["token"]
@@ -383,6 +400,25 @@ def test_a_chat_run_waits(house, file, decision):
     run = settled(house, path, "run")
     assert (run["status"], run["finalResponse"]["content"]) == ("completed", "Finished.")
     assert file.exists() == (decision == "cancel")
+
+
+@pytest.mark.thorough
+def test_a_run_still_waits_after_a_restart_and_then_runs_its_call_once(house, endpoint, file, tmp_path):
+    home = tmp_path / "home"
+    home.mkdir()
+    shutil.copy(house.home.catalogue, home)
+    tools = tomlkit.parse((house.home.root / "tools.toml").read_text())
+    (home / "tools.toml").write_text(tomlkit.dumps({"http": tools["http"].unwrap()}))
+    with ScriptedServer(home, "qwen") as server:
+        server.will_say(call("erase_recordings", which="all"))
+        run = server.http.post("/v1/chat/runs", json={"messages": HELLO}).json()["data"]["run"]
+        waiting = settled(server, path := f"/v1/chat/runs/{run['runId']}", "run")["waiting"]
+    with ScriptedServer(home, "qwen") as server:
+        assert (settled(server, path, "run")["waiting"], endpoint.seen) == (waiting, [])
+        server.will_say("Finished.")
+        yes = {"tool_call_id": waiting["details"]["toolCallId"], "decision": "confirm"}
+        server.http.post(f"{path}/confirm-cost", json=yes).raise_for_status()
+        assert (settled(server, path, "run")["status"], len(endpoint.seen)) == ("completed", 1)
 
 
 @pytest.mark.anyio

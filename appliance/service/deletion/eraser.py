@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from appliance.access.keys import KeyStore
+from appliance.access.usage import UsageLedger
 from appliance.errors import NotFound, Unauthenticated
 from appliance.media.input.reader import Reader
 from appliance.runs.replay.replay_store import ReplayStore
@@ -16,6 +17,7 @@ from appliance.service.deletion.stored_copies import Chat, StoredCopies, account
 from appliance.service.live_settings import LiveSettings
 from appliance.service.models.model_service import ModelService
 from appliance.service.monitor.activity import Activity
+from appliance.service.replying.waiting_turns import WaitingTurns
 from appliance.service.startup import Startup
 from appliance.system.scopes import Whose, clear_scoped_caches, everyone
 
@@ -34,6 +36,8 @@ class Eraser:
     activity: Activity
     reader: Reader
     models: ModelService
+    waiting: WaitingTurns
+    usage: UsageLedger
 
     def __post_init__(self) -> None:
         self._thread = ThreadPoolExecutor(1, "eraser")
@@ -65,6 +69,8 @@ class Eraser:
             if (tracked.request_state.account, tracked.request_state.chat_id) == (account, chat_id):
                 tracked.request_state.stored = False
         await self._with_prompts(account, self.copies.delete_chat, kind, account, chat_id)
+        # A turn that named no chat may be this one's.
+        self.waiting.forget(lambda turn: turn.account == account and turn.chat_id in (chat_id, ""))
 
     async def records(self, account: str, record_id: str | None = None) -> None:
         await self._with_prompts(account, self.copies.delete_records, account, record_id)
@@ -85,6 +91,7 @@ class Eraser:
 
     async def look(self) -> None:
         """Acts on revoked keys and on `record_replays`, which a command or an editor may have changed."""
+        self.waiting.forget(lambda turn: turn.has_expired)
         async with self._one_look:
             await self._remove_revoked()
             await self._call(self.live_settings.reread_recording)
@@ -107,8 +114,10 @@ class Eraser:
                 with contextlib.suppress(NotFound):
                     await self.runner.cancel(run.id, None, None, _REVOKED)
         await self.activity.stop_keys(ids, Unauthenticated(_REVOKED))
+        self.waiting.forget(lambda turn: turn.account in accounts)
         await self.prompts(accounts.__contains__)
         if is_main:
+            await self._call(self.usage.flush)
             await self._delete(self.copies.delete_accounts, accounts)
         self._removed |= ids
 

@@ -12,6 +12,7 @@ from typing import Any, Literal
 import msgspec
 
 from appliance.access.keys import Key
+from appliance.access.usage import forget_end_users
 from appliance.engine.prefixes.disk import DiskTier
 from appliance.errors import NotFound, Unavailable
 from appliance.media.assets import AssetStore
@@ -28,8 +29,7 @@ log = logging.getLogger(__name__)
 
 Chat = Literal["conversations", "responses"]
 
-QUICKLY_REWRITTEN_BYTES = 16 << 20  # everybody waits for the database meanwhile
-REWRITE_SECONDS = 600  # between those of a larger one
+REWRITE_SECONDS = 600  # between tries, after one that a full disk or a kill prevented
 _OWNED_TABLES = """SELECT tables.name FROM sqlite_master AS tables, pragma_table_info(tables.name) AS columns
     WHERE tables.type = 'table' AND columns.name = 'owner' AND columns.type = 'TEXT'"""
 _BODIES = {
@@ -80,9 +80,7 @@ class StoredCopies:
                 if self._database.changes == changes:
                     return
                 self._is_clean.unlink(missing_ok=True)
-            if self._assets.home.database.stat().st_size <= QUICKLY_REWRITTEN_BYTES:
-                self._rewrite()
-            self._database.empty_log()
+            self._rewrite()
 
     def rewrite_if_due(self) -> None:
         """For a quiet moment."""
@@ -171,6 +169,7 @@ class StoredCopies:
             files = self._column(f"SELECT id FROM assets {theirs}", named)
             for table in self._column(_OWNED_TABLES):
                 self._execute(f"DELETE FROM {table} {theirs}", named)
+            forget_end_users(self._database, accounts)
         self._assets.delete_files(files)
 
 

@@ -1,6 +1,7 @@
 """Turns that wait for a person's answer. They are in memory only, so a restart forgets them unrun."""
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 from appliance.chat.conversation import Message, ToolCall
@@ -17,7 +18,13 @@ class WaitingTurn:
     done: tuple[Message, ...]  # the calls and results before it, so that none of them runs again
     media: MediaState
     followers: int  # how many of the client's messages came after the user's last
+    account: str
+    chat_id: str
     since: float = field(default_factory=lambda: time.monotonic())
+
+    @property
+    def has_expired(self) -> bool:
+        return time.monotonic() - self.since > KEPT_SECONDS
 
 
 class WaitingTurns:
@@ -26,10 +33,12 @@ class WaitingTurns:
     def __init__(self) -> None:
         self._by_key: dict[str, dict[str, WaitingTurn]] = {}
 
-    def _of(self, key_id: str) -> dict[str, WaitingTurn]:
-        oldest = time.monotonic() - KEPT_SECONDS
+    def forget(self, which: Callable[[WaitingTurn], bool]) -> None:
         for key, turns in self._by_key.items():
-            self._by_key[key] = {call_id: turn for call_id, turn in turns.items() if turn.since > oldest}
+            self._by_key[key] = {call_id: turn for call_id, turn in turns.items() if not which(turn)}
+
+    def _of(self, key_id: str) -> dict[str, WaitingTurn]:
+        self.forget(lambda turn: turn.has_expired)
         return self._by_key.setdefault(key_id, {})
 
     def hold(self, key_id: str, turn: WaitingTurn) -> None:
@@ -41,8 +50,8 @@ class WaitingTurns:
     def find(self, key_id: str, call_id: str) -> WaitingTurn:
         if not (turn := self._of(key_id).get(call_id)):
             raise Conflict(
-                "That call is not waiting for an answer: it has had one, an hour has passed, or the"
-                " server has restarted. This request ran nothing."
+                "That call is not waiting for an answer: it has had one, an hour has passed, its chat was"
+                " deleted, or the server has restarted. This request ran nothing."
             )
         return turn
 

@@ -19,7 +19,10 @@ def _after_question(messages: list[Message]) -> int:
 def hold(waiting: WaitingTurns, request: ReplyRequest, call: ToolCall, done: list[Message]) -> None:
     if not request.is_run:
         messages = request.conversation.messages
-        turn = WaitingTurn(call, tuple(done), request.media, len(messages) - _after_question(messages))
+        followers = len(messages) - _after_question(messages)
+        turn = WaitingTurn(
+            call, tuple(done), request.media, followers, request.caller.account, request.chat_id
+        )
         waiting.hold(request.caller.key.id, turn)
 
 
