@@ -4,6 +4,7 @@ import contextlib
 import json
 
 import gguf
+import httpx2
 import numpy as np
 import pytest
 from hypothesis import given
@@ -11,6 +12,7 @@ from hypothesis import strategies as st
 
 from appliance.api.http.body import _decode_form, decode_body
 from appliance.api.media.images import EditRequest
+from appliance.api.openai.audio import TranscriptionRequest
 from appliance.api.openai.chat_request import ChatRequest
 from appliance.api.shared.translation import Attachments
 from appliance.chat.conversation import MARKER
@@ -182,3 +184,12 @@ def test_files_that_owners_supply(small_gguf, data):
     )
     if accepted(lambda: TomlFile(path).convert(CatalogueFile)):
         assert "\r" not in decode_text(content, "")
+
+
+def test_a_form_gives_its_file_whole_and_one_that_was_cut_off_is_refused():
+    sound = bytes(range(256)) * 1000 + b"\r\n--"
+    headers = {"content-type": "multipart/form-data; boundary=edge"}
+    form = httpx2.Request("POST", "/", data={"prompt": ""}, files={"file": sound}, headers=headers).read()
+    assert _decode_form(form, "edge", TranscriptionRequest) == TranscriptionRequest(file=sound)
+    with pytest.raises(ApplianceError, match="form cannot be read"):
+        _decode_form(form[:-20], "edge", TranscriptionRequest)
