@@ -39,11 +39,11 @@ from appliance.service.replying.replies import Replies
 from appliance.service.replying.stages.recording import Recorder
 from appliance.service.replying.stages.server_tools import ServerTools
 from appliance.service.replying.tool_contexts import ToolContexts
-from appliance.service.replying.waiting_turns import WaitingTurns
 from appliance.service.run_host import ChatReader, RunHost
 from appliance.service.speech import Speech
 from appliance.service.startup import Startup
 from appliance.service.vectors import Embeddings
+from appliance.service.waiting_turns import WaitingTurns
 from appliance.store.conversations import ConversationStore
 from appliance.store.database import Database
 from appliance.store.responses import ResponseStore

@@ -20,7 +20,7 @@ from appliance.chat.conversation import ToolCall, ToolSpec
 from appliance.cli.main import app
 from appliance.errors import ApplianceError
 from appliance.media.session import MediaState
-from appliance.service.replying import waiting_turns
+from appliance.service import waiting_turns
 from appliance.tools.dispatch import dispatch
 from appliance.tools.leave import Answer, Leave
 from appliance.tools.sources.config import Guard, HttpConfig, McpConfig

@@ -17,8 +17,8 @@ from appliance.service.deletion.stored_copies import Chat, StoredCopies, account
 from appliance.service.live_settings import LiveSettings
 from appliance.service.models.model_service import ModelService
 from appliance.service.monitor.activity import Activity
-from appliance.service.replying.waiting_turns import WaitingTurns
 from appliance.service.startup import Startup
+from appliance.service.waiting_turns import WaitingTurns
 from appliance.system.scopes import Whose, clear_scoped_caches, everyone
 
 LOOK_SECONDS = 0.5

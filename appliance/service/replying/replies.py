@@ -18,7 +18,7 @@ from appliance.service.replying.reply_request import ReplyRequest
 from appliance.service.replying.stages import approval, attachments
 from appliance.service.replying.stages.recording import Recorder
 from appliance.service.replying.stages.server_tools import Offer, ServerTools
-from appliance.service.replying.waiting_turns import WaitingTurns
+from appliance.service.waiting_turns import WaitingTurns
 
 log = logging.getLogger(__name__)
 

@@ -3,7 +3,7 @@
 import pytest
 from playwright.sync_api import expect
 
-from appliance.service.replying import waiting_turns
+from appliance.service import waiting_turns
 from tests.support.guarded import guarded_server
 from tests.support.server import wait_until
 from tests.tools.conftest import call

@@ -7,7 +7,7 @@ from appliance.access.tool_rules import ToolRules
 from appliance.chat.conversation import Message, ToolCall
 from appliance.errors import Conflict, InvalidRequest
 from appliance.service.replying.reply_request import ReplyRequest
-from appliance.service.replying.waiting_turns import WaitingTurn, WaitingTurns
+from appliance.service.waiting_turns import WaitingTurn, WaitingTurns
 from appliance.tools.leave import Answer, keep_rule, require_may_answer
 from appliance.tools.tool import ServerTool
 

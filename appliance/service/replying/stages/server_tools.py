@@ -14,7 +14,7 @@ from appliance.service.deletion.eraser import Eraser
 from appliance.service.replying.reply_request import ReplyRequest
 from appliance.service.replying.stages import approval
 from appliance.service.replying.tool_contexts import ToolContexts, upload_all
-from appliance.service.replying.waiting_turns import WaitingTurns
+from appliance.service.waiting_turns import WaitingTurns
 from appliance.tools.leave import Leave
 from appliance.tools.loop import ToolLoop
 from appliance.tools.registry import Registry
