@@ -178,44 +178,18 @@ def _from_npm(command: str, package: str, folder: str, variable: str, **files: s
     return Agent(command, f"npm install -g {package}", folder, {variable: ""}, files)
 
 
+_CODEX = _from_npm("codex", "@openai/codex", "~/.codex", "CODEX_HOME")
+_CLAUDE_CODE = _from_npm("claude", "@anthropic-ai/claude-code", "~/.claude", "CLAUDE_CONFIG_DIR")
+_OPENCODE = _from_npm("opencode", "opencode-ai", "~/.config", "XDG_CONFIG_HOME", **_OPENCODE_FILES)
+_PI = _from_npm("pi", "@mariozechner/pi-coding-agent", "~/.pi/agent", "PI_CODING_AGENT_DIR")
+_QWEN_CODE = _from_npm("qwen", "@qwen-code/qwen-code", "~/.qwen", "QWEN_HOME")
+_AIDER = Agent("aider", "pipx install aider-chat", "~", {"AIDER_MODEL_METADATA_FILE": _AIDER_METADATA})
+
 AGENTS = [
-    Program(
-        "codex", "Codex", _codex, 32_768, agent=_from_npm("codex", "@openai/codex", "~/.codex", "CODEX_HOME")
-    ),
-    Program(
-        "claude-code",
-        "Claude Code",
-        _claude_code,
-        65_536,
-        agent=_from_npm("claude", "@anthropic-ai/claude-code", "~/.claude", "CLAUDE_CONFIG_DIR"),
-    ),
-    Program(
-        "opencode",
-        "opencode",
-        _opencode,
-        32_768,
-        agent=_from_npm("opencode", "opencode-ai", "~/.config", "XDG_CONFIG_HOME", **_OPENCODE_FILES),
-    ),
-    Program(
-        "pi",
-        "pi",
-        _pi,
-        16_384,
-        agent=_from_npm("pi", "@mariozechner/pi-coding-agent", "~/.pi/agent", "PI_CODING_AGENT_DIR"),
-    ),
-    Program(
-        "qwen-code",
-        "Qwen Code",
-        _qwen_code,
-        65_536,
-        agent=_from_npm("qwen", "@qwen-code/qwen-code", "~/.qwen", "QWEN_HOME"),
-    ),
-    Program(
-        "aider",
-        "aider",
-        _aider,
-        16_384,
-        calls_tools=False,
-        agent=Agent("aider", "pipx install aider-chat", "~", {"AIDER_MODEL_METADATA_FILE": _AIDER_METADATA}),
-    ),
+    Program("codex", "Codex", _codex, 32_768, agent=_CODEX),
+    Program("claude-code", "Claude Code", _claude_code, 65_536, agent=_CLAUDE_CODE),
+    Program("opencode", "opencode", _opencode, 32_768, agent=_OPENCODE),
+    Program("pi", "pi", _pi, 16_384, agent=_PI),
+    Program("qwen-code", "Qwen Code", _qwen_code, 65_536, agent=_QWEN_CODE),
+    Program("aider", "aider", _aider, 16_384, calls_tools=False, agent=_AIDER),
 ]

@@ -1,6 +1,7 @@
 """Programs that are set up in a browser, or in their container's settings."""
 
 import json
+from functools import partial
 from urllib.parse import urlsplit
 
 from appliance.programs.recipe import Block, Endpoint, Program, Recipe
@@ -8,10 +9,6 @@ from appliance.programs.recipe import Block, Endpoint, Program, Recipe
 _NO_EMBEDDINGS = (
     "To search documents here too, run `appliance models pull nomic-embed-text`, then this again."
 )
-
-
-def _env_file(variables: dict[str, object]) -> str:
-    return "\n".join(f"{name}={value}" for name, value in variables.items())
 
 
 def _voice_blocks(endpoint: Endpoint) -> list[Block]:
@@ -60,11 +57,8 @@ def _home_assistant(endpoint: Endpoint) -> Recipe:
 
 def _open_webui(endpoint: Endpoint) -> Recipe:
     access: dict[str, object] = {"URL": endpoint.v1, "API Key": endpoint.key}
-    blocks = [
-        Block(
-            "Admin Panel > Settings > Connections > OpenAI API > Add", access | {"Model IDs": endpoint.model}
-        )
-    ]
+    fields = access | {"Model IDs": endpoint.model}
+    blocks = [Block("Admin Panel > Settings > Connections > OpenAI API > Add", fields)]
     if model := endpoint.embedding_model:
         fields = {"Embedding Model Engine": "OpenAI", **access, "Embedding Model": model}
         blocks.append(Block("Admin Panel > Settings > Documents", fields | {"Embedding Batch Size": 32}))
@@ -122,14 +116,12 @@ def _paperless(endpoint: Endpoint) -> Recipe:
             "EMBEDDING_MODEL": endpoint.embedding_model,
             "EMBEDDING_CHUNK_SIZE": min(1024, endpoint.embedding_context // 2),  # it counts other tokens
         }
-    variables = {f"PAPERLESS_AI_LLM_{name}": value for name, value in settings.items()}
+    lines = [
+        "PAPERLESS_AI_ENABLED=true",
+        *(f"PAPERLESS_AI_LLM_{name}={value}" for name, value in settings.items()),
+    ]
     return Recipe(
-        blocks=[
-            Block(
-                "In docker-compose.env or paperless.conf",
-                _env_file({"PAPERLESS_AI_ENABLED": "true", **variables}),
-            )
-        ],
+        blocks=[Block("In docker-compose.env or paperless.conf", "\n".join(lines))],
         notes=[] if endpoint.embedding_model else [_NO_EMBEDDINGS],
     )
 
@@ -175,30 +167,14 @@ print(reply.choices[0].message.content)
     return Recipe(blocks=[Block("In its settings", fields), Block("In Python", python)], variables=variables)
 
 
+_elsewhere = partial(Program, usually_elsewhere=True)
 HOME_TOOLS = [
-    Program(
-        "home-assistant",
-        "Home Assistant",
-        _home_assistant,
-        16_384,
-        120,
-        speaks_wyoming=True,
-        usually_elsewhere=True,
-    ),
+    _elsewhere("home-assistant", "Home Assistant", _home_assistant, 16_384, 120, speaks_wyoming=True),
     # No limit where one refused request fails a whole document or workflow.
-    Program("open-webui", "Open WebUI", _open_webui, 8192, calls_tools=False, usually_elsewhere=True),
-    Program(
-        "frigate",
-        "Frigate",
-        _frigate,
-        8192,
-        300,
-        calls_tools=False,
-        sends_pictures=True,
-        usually_elsewhere=True,
-    ),
-    Program("paperless-ngx", "Paperless-ngx", _paperless, 8192, usually_elsewhere=True),
-    Program("n8n", "n8n", _n8n, 8192, usually_elsewhere=True),
+    _elsewhere("open-webui", "Open WebUI", _open_webui, 8192, calls_tools=False),
+    _elsewhere("frigate", "Frigate", _frigate, 8192, 300, calls_tools=False, sends_pictures=True),
+    _elsewhere("paperless-ngx", "Paperless-ngx", _paperless, 8192),
+    _elsewhere("n8n", "n8n", _n8n, 8192),
     Program("sillytavern", "SillyTavern", _sillytavern, 8192, 120, calls_tools=False),
     Program("other", "Another program", _other, 0, None, calls_tools=False),
 ]

@@ -52,15 +52,12 @@ class Connect(Dialog[None]):
         yield self._program
         yield VerticalScroll(self._text)
 
-    @on(Select.Changed)
-    def _chosen(self) -> None:
-        self._load()
-
     @on(Button.Pressed, "#shell")
     def _switch_shell(self) -> None:
         self._shell = "posix" if self._shell == "powershell" else "powershell"
         self._load()
 
+    @on(Select.Changed)
     @work(exclusive=True)
     async def _load(self) -> None:
         program = self._program.value

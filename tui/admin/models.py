@@ -108,7 +108,7 @@ class ModelsPane(Pane):
             size = gigabytes(model.size) if model.size else ""
             values = ("*" if model.default else "", name, size.rjust(7), model.fit, state)
             groups[_group(model)][name] = [cell(value, style) for value in values]
-        self._table.show_groups({name: rows for name, rows in groups.items() if rows}, column=1)
+        self._table.show_groups({name: rows for name, rows in groups.items() if rows})
         self._describe()
 
     @on(Table.RowHighlighted)

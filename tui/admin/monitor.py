@@ -92,9 +92,8 @@ class MonitorPane(Pane):
             {str(r.id): [*map(cell, (r.key, r.model, r.state, round(r.seconds), r.tokens))] for r in requests}
         )
         queued = sum(request.state == "queued" for request in requests)
-        if (
-            title := f"Requests: {len(requests) - queued} running, {queued} queued"
-        ) != self._requests.border_title:
+        title = f"Requests: {len(requests) - queued} running, {queued} queued"
+        if title != self._requests.border_title:
             self._requests.border_title = title
         if status.errors != self._drawn_errors:
             self._drawn_errors = status.errors

@@ -29,6 +29,11 @@ def _standing(run: Run) -> Text:
     return Text(f"{'█' * filled}{'░' * (_BAR - filled)} {run.progress:.0%}")
 
 
+def _row(run: Run) -> list[Text]:
+    started = f"{datetime.fromtimestamp(run.created):%b %d %H:%M}"
+    return [cell(started), cell(run.key), cell(run.title), _standing(run)]
+
+
 class RunsPane(Pane):
     BINDINGS: ClassVar[list[BindingType]] = [Binding("c,delete", "cancel", "Cancel run", id="runs.cancel")]
 
@@ -55,17 +60,7 @@ class RunsPane(Pane):
         runs = await self.client.get("/admin/runs", list[Run])
         self._asking = {run.id: run.tool_approval_request for run in runs}
         self._empty.display = not runs
-        self._table.show(
-            {
-                run.id: [
-                    cell(f"{datetime.fromtimestamp(run.created):%b %d %H:%M}"),
-                    cell(run.key),
-                    cell(run.title),
-                    _standing(run),
-                ]
-                for run in runs
-            }
-        )
+        self._table.show({run.id: _row(run) for run in runs})
 
     @on(Table.RowSelected)
     def _chosen(self) -> None:

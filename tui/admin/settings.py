@@ -80,11 +80,8 @@ class SettingsDialog(Dialog[None]):
 
     @on(Input.Submitted)
     @on(Button.Pressed, "#save")
-    def action_save(self) -> None:
-        self._save()
-
     @work(exclusive=True)
-    async def _save(self) -> None:
+    async def action_save(self) -> None:
         try:
             if changes := self._changes():
                 await self._client.call("PATCH", ROUTE, changes)

@@ -1,6 +1,6 @@
 """A tab, and its tables."""
 
-from collections.abc import Coroutine, Sequence
+from collections.abc import Container, Coroutine, Sequence
 from typing import Any
 
 from rich.text import Text
@@ -73,20 +73,14 @@ class Table(DataTable[Text]):
 class GroupedTable(Table):
     """Rows under headings, which the cursor passes over."""
 
-    def __init__(self, *columns: tuple[str, int | None], id: str) -> None:
-        self._heading_rows: set[int] = set()
-        super().__init__(*columns, id=id)
+    _heading_rows: Container[int] = ()
 
-    def show_groups(self, groups: dict[str, dict[str, Sequence[Text]]], column: int) -> None:
+    def show_groups(self, groups: dict[str, dict[str, Sequence[Text]]]) -> None:
         rows: dict[str, Sequence[Text]] = {}
-        self._heading_rows = set()
         for heading, members in groups.items():
-            self._heading_rows.add(len(rows))
-            rows[f"\n{heading}"] = [
-                *[Text()] * column,
-                Text(heading, "bold underline"),
-            ]  # no id has a line break
+            rows[f"\n{heading}"] = [Text(), Text(heading, "bold underline")]  # no id has a line break
             rows |= members
+        self._heading_rows = {index for index, name in enumerate(rows) if name.startswith("\n")}
         self.show(rows)
         self.cursor_coordinate = self.cursor_coordinate
 

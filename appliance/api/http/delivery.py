@@ -48,8 +48,9 @@ class Writer(ABC, Generic[E]):
     @abstractmethod
     def last_frames(self, problem: Problem | None) -> bytes: ...
 
-    @abstractmethod
-    def whole(self, events: list[E]) -> Any: ...
+    def whole(self, events: list[E]) -> Any:
+        """The reply when it is not streamed."""
+        return events[-1]
 
     async def conclude(self) -> None:
         """Runs after the last event, and before the client learns that the reply is complete."""

@@ -32,9 +32,6 @@ class _JobWriter(Writer[float | Json]):
     def last_frames(self, problem: Problem | None) -> bytes:
         return (sse(error_body(problem)) if problem else b"") + b"data: [DONE]\n\n"
 
-    def whole(self, events: list[float | Json]) -> float | Json:
-        return events[-1]
-
 
 def job(
     request: ApiRequest, entry: ModelEntry, units: int, work: Work, name: str, *, stream: bool

@@ -38,9 +38,6 @@ class _ProgressWriter(Writer[Json]):
     def last_frames(self, problem: Problem | None) -> bytes:
         return self.frames(error_body(problem)) if problem else b""
 
-    def whole(self, events: list[Json]) -> Json:
-        return events[-1]
-
 
 async def _pull(request: ApiRequest, body: PullRequest) -> AsyncGenerator[Json]:
     services, caller, name = request.services, request.user, body.model or body.name

@@ -25,6 +25,9 @@ class TranscriptionRequest(Struct, kw_only=True):
     stream: bool = False
 
 
+_SHAPES = {"form": TranscriptionRequest, "reply": dict[str, Any], "streams": True}
+
+
 def _written(transcript: Transcript, body: TranscriptionRequest, task: str) -> Any:
     form, text = body.response_format, transcript.text
     whole = {"text": text, "usage": {"type": "duration", "seconds": math.ceil(transcript.duration)}}
@@ -54,27 +57,13 @@ async def _hear(request: ApiRequest, *, translate: bool) -> ASGIResponse:
     return Outcome(work)
 
 
-@action(
-    "/v1/audio/transcriptions",
-    guests=True,
-    uploads=True,
-    form=TranscriptionRequest,
-    reply=dict[str, Any],
-    streams=True,
-)
+@action("/v1/audio/transcriptions", guests=True, uploads=True, **_SHAPES)
 async def create_transcription(request: ApiRequest) -> ASGIResponse:
     """What is said in a sound or video file."""
     return await _hear(request, translate=False)
 
 
-@action(
-    "/v1/audio/translations",
-    guests=True,
-    uploads=True,
-    form=TranscriptionRequest,
-    reply=dict[str, Any],
-    streams=True,
-)
+@action("/v1/audio/translations", guests=True, uploads=True, **_SHAPES)
 async def create_translation(request: ApiRequest) -> ASGIResponse:
     """What is said in a sound or video file, in English."""
     return await _hear(request, translate=True)

@@ -91,10 +91,8 @@ def model_card(models: ModelService, entry: ModelEntry) -> ModelCard:
     media = Modalities([*dict.fromkeys(inputs)], [*dict.fromkeys(_MEDIA[task][1] for task in tasks)])
     context, meta = models.context_of(entry), None
     if header:
-        tokens, width = (
-            header.metadata.get("tokenizer.ggml.tokens", ()),
-            header.hyperparameter("embedding_length"),
-        )
+        tokens = header.metadata.get("tokenizer.ggml.tokens", ())
+        width = header.hyperparameter("embedding_length")
         meta = ModelMeta(context, header.trained_context, len(tokens), width, entry.size)
     return ModelCard(
         id=entry.id,

@@ -54,9 +54,6 @@ class _SoundWriter(Writer[bytes]):
             raise ConnectionAbortedError(problem.message)
         return b""
 
-    def whole(self, events: list[bytes]) -> bytes:
-        return b"".join(events)
-
 
 class _EventWriter(Writer[bytes]):
     def __init__(self, characters: int) -> None:
@@ -72,9 +69,6 @@ class _EventWriter(Writer[bytes]):
         read, made = self._characters, round(self.seconds * TOKENS_A_SECOND)
         usage = {"input_tokens": read, "output_tokens": made, "total_tokens": read + made}
         return sse({"type": "speech.audio.done", "usage": usage})
-
-    def whole(self, events: list[bytes]) -> bytes:
-        return b"".join(events)
 
 
 @action("/v1/audio/speech", guests=True, body=SpeechRequest, reply=None, streams="audio/*")

@@ -14,7 +14,7 @@ from appliance.api.shared.translation import (
     earlier_call,
 )
 from appliance.chat.conversation import Schema, ToolCall, ToolOptions, ToolSpec
-from appliance.errors import InvalidRequest, invalid
+from appliance.errors import invalid
 
 
 class WireFunction(Struct):
@@ -132,8 +132,7 @@ class ResponseFormat(Struct):
         if self.type != "json_schema":
             return (self.beside or {"type": "object"}) if self.type == "json_object" else None
         if (schema := self.beside if self.json_schema.schema is None else self.json_schema.schema) is None:
-            param = "response_format.json_schema.schema"
-            raise InvalidRequest(f"Invalid {param}: This field is required.", param=param)
+            raise invalid("response_format.json_schema.schema", "This field is required.")
         return schema
 
 

@@ -81,11 +81,9 @@ class McpServers:
 
     def always_asks(self, tool: ToolIdentity) -> bool:
         asking = self.by_label[tool.source or ""].require_approval
-        return (
-            asking == "always"
-            if isinstance(asking, str)
-            else bool(asking.always and asking.always.matches(tool))
-        )
+        if isinstance(asking, str):
+            return asking == "always"
+        return bool(asking.always and asking.always.matches(tool))
 
     def _about(self, name: str, arguments: str) -> dict[str, Any]:
         label = max(

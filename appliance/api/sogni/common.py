@@ -33,11 +33,10 @@ def runs_of(request: ApiRequest) -> Executors:
     return request.services.runs
 
 
-def paging(request: ApiRequest, usual: int = 50) -> tuple[int, int]:
+def paging(request: ApiRequest) -> tuple[int, int]:
     query = request.query_params
-    return min(max(number(query.get("limit"), "limit", usual), 1), MAX_LISTED), max(
-        number(query.get("offset"), "offset", 0), 0
-    )
+    limit, offset = number(query.get("limit"), "limit", 50), number(query.get("offset"), "offset", 0)
+    return min(max(limit, 1), MAX_LISTED), max(offset, 0)
 
 
 async def once(request: ApiRequest, body: Any) -> Once:
@@ -80,9 +79,6 @@ class _EventWriter(Writer[LoggedEvent | Run]):
             return sse(error_body(problem), "error")
         name = "workflow" if self._run.kind == "workflow" else "run"
         return sse({f"{name}Id": self._run.id, "status": self._run.status}, f"{name}_status")
-
-    def whole(self, events: list[LoggedEvent | Run]) -> Json:
-        return success(events=[self._wire(self._run, e) for e in events if isinstance(e, LoggedEvent)])
 
 
 def event_routes(path: str, kind: Kind, name: str, wire: Wire) -> list[HTTPRouteHandler]:

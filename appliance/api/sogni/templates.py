@@ -12,7 +12,6 @@ from appliance.api.sogni.common import paging, success
 from appliance.errors import invalid
 from appliance.runs.run_store import Json
 from appliance.runs.templates.definition import Template
-from appliance.runs.templates.template_store import TemplateStore
 from appliance.runs.workflows.state import ROUTE
 
 _ALL = f"{ROUTE}/templates"
@@ -23,17 +22,11 @@ class ForkRequest(Struct):
     new_name: str | None = None
 
 
-def _store(request: ApiRequest) -> TemplateStore:
-    return request.services.templates
-
-
 @post(_ALL, opt={"body": Template})
 async def create_template(request: ApiRequest) -> Json:
     """Save a template."""
-    caller = request.user
-    body = await read_body(request, Json)
-    template = await asyncio.to_thread(_store(request).create, caller.account, caller.key.name, body)
-    return success(template=template)
+    store, caller, body = request.services.templates, request.user, await read_body(request, Json)
+    return success(template=await asyncio.to_thread(store.create, caller.account, caller.key.name, body))
 
 
 @get(_ALL, opt={STORAGE: True, "query": ["visibility", "limit", "offset"]})
@@ -43,37 +36,35 @@ async def list_templates(request: ApiRequest) -> Json:
     visibility = request.query_params.get("visibility") or "all"
     if visibility not in ("own", "public", "all"):
         raise invalid("visibility", "Expected own, public or all.")
-    found = await asyncio.to_thread(_store(request).page, request.user.account, visibility, limit + 1, offset)
+    store = request.services.templates
+    found = await asyncio.to_thread(store.page, request.user.account, visibility, limit + 1, offset)
     return success(templates=found[:limit], next=offset + limit if len(found) > limit else None)
 
 
 @get(_ONE, opt={STORAGE: True})
 async def get_template(request: ApiRequest, template_id: FromPath[str]) -> Json:
     """One template."""
-    return success(template=await asyncio.to_thread(_store(request).get, request.user.account, template_id))
+    store = request.services.templates
+    return success(template=await asyncio.to_thread(store.get, request.user.account, template_id))
 
 
 @patch(_ONE, opt={"body": Json})
 async def update_template(request: ApiRequest, template_id: FromPath[str]) -> Json:
     """Replace the fields that are sent, and raise the version."""
-    body = await read_body(request, Json)
-    template = await asyncio.to_thread(_store(request).update, request.user.account, template_id, body)
-    return success(template=template)
+    store, body = request.services.templates, await read_body(request, Json)
+    return success(template=await asyncio.to_thread(store.update, request.user.account, template_id, body))
 
 
 @delete(_ONE, status_code=200)
 async def delete_template(request: ApiRequest, template_id: FromPath[str]) -> Json:
     """Delete a template. Workflows that came from it stay."""
-    await request.services.eraser.row(_store(request).delete, request.user.account, template_id)
+    await request.services.eraser.row(request.services.templates.delete, request.user.account, template_id)
     return success(deleted=True)
 
 
 @post(f"{_ONE}/fork", opt={"body": ForkRequest})
 async def fork_template(request: ApiRequest, template_id: FromPath[str]) -> Json:
     """Make a private copy."""
-    caller = request.user
-    body = await read_body(request, ForkRequest)
-    template = await asyncio.to_thread(
-        _store(request).fork, caller.account, caller.key.name, template_id, body.new_name
-    )
-    return success(template=template)
+    store, caller, body = request.services.templates, request.user, await read_body(request, ForkRequest)
+    fork = await asyncio.to_thread(store.fork, caller.account, caller.key.name, template_id, body.new_name)
+    return success(template=fork)

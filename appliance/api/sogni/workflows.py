@@ -11,15 +11,7 @@ from msgspec import Meta, Struct, field
 from appliance.api.http.body import read_body
 from appliance.api.http.routes import STORAGE, UPLOADS, ApiRequest, action
 from appliance.api.openai.chat_request import TokenType
-from appliance.api.sogni.common import (
-    event_routes,
-    once,
-    own_run,
-    paging,
-    runs_of,
-    shown,
-    success,
-)
+from appliance.api.sogni.common import event_routes, once, own_run, paging, runs_of, shown, success
 from appliance.errors import InvalidRequest, NotFound
 from appliance.media.session import MediaSession
 from appliance.runs.run_store import Json, Run

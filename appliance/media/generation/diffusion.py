@@ -21,10 +21,8 @@ def _check(params: MediaParams) -> None:
         raise InvalidRequest(f"There is no image to {params.task}.")
     if params.task != "edit" and len(params.images) > 1:
         raise InvalidRequest(f"The task {params.task} starts from one image, not {len(params.images)}.")
-    if (
-        max(len(text.encode(errors="replace")) for text in (params.prompt, params.negative_prompt))
-        > _MAX_PROMPT_BYTES
-    ):
+    prompts = params.prompt, params.negative_prompt
+    if any(len(text.encode(errors="replace")) > _MAX_PROMPT_BYTES for text in prompts):
         raise InvalidRequest(f"A prompt for this model may have at most {_MAX_PROMPT_BYTES} bytes.")
     if not 0 <= params.strength <= 1:
         raise InvalidRequest("The strength must be from 0 to 1.")

@@ -143,15 +143,11 @@ async def _request(entry: ModelEntry, params: MediaParams, folder: Path) -> byte
                 case {"data": [{"url": str(text)}, *_]} if text.startswith("data:"):
                     return base64.b64decode(text.rpartition(",")[2])
                 case {"data": [{"url": str(text)}, *_]} if text:
-                    return await _download(client, client.base_url.join(text), entry)
+                    url = (base := client.base_url).join(text)
+                    if (url.scheme, url.netloc) != (base.scheme, base.netloc):
+                        return await _fetch_elsewhere(url, base, entry)
+                    return await _send(client, client.build_request("GET", url), entry)
     raise WorkerFailed(f"{_name(entry)} answered without an image: {_quoted(_message(answer), entry)}.")
-
-
-async def _download(client: httpx2.AsyncClient, url: httpx2.URL, entry: ModelEntry) -> bytes:
-    base = client.base_url
-    if (url.scheme, url.netloc) == (base.scheme, base.netloc):
-        return await _send(client, client.build_request("GET", url), entry)
-    return await _fetch_elsewhere(url, base, entry)
 
 
 async def _fetch_elsewhere(url: httpx2.URL, base: httpx2.URL, entry: ModelEntry) -> bytes:

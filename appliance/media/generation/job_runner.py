@@ -4,7 +4,7 @@ import asyncio
 import functools
 import secrets
 from collections import deque
-from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -197,9 +197,7 @@ class JobRunner:
                 yield self._gpu
             finally:
                 if was_short:
-                    free: Callable[[ModelEntry], Awaitable[None]] | None = getattr(
-                        self._backend(entry), "free", None
-                    )
+                    free = getattr(self._backend(entry), "free", None)
                     await (free(entry) if free else self.rest())
 
     async def _params(self, entry: ModelEntry, wanted: MediaRequest, folder: Path) -> MediaParams:

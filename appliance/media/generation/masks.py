@@ -39,10 +39,8 @@ def keep_the_rest(result: Path, picture: Path, mask: Path, target: Path, whole: 
     if whole:
         made = made.resize(original.size, Image.Resampling.LANCZOS)
     else:
-        original, area = (
-            ImageOps.fit(original, made.size, Image.Resampling.LANCZOS),
-            ImageOps.fit(area, made.size),
-        )
+        original = ImageOps.fit(original, made.size, Image.Resampling.LANCZOS)
+        area = ImageOps.fit(area, made.size)
     # The seam is softened on the inside only.
     soft = area.filter(ImageFilter.GaussianBlur(max(made.size) / 512))
     Image.composite(made, original, ImageChops.darker(area, soft)).save(target)

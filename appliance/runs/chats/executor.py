@@ -19,7 +19,7 @@ from appliance.chat.events import (
 )
 from appliance.chat.grammar.validation import first_violation
 from appliance.errors import ApplianceError, Conflict, InvalidRequest
-from appliance.runs.chats.state import ASKS_LEAVE, ChatState, artifacts_in
+from appliance.runs.chats.state import ASKS_LEAVE, ChatState, artifacts_in, wire_call
 from appliance.runs.host import Host
 from appliance.runs.run_store import Json, NewEvent, Run, Status
 from appliance.runs.runner import MAX_INTERRUPTIONS, PROGRESS_SECONDS, Runner
@@ -63,6 +63,10 @@ class _Turn:
 
     async def _log(self, *events: NewEvent, status: Status = "running") -> None:
         await self._runner.log(self._run, self._state, *self._delta(), *events, status=status)
+
+    async def _wait(self, reason: str, message: str, details: Json, *before: NewEvent) -> None:
+        self._state.waiting = waiting = {"reason": reason, "message": message, "details": details}
+        await self._log(*before, ("run_waiting_for_user", waiting), status="waiting_for_user")
 
     def _delta(self) -> list[NewEvent]:
         fresh, self._told = "".join(self._said[self._told :]), len(self._said)
@@ -110,9 +114,7 @@ class _Turn:
                 self._said, self._told = [], 0
             case AsksLeave(call, request):
                 details = {"toolCallId": call.id, "toolApprovalRequest": request}
-                message = f"{call.name} runs only if you allow it."
-                state.waiting = {"reason": ASKS_LEAVE, "message": message, "details": details}
-                await self._log(("run_waiting_for_user", state.waiting), status="waiting_for_user")
+                await self._wait(ASKS_LEAVE, f"{call.name} runs only if you allow it.", details)
             case ToolProgress(call, None):
                 await self._dispatch(call)
             case ToolProgress(call, float(done)):
@@ -162,30 +164,20 @@ class _Turn:
             "costApprovalPreview": preview,
         }
         state.previews.append(preview)
-        state.waiting = {
-            "reason": "cost_approval_required",
-            "message": f"This takes {total} capacity units.",
-            "details": details,
-        }
         events = ("billing_preview_updated", preview), ("run_awaiting_cost_confirmation", details)
-        await self._log(*events, ("run_waiting_for_user", state.waiting), status="waiting_for_user")
+        await self._wait("cost_approval_required", f"This takes {total} capacity units.", details, *events)
 
     async def _finish(self) -> None:
         state = self._state
         content = "".join(self._said).strip()
         assets = [asset for result in state.results for asset in result.get("output_assets", ())]
         content = "\n".join([content, *(link_to(a) for a in assets if a["url"] not in content)]).strip()
-        calls = [
-            {"id": c.id, "type": "function", "function": {"name": c.name, "arguments": c.arguments}}
-            for c in self._client_calls
-        ]
-        state.final = {"content": content, "finishReason": self._finished.reason} | (
-            {"toolCalls": calls} if calls else {}
-        )
+        state.final = {"content": content, "finishReason": self._finished.reason}
+        if self._client_calls:
+            state.final["toolCalls"] = [*map(wire_call, self._client_calls)]
         said: NewEvent = "assistant_message_completed", {"content": content}
         if state.results and state.results[-1]["tool"] == "ask_clarifying_question":
-            state.waiting = {"reason": "ask_clarifying_question", "message": content, "details": {}}
-            return await self._log(said, ("run_waiting_for_user", state.waiting), status="waiting_for_user")
+            return await self._wait("ask_clarifying_question", content, {}, said)
         last_tries = {result["tool"]: result for result in state.results}.values()
         went_wrong = any(result.get("error_type") not in (None, "USER_CANCELLED") for result in last_tries)
         status: Status = "partial_failure" if went_wrong else "completed"

@@ -65,11 +65,12 @@ def wire_event(_run: Run, event: LoggedEvent) -> Json:
     return {"sequence": event.sequence, "type": event.type, "at": iso(event.time), "payload": event.data}
 
 
+def wire_call(call: ToolCall) -> Json:
+    return {"id": call.id, "type": "function", "function": {"name": call.name, "arguments": call.arguments}}
+
+
 def _wire_message(message: Message) -> Json:
-    calls = [
-        {"id": c.id, "type": "function", "function": {"name": c.name, "arguments": c.arguments}}
-        for c in message.calls
-    ]
+    calls = [*map(wire_call, message.calls)]
     more = {"tool_calls": calls} if calls else {"tool_call_id": message.tool_call_id}
     return {"role": message.role, "content": message.text} | more
 

@@ -6,13 +6,14 @@ from datetime import date
 from typing import Any
 
 import msgspec
+from msgspec.structs import replace
 
 from appliance.chat.grammar.validation import first_violation
 from appliance.errors import InvalidRequest
 from appliance.runs.run_store import Json
 from appliance.runs.templates.definition import Stage, Template, TemplateInput
 from appliance.runs.workflows.bindings import reference
-from appliance.runs.workflows.plan import Step
+from appliance.runs.workflows.plan import OnError, Step, safe_id
 from appliance.tools.tool import ServerTool
 
 MAX_COMPILED_STEPS = 64
@@ -128,22 +129,9 @@ class _Compiler:
             items = self._batch(stage, step_id)
         elif stage.type == "interactive":
             question = self.resolve(stage.system_prompt or stage.label or "Resume to go on.")
-            items = self._step(
-                Step(
-                    id=step_id,
-                    tool_name="ask_clarifying_question",
-                    arguments={"question": _as_text(question)},
-                )
-            )
+            items = self._step(step_id, "ask_clarifying_question", {"question": _as_text(question)})
         else:
-            items = self._step(
-                Step(
-                    id=step_id,
-                    tool_name=stage.tool,
-                    arguments=self.resolve(stage.args),
-                    on_error=stage.on_error,
-                )
-            )
+            items = self._step(step_id, stage.tool, self.resolve(stage.args), stage.on_error)
         self._roots["artifacts"] |= {name: {"items": items} for name in (stage.id, *stage.produces)}
         return items
 
@@ -155,11 +143,7 @@ class _Compiler:
                 f"The batch {stage.id} needs a list in overBinding, and an itemStage that is no batch."
             )
         policy = "continue" if stage.partial_execution_enabled else stage.on_error
-        inner = (
-            stage.item_stage
-            if policy == "stop"
-            else msgspec.structs.replace(stage.item_stage, on_error=policy)
-        )
+        inner = stage.item_stage if policy == "stop" else replace(stage.item_stage, on_error=policy)
         items = []
         for number, item in enumerate(over[: MAX_COMPILED_STEPS + 1], 1):
             self._roots["item"] = item
@@ -168,8 +152,8 @@ class _Compiler:
         self._roots.pop("item", None)
         return items
 
-    def _step(self, step: Step) -> list[Json]:
-        step.id = re.sub(r"[^A-Za-z0-9_-]", "_", step.id)
+    def _step(self, step_id: str, name: str, arguments: Json, on_error: OnError = "stop") -> list[Json]:
+        step = Step(id=safe_id(step_id), tool_name=name, arguments=arguments, on_error=on_error)
         if len(self.steps) == MAX_COMPILED_STEPS or any(step.id == other.id for other in self.steps):
             raise InvalidRequest(
                 f"A template may come to {MAX_COMPILED_STEPS} steps, each with an id of its own."

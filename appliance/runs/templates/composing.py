@@ -22,14 +22,8 @@ async def _planned(draft: Json, title: str, arguments: Arguments, context: ToolC
     steps = await asyncio.to_thread(example_plan, read_template(draft))
     errors, units = await asyncio.to_thread(assess, steps, BUILT_IN_BY_NAME)
     abilities = await asyncio.to_thread(context.choice.abilities)
-    tools = [
-        BUILT_IN_BY_NAME[name]
-        for name in dict.fromkeys(step.tool_name for step in steps)
-        if name in BUILT_IN_BY_NAME
-    ]
-    lacking = [
-        tool.spec.name for tool in tools if not all(abilities.intersection(group) for group in tool.needs)
-    ]
+    names = dict.fromkeys(step.tool_name for step in steps if step.tool_name in BUILT_IN_BY_NAME)
+    lacking = [name for name in names if not all(map(abilities.intersection, BUILT_IN_BY_NAME[name].needs))]
     warnings = [f"No model here can run {name} yet." for name in lacking]
     scenes = sum(step.id.startswith("scene") for step in steps)
     if "existing_template" not in arguments and 0 < scenes < arguments.get("scene_count", 0):
@@ -82,33 +76,26 @@ _INPUT = record(
     description=TEXT,
 )
 _INPUT["properties"]["required"] = FLAG
-_TRAITS: dict[str, Any] = {"family": "creative-agent", "answers": "as_call", "cost_class": "compose.standard"}
-
+_TEMPLATE = record(
+    _BRIEF | {"name": {"type": "string", "minLength": 1, "maxLength": 200}},
+    **_HINTS,
+    description=TEXT,
+    category=one_of(*get_args(Category)),
+    visibility=one_of("private", "public"),
+    inputs=many(_INPUT, 16, 0),
+    existing_template={"type": "object"},
+)
+_PLANS = ToolSpec(
+    "compose_workflow",
+    "Plan a workflow of several media steps, without running it.",
+    record(_BRIEF, **_HINTS),
+)
+_DRAFTS = ToolSpec(
+    "compose_workflow_template",
+    "Draft a reusable workflow with inputs, or change an existing one.",
+    _TEMPLATE,
+)
 TOOLS = [
-    ServerTool(
-        spec=ToolSpec(
-            "compose_workflow",
-            "Plan a workflow of several media steps, without running it.",
-            record(_BRIEF, **_HINTS),
-        ),
-        run=_compose_workflow,
-        **_TRAITS,
-    ),
-    ServerTool(
-        spec=ToolSpec(
-            "compose_workflow_template",
-            "Draft a reusable workflow with inputs, or change an existing one.",
-            record(
-                _BRIEF | {"name": {"type": "string", "minLength": 1, "maxLength": 200}},
-                **_HINTS,
-                description=TEXT,
-                category=one_of(*get_args(Category)),
-                visibility=one_of("private", "public"),
-                inputs=many(_INPUT, 16, 0),
-                existing_template={"type": "object"},
-            ),
-        ),
-        run=_compose_template,
-        **_TRAITS,
-    ),
+    ServerTool(spec=spec, run=run, family="creative-agent", answers="as_call", cost_class="compose.standard")
+    for spec, run in ((_PLANS, _compose_workflow), (_DRAFTS, _compose_template))
 ]

@@ -56,26 +56,19 @@ def bound_arguments(step: Step, tool: ServerTool, state: WorkflowState) -> Argum
         return str(_value(artifacts[0], "asset_ref" if found[3] == "id" else "artifact_url"))
 
     def filled(value: Any) -> Any:
-        if isinstance(value, dict | list):
-            return (
-                {k: filled(v) for k, v in value.items()} if isinstance(value, dict) else [*map(filled, value)]
-            )
-        return (
-            re.sub(rf"<{state.marker} ([\w-]+) (\d+) (\w+)>", fill, value)
-            if isinstance(value, str)
-            else value
-        )
+        if isinstance(value, dict):
+            return {key: filled(item) for key, item in value.items()}
+        if isinstance(value, str):
+            return re.sub(rf"<{state.marker} ([\w-]+) (\d+) (\w+)>", fill, value)
+        return [*map(filled, value)] if isinstance(value, list) else value
 
     arguments: Arguments = filled(step.arguments) if state.marker else copy.deepcopy(step.arguments)
     for dependency in step.depends_on:
         if artifact := _source(state, dependency):
-            target = dependency.target_argument
+            target, transform = dependency.target_argument, dependency.transform
             # An id is for the manifest; anything that takes media takes a link.
-            transform = (
-                "artifact_url"
-                if "Ind" in target and dependency.transform == "asset_ref"
-                else dependency.transform
-            )
+            if "Ind" in target and transform == "asset_ref":
+                transform = "artifact_url"
             try:
                 bind(arguments, target, _value(artifact, transform), tool)
             except ValueError as error:

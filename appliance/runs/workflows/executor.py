@@ -20,7 +20,7 @@ from appliance.runs.workflows.plan import Step, assess, name_steps
 from appliance.runs.workflows.state import StepState, WorkflowState, artifacts_of, step_events
 from appliance.tools.dispatch import Result, dispatch, failed, must_ask
 from appliance.tools.leave import Answer, Approval
-from appliance.tools.tool import ServerTool, ToolFailure
+from appliance.tools.tool import ErrorType, ServerTool, ToolFailure
 
 _DONE = ("completed", "failed", "skipped")
 
@@ -77,13 +77,8 @@ class Workflows:
             if step.status == "running":
                 if step.outside or step.interruptions >= MAX_INTERRUPTIONS:
                     why = "It may have had its effect already" if step.outside else "That keeps happening"
-                    return await self._wait(
-                        run,
-                        state,
-                        step,
-                        "other",
-                        f"The server stopped during {step.step.id}. {why}; resume to run it again.",
-                    )
+                    message = f"The server stopped during {step.step.id}. {why}; resume to run it again."
+                    return await self._wait(run, state, step, "other", message)
                 step.interruptions, step.attempts = step.interruptions + 1, step.attempts - 1
             while step.status not in _DONE:
                 await self._attempt(run, state, index)
@@ -115,12 +110,8 @@ class Workflows:
         if result.ok and step.step.tool_name == "ask_clarifying_question":
             return await self._wait(run, state, step, "ask_clarifying_question", result.text, *events)
         status: Status = "running"
-        if (
-            not result.ok
-            and policy == "retry_once"
-            and step.attempts < 2
-            and result.record["error_type"] != "USER_CANCELLED"
-        ):
+        may_retry = policy == "retry_once" and step.attempts < 2
+        if not result.ok and may_retry and result.record["error_type"] != "USER_CANCELLED":
             step.status = "queued"
         elif not result.ok and policy in ("stop", "retry_once"):
             status = "failed"
@@ -144,12 +135,8 @@ class Workflows:
         try:
             step.bound = bound_arguments(step.step, tool, state)
         except InvalidRequest as error:
-            return failed(
-                call,
-                ToolFailure(
-                    "ASSET_NOT_FOUND" if isinstance(error, MissingMedia) else "PARAMETER_INVALID", str(error)
-                ),
-            )
+            kind: ErrorType = "ASSET_NOT_FOUND" if isinstance(error, MissingMedia) else "PARAMETER_INVALID"
+            return failed(call, ToolFailure(kind, str(error)))
         call = replace(call, arguments=json.dumps(step.bound))
         about = {"stepId": call.id, "toolName": call.name}
         answer = _answer_for(call, state.answer)
@@ -238,15 +225,5 @@ class Workflows:
         media = msgspec.structs.replace(
             old.media, results=old.media.results[: old.inherited], manifest=[], video_seconds=0
         )
-        return msgspec.structs.replace(
-            old,
-            steps=states,
-            units=units,
-            media=media,
-            waiting=None,
-            error=None,
-            recorded=False,
-            asked=None,
-            request=None,
-            answer=None,
-        )
+        kept = {name: getattr(old, name) for name in ("token_type", "marker", "template_id", "inherited")}
+        return WorkflowState(steps=states, units=units, media=media, **kept)

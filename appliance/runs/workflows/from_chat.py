@@ -31,14 +31,8 @@ async def record_workflow(
     events: list[NewEvent] = [("workflow_started", {"message": title})]
     for step, result, cost in zip(steps, results, units, strict=True):
         result = redact(result) | {"output_assets": result.get("output_assets", [])}
-        state = StepState(
-            step,
-            "completed" if result["ok"] else "failed",
-            1,
-            units=cost,
-            result=result,
-            artifacts=artifacts_of(step, result),
-        )
+        ending, artifacts = "completed" if result["ok"] else "failed", artifacts_of(step, result)
+        state = StepState(step, ending, attempts=1, units=cost, result=result, artifacts=artifacts)
         states.append(state)
         events += [("step_started", {"stepId": step.id, "toolName": step.tool_name}), *step_events(state)]
     status = _status_of({result["ok"] for result in results})

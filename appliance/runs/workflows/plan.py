@@ -62,20 +62,20 @@ class StepError(Struct, rename="camel"):
     message: str
 
 
-def _safe(step_id: str) -> str:
+def safe_id(step_id: str) -> str:
     return re.sub(r"[^A-Za-z0-9_-]", "_", step_id)
 
 
 def name_steps(steps: list[Step]) -> None:
     taken: set[str] = set()
     for position, step in enumerate(steps, 1):
-        step.id = _safe(step.id or step.tool_name)
+        step.id = safe_id(step.id or step.tool_name)
         while step.id in taken:
             step.id += f"_{position}"
         taken.add(step.id)
         for dependency in step.depends_on:
             if dependency.source_step_id != INPUT_MEDIA:
-                dependency.source_step_id = _safe(dependency.source_step_id)
+                dependency.source_step_id = safe_id(dependency.source_step_id)
 
 
 def bind(arguments: Arguments, target: str, value: Any, tool: ServerTool) -> None:

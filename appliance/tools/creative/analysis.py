@@ -2,15 +2,14 @@
 
 import asyncio
 import json
+from typing import Any
 
 from appliance.chat.conversation import Attachment, Medium
 from appliance.media.assets import Asset
 from appliance.tools.creative.declaring import INDEX, creative
 from appliance.tools.fields import FLAG, MEDIUM, one_of, record, text
-from appliance.tools.tool import Arguments, Outcome, ServerTool, ToolFailure
+from appliance.tools.tool import Arguments, Outcome, ToolFailure
 from appliance.tools.tool_context import ToolContext
-
-TOOLS: list[ServerTool] = []
 
 _FOCUS = {
     "general": "",
@@ -24,6 +23,7 @@ _FOCUS = {
     "scene": "Describe each scene.",
     "action": "Say who does what.",
 }
+_LOOKS: dict[str, Any] = {"needs": (("vision",),), "needs_media": True}
 _QUERY = {"query": text("What to find out.")}
 
 
@@ -41,7 +41,6 @@ async def _look(arguments: Arguments, context: ToolContext, medium: Medium, asse
 
 
 @creative(
-    TOOLS,
     "Ask a question about a picture, or compare two.",
     record(
         _QUERY,
@@ -50,21 +49,16 @@ async def _look(arguments: Arguments, context: ToolContext, medium: Medium, asse
         compareImageIndex=INDEX,
         detailed=FLAG,
     ),
-    needs=(("vision",),),
-    needs_media=True,
+    **_LOOKS,
 )
 async def analyze_image(arguments: Arguments, context: ToolContext) -> Outcome:
-    indices = [
-        arguments.get("sourceImageIndex"),
-        *([arguments["compareImageIndex"]] if "compareImageIndex" in arguments else []),
-    ]
-    return await _look(
-        arguments, context, "image", [await context.media.pick("image", index) for index in indices]
-    )
+    images = [await context.media.pick("image", arguments.get("sourceImageIndex"))]
+    if "compareImageIndex" in arguments:
+        images.append(await context.media.pick("image", arguments["compareImageIndex"]))
+    return await _look(arguments, context, "image", images)
 
 
 @creative(
-    TOOLS,
     "Ask a question about a video.",
     record(
         _QUERY,
@@ -72,20 +66,17 @@ async def analyze_image(arguments: Arguments, context: ToolContext) -> Outcome:
         sourceVideoIndex=INDEX,
         detailed=FLAG,
     ),
-    needs=(("vision",),),
-    needs_media=True,
+    **_LOOKS,
 )
 async def analyze_video(arguments: Arguments, context: ToolContext) -> Outcome:
-    return await _look(
-        arguments, context, "video", [await context.media.pick("video", arguments.get("sourceVideoIndex"))]
-    )
+    video = await context.media.pick("video", arguments.get("sourceVideoIndex"))
+    return await _look(arguments, context, "video", [video])
 
 
 _INDEX_NAMES = {"image": "sourceImageIndex", "video": "sourceVideoIndex", "audio": "audioSourceIndex"}
 
 
 @creative(
-    TOOLS,
     "Give a file's size, length, frame rate and codecs.",
     record(
         {},

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Collection
 from dataclasses import replace
+from types import ModuleType
 from typing import Any
 
 from appliance.chat.conversation import Schema, ToolSpec
@@ -64,19 +65,20 @@ def _with_links(schema: Any, name: str = "") -> Any:
     return {key: _with_links(value, name if key == "items" else key) for key, value in schema.items()}
 
 
-def creative(
-    tools: list[ServerTool], description: str, parameters: Schema, **traits: Any
-) -> Callable[[Run], Run]:
-    """Adds the function to `tools`, under its own name."""
+def creative(description: str, parameters: Schema, **traits: Any) -> Callable[[Run], ServerTool]:
+    """Makes the function a tool, under its own name."""
 
-    def declare(run: Run) -> Run:
+    def declare(run: Run) -> ServerTool:
         full, runs = _with_links(parameters), run
         if traits.get("needs") or traits.pop("may_generate", False):
             full["properties"] = _UNLISTED | full["properties"]
             runs = _reporting_unknown(run, full["properties"]) if traits.get("makes") else run
         spec = ToolSpec(run.__name__, description, parameters)
         traits.setdefault("family", "creative-tools")
-        tools.append(ServerTool(**traits, spec=spec, run=runs, full_schema=full))
-        return run
+        return ServerTool(**traits, spec=spec, run=runs, full_schema=full)
 
     return declare
+
+
+def declared_in(*modules: ModuleType) -> list[ServerTool]:
+    return [each for module in modules for each in vars(module).values() if isinstance(each, ServerTool)]

@@ -9,10 +9,8 @@ from appliance.media.input.transcription.transcript import Dictation
 from appliance.tools.creative.declaring import INDEX, SECONDS, creative
 from appliance.tools.creative.making import Maker
 from appliance.tools.fields import FLAG, TEXT, between, many, one_of, record, text
-from appliance.tools.tool import Arguments, Outcome, ServerTool, ToolFailure
+from appliance.tools.tool import Arguments, Outcome, ToolFailure
 from appliance.tools.tool_context import ToolContext
-
-TOOLS: list[ServerTool] = []
 
 _MAX_HOSTED_EXTENSION = 15
 _EDIT: dict[str, Any] = {"cost_class": "compose.ffmpeg", "makes": "video", "needs_media": True}
@@ -41,15 +39,11 @@ async def _footage(
     first = await maker.edit(frame_at, "png", quick=True, video=video, seconds=start)
     last = await maker.edit(frame_at, "png", quick=True, video=video, seconds=end) if end else None
     prompt = maker.arguments.get("prompt") or "The scene goes on naturally."
-    return (
-        await maker.make(
-            maker.wanted("animate", prompt, images=[first], end_image=last, seconds=seconds), count=1
-        )
-    )[0]
+    wanted = maker.wanted("animate", prompt, images=[first], end_image=last, seconds=seconds)
+    return (await maker.make(wanted, count=1))[0]
 
 
 @creative(
-    TOOLS,
     "Join whole videos in order, with an optional transition and soundtrack.",
     record(
         {"videoIndices": many(INDEX, 64)},
@@ -77,7 +71,6 @@ async def stitch_video(arguments: Arguments, context: ToolContext) -> Outcome:
 
 
 @creative(
-    TOOLS,
     "Add newly generated seconds to the end of a video.",
     record({"duration": between(2, 30)}, **_BASE),
     **_EDIT | {"cost_class": "video.vendor.standard"},
@@ -93,9 +86,8 @@ async def extend_video(arguments: Arguments, context: ToolContext) -> Outcome:
         seconds = _MAX_HOSTED_EXTENSION
         maker.warnings.append(f"That model adds at most {seconds} seconds, so the duration was cut to that.")
     video = await _base_video(maker)
-    return maker.outcome(
-        [await maker.edit(extend, video=video, tail=await _footage(maker, video, seconds, None))]
-    )
+    tail = await _footage(maker, video, seconds, None)
+    return maker.outcome([await maker.edit(extend, video=video, tail=tail)])
 
 
 def _generated_seconds(arguments: Arguments) -> float:
@@ -106,7 +98,6 @@ def _generated_seconds(arguments: Arguments) -> float:
 
 
 @creative(
-    TOOLS,
     "Swap a stretch of a video for part of another, or for newly generated footage.",
     record(
         _WINDOW,
@@ -171,7 +162,6 @@ _OVERLAY = record(
 
 
 @creative(
-    TOOLS,
     "Burn text or a logo into a video.",
     record({"overlays": many(_OVERLAY, 32)}, sourceVideoIndex=INDEX),
     **_EDIT,
@@ -205,7 +195,6 @@ async def _srt_text(maker: Maker) -> str | None:
 
 
 @creative(
-    TOOLS,
     "Burn subtitles into a video, from cues or from SRT text.",
     record(
         {},

@@ -11,15 +11,8 @@ from appliance.tools.creative import (
     speech,
     video,
 )
+from appliance.tools.creative.declaring import declared_in
 
-CREATIVE_TOOLS = [
-    *images.TOOLS,
-    *video.TOOLS,
-    *montages.TOOLS,
-    *music.TOOLS,
-    *speech.TOOLS,
-    *editing.TOOLS,
-    *analysis.TOOLS,
-    *manifest.TOOLS,
-    *legacy.TOOLS,
-]
+CREATIVE_TOOLS = (
+    declared_in(images, video, montages, music, speech, editing, analysis, manifest) + legacy.TOOLS
+)

@@ -4,9 +4,7 @@ import re
 from typing import Any
 
 from appliance.media.assets import Asset
-from appliance.tools.creative.declaring import (
-    variations,
-)
+from appliance.tools.creative.declaring import variations
 from appliance.tools.creative.making import Maker
 from appliance.tools.tool import Outcome
 

@@ -5,10 +5,9 @@ from appliance.media.generation.job_runner import MediaRequest
 from appliance.tools.creative.declaring import INDEX, PROMPT, SHAPE, SIZE, VARIATIONS, creative, variations
 from appliance.tools.creative.making import Maker
 from appliance.tools.fields import TEXT, between, many, one_of, record, text
-from appliance.tools.tool import Arguments, Outcome, ServerTool
+from appliance.tools.tool import Arguments, Outcome
 from appliance.tools.tool_context import ToolContext
 
-TOOLS: list[ServerTool] = []
 REDRAWN = "No editing model was used, so the picture was redrawn from the prompt."
 
 _IMAGE = {"cost_class": "image.standard", "makes": "image", "count": variations}
@@ -50,7 +49,6 @@ def angle_prompt(view: str) -> str:
 
 
 @creative(
-    TOOLS,
     "Make a picture from a description.",
     record(
         PROMPT,
@@ -77,7 +75,6 @@ async def generate_image(arguments: Arguments, context: ToolContext) -> Outcome:
 
 
 @creative(
-    TOOLS,
     "Edit a picture, or make one from reference pictures. With no index, every upload is used.",
     record(
         PROMPT,
@@ -109,23 +106,18 @@ async def edit_image(arguments: Arguments, context: ToolContext) -> Outcome:
 
 
 @creative(
-    TOOLS,
     "Restore or change the original uploaded photo.",
     record(PROMPT, quality=one_of("fast", "hq"), **VARIATIONS, **_SCALE, **SHAPE),
     **_CHANGE,
 )
 async def restore_photo(arguments: Arguments, context: ToolContext) -> Outcome:
-    quality = (
-        {"gptImageQuality": "high" if arguments["quality"] == "hq" else "low"}
-        if "quality" in arguments
-        else {}
-    )
-    maker = Maker(arguments | quality, context)
+    if "quality" in arguments:
+        arguments = arguments | {"gptImageQuality": "high" if arguments["quality"] == "hq" else "low"}
+    maker = Maker(arguments, context)
     return await _change(maker, arguments["prompt"], [await maker.pick("image", uploads_first=True)], 0.3)
 
 
 @creative(
-    TOOLS,
     "Redo a picture in an artistic style or the look of an era.",
     record({"prompt": text("The style.")}, sourceImageIndex=INDEX, **_SCALE, **SHAPE),
     **_CHANGE,
@@ -137,20 +129,17 @@ async def apply_style(arguments: Arguments, context: ToolContext) -> Outcome:
 
 
 @creative(
-    TOOLS,
     "Change a picture that was made earlier; the latest, unless an index is given.",
     record({"prompt": text("What to change.")}, sourceImageIndex=INDEX, **VARIATIONS, **_SCALE, **SHAPE),
     **_CHANGE,
 )
 async def refine_result(arguments: Arguments, context: ToolContext) -> Outcome:
     maker = Maker(arguments, context)
-    return await _change(
-        maker, arguments["prompt"], [await maker.pick("image", arguments.get("sourceImageIndex"))], 0.45
-    )
+    image = await maker.pick("image", arguments.get("sourceImageIndex"))
+    return await _change(maker, arguments["prompt"], [image], 0.45)
 
 
 @creative(
-    TOOLS,
     "Show a picture's subject from another camera angle.",
     record(
         {

@@ -6,12 +6,12 @@ from typing import Any
 
 from appliance.chat.conversation import Schema, ToolSpec
 from appliance.tools.creative import images, music, video
-from appliance.tools.creative.declaring import PROMPT, SECONDS, SIZE
+from appliance.tools.creative.declaring import PROMPT, SECONDS, SIZE, declared_in
 from appliance.tools.fields import FLAG, NUMBER, TEXT, between, many, one_of, record, text
 from appliance.tools.tool import Arguments, Outcome, ServerTool
 from appliance.tools.tool_context import ToolContext
 
-_NEWER = {tool.spec.name: tool for tool in (*images.TOOLS, *video.TOOLS, *music.TOOLS)}
+_NEWER = {tool.spec.name: tool for tool in declared_in(images, video, music)}
 _NAMES = {
     "negative_prompt": "negativePrompt",
     "number_of_variations": "numberOfVariations",

@@ -2,17 +2,17 @@
 
 import json
 import re
+from functools import partial
 from typing import Any
 
 from appliance.errors import InvalidRequest, MissingMedia
 from appliance.tools.creative.declaring import creative
 from appliance.tools.fields import MEDIUM, TEXT, many, record
-from appliance.tools.tool import Arguments, Outcome, ServerTool
+from appliance.tools.tool import Arguments, Outcome
 from appliance.tools.tool_context import ToolContext
 
-TOOLS: list[ServerTool] = []
-
 Item = dict[str, Any]
+_agent_tool = partial(creative, family="creative-agent", needs_media=True)
 
 _NOTES = {
     "description": TEXT,
@@ -63,12 +63,9 @@ async def _update(item: Item, changes: Arguments, context: ToolContext) -> None:
             await media.upload(item["url"], "url", item["type"])
 
 
-@creative(
-    TOOLS,
+@_agent_tool(
     "Give names to this turn's media. Items without a url take the uploads of their type, in order.",
     record({"assets": many(record({"user_label": TEXT, "type": MEDIUM}, asset_id=TEXT, **_NOTES), 64)}),
-    family="creative-agent",
-    needs_media=True,
 )
 async def create_asset_manifest(arguments: Arguments, context: ToolContext) -> Outcome:
     context.media.state.manifest, items = [], []
@@ -86,24 +83,12 @@ async def create_asset_manifest(arguments: Arguments, context: ToolContext) -> O
     return _told(assets=await _items(context))
 
 
-@creative(
-    TOOLS,
-    "List the manifest, or show one asset.",
-    record({}, asset_id=TEXT, user_label=TEXT),
-    family="creative-agent",
-    needs_media=True,
-)
+@_agent_tool("List the manifest, or show one asset.", record({}, asset_id=TEXT, user_label=TEXT))
 async def inspect_asset(arguments: Arguments, context: ToolContext) -> Outcome:
     return _told(assets=_matching(await _items(context), arguments, "asset_id", "user_label"))
 
 
-@creative(
-    TOOLS,
-    "Change an asset's label or notes.",
-    record({"asset_id": TEXT}, user_label=TEXT, **_NOTES),
-    family="creative-agent",
-    needs_media=True,
-)
+@_agent_tool("Change an asset's label or notes.", record({"asset_id": TEXT}, user_label=TEXT, **_NOTES))
 async def label_asset(arguments: Arguments, context: ToolContext) -> Outcome:
     item = _matching(await _items(context), arguments, "asset_id")[0]
     await _update(item, arguments, context)
@@ -121,23 +106,14 @@ async def _mapping(model_id: str, context: ToolContext) -> list[Item]:
     ]
 
 
-@creative(
-    TOOLS,
-    "Say how a prompt for a model should refer to each asset.",
-    record({"model_id": TEXT}),
-    family="creative-agent",
-    needs_media=True,
-)
+@_agent_tool("Say how a prompt for a model should refer to each asset.", record({"model_id": TEXT}))
 async def map_assets_for_model(arguments: Arguments, context: ToolContext) -> Outcome:
     return _told(mapping=await _mapping(arguments["model_id"], context))
 
 
-@creative(
-    TOOLS,
+@_agent_tool(
     "Check that a prompt refers only to assets that exist, and to each in one way.",
     record({"model_id": TEXT, "prompt": TEXT}),
-    family="creative-agent",
-    needs_media=True,
 )
 async def validate_asset_references(arguments: Arguments, context: ToolContext) -> Outcome:
     mapping = await _mapping(arguments["model_id"], context)

@@ -3,18 +3,13 @@
 import itertools
 import math
 
-from appliance.tools.creative.declaring import (
-    INDEX,
-    creative,
-)
+from appliance.tools.creative.declaring import INDEX, creative
 from appliance.tools.creative.footage import VIDEO_TRAITS, from_video
 from appliance.tools.creative.images import angle_prompt
 from appliance.tools.creative.making import Maker
 from appliance.tools.fields import FLAG, TEXT, between, many, one_of, record
-from appliance.tools.tool import Arguments, Outcome, ServerTool, ToolFailure
+from appliance.tools.tool import Arguments, Outcome, ToolFailure
 from appliance.tools.tool_context import ToolContext
-
-TOOLS: list[ServerTool] = []
 
 _AZIMUTHS = [
     "front-right quarter view",
@@ -42,7 +37,6 @@ _DANCE_PART_SECONDS = 10
 
 
 @creative(
-    TOOLS,
     "Make a video that circles a picture's subject.",
     record(
         {},
@@ -85,7 +79,6 @@ async def orbit_video(arguments: Arguments, context: ToolContext) -> Outcome:
 
 
 @creative(
-    TOOLS,
     "Make the person in a picture perform a known dance.",
     record(
         {"dance": one_of(*_DANCES)},

@@ -3,14 +3,11 @@
 from appliance.tools.creative.declaring import VARIATIONS, creative, variations
 from appliance.tools.creative.making import Maker
 from appliance.tools.fields import TEXT, between, record, text
-from appliance.tools.tool import Arguments, Outcome, ServerTool
+from appliance.tools.tool import Arguments, Outcome
 from appliance.tools.tool_context import ToolContext
-
-TOOLS: list[ServerTool] = []
 
 
 @creative(
-    TOOLS,
     "Make music, or a song if there are lyrics.",
     record(
         {"prompt": text("Genre, mood and instruments.")},

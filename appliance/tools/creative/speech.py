@@ -7,14 +7,11 @@ from appliance.media.speech.speaker import checked_sentences
 from appliance.media.speech.voices import choose_voice
 from appliance.tools.creative.declaring import creative
 from appliance.tools.fields import between, record, text
-from appliance.tools.tool import Arguments, Outcome, ServerTool
+from appliance.tools.tool import Arguments, Outcome
 from appliance.tools.tool_context import ToolContext
-
-TOOLS: list[ServerTool] = []
 
 
 @creative(
-    TOOLS,
     "Read a text aloud, as a sound file.",
     record(
         {"text": text("The words to say.")},

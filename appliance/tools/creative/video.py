@@ -17,10 +17,8 @@ from appliance.tools.creative.declaring import (
 from appliance.tools.creative.footage import VIDEO_TRAITS, from_sound, from_video
 from appliance.tools.creative.making import Maker
 from appliance.tools.fields import FLAG, TEXT, between, many, one_of, record
-from appliance.tools.tool import Arguments, Outcome, ServerTool, ToolFailure
+from appliance.tools.tool import Arguments, Outcome, ToolFailure
 from appliance.tools.tool_context import ToolContext
-
-TOOLS: list[ServerTool] = []
 
 CONTROL_MODES = ("animate-move", "animate-replace", "canny", "pose", "depth", "detailer")
 _CLIP: dict[str, Any] = {
@@ -33,14 +31,11 @@ _CLIP: dict[str, Any] = {
 }
 
 
-async def _optional(
-    maker: Maker, kind: str, reference: Reference, *, uploads_first: bool = False
-) -> list[Asset]:
-    return [] if reference is None else [await maker.pick(kind, reference, uploads_first=uploads_first)]
+async def _optional_image(maker: Maker, reference: Reference) -> list[Asset]:
+    return [] if reference is None else [await maker.pick("image", reference)]
 
 
 @creative(
-    TOOLS,
     "Make a video from a description, and from any references.",
     record(
         PROMPT,
@@ -74,7 +69,6 @@ def _animations(arguments: Arguments) -> int:
 
 
 @creative(
-    TOOLS,
     "Bring a picture to life as a video. The plural arguments make one clip for each item.",
     record(
         PROMPT,
@@ -95,21 +89,19 @@ async def animate_photo(arguments: Arguments, context: ToolContext) -> Outcome:
     get = arguments.get
     count = _animations(arguments) // variations(arguments)
     role = get("frameRole", "start")
-    columns = [
-        get(plural) or [get(single)] * count
-        for single, plural in (
-            ("sourceImageIndex", "sourceImageIndices"),
-            ("prompt", "prompts"),
-            ("endImageIndex", "endImageIndices"),
-        )
-    ]
+    plurals = {
+        "sourceImageIndex": "sourceImageIndices",
+        "prompt": "prompts",
+        "endImageIndex": "endImageIndices",
+    }
+    columns = [get(plural) or [get(single)] * count for single, plural in plurals.items()]
     if any(len(column) != count for column in columns):
         raise ToolFailure("PARAMETER_INVALID", "The lists must all have the same length.", retryable=True)
     requests = []
     for source, prompt, end in zip(*columns, strict=True):
         if role == "both" and end is None:
             raise ToolFailure("USER_INPUT_INCOMPLETE", "I need to know which picture the clip should end on.")
-        frames = [await maker.pick("image", source), *await _optional(maker, "image", end)]
+        frames = [await maker.pick("image", source), *await _optional_image(maker, end)]
         first, last = ([], frames[0]) if role == "end" else (frames[:1], next(iter(frames[1:]), None))
         requests.append(
             maker.wanted("animate", prompt, images=first, end_image=last, seconds=get("duration", 5))
@@ -118,7 +110,6 @@ async def animate_photo(arguments: Arguments, context: ToolContext) -> Outcome:
 
 
 @creative(
-    TOOLS,
     "Make a video that moves to a sound: an upload, or else the latest music.",
     record(
         PROMPT,
@@ -136,13 +127,12 @@ async def sound_to_video(arguments: Arguments, context: ToolContext) -> Outcome:
     maker = Maker(arguments, context)
     get = arguments.get
     audio = await maker.pick("audio", get("audioSourceIndex"), uploads_first=True)
-    images = await _optional(maker, "image", get("sourceImageIndex"))
-    ends = await _optional(maker, "image", get("endImageIndex"))
+    images = await _optional_image(maker, get("sourceImageIndex"))
+    ends = await _optional_image(maker, get("endImageIndex"))
     return await from_sound(maker, audio, get("audioStart", 0), images, next(iter(ends), None))
 
 
 @creative(
-    TOOLS,
     "Restyle a video, or put its motion on a picture's subject.",
     record(
         PROMPT,
@@ -160,7 +150,7 @@ async def video_to_video(arguments: Arguments, context: ToolContext) -> Outcome:
     get = arguments.get
     mode = None if get("controlMode") == "seedance-v2v" else get("controlMode")
     video = await maker.pick("video", get("videoSourceIndex"), uploads_first=True)
-    images = await _optional(maker, "image", get("sourceImageIndex"))
+    images = await _optional_image(maker, get("sourceImageIndex"))
     if (mode or "").startswith("animate") and not images:
         images = [await maker.pick("image")]
     clips = await from_video(

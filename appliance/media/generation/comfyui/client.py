@@ -98,13 +98,10 @@ class Client:
     async def place_of(self, prompt_id: str) -> str | None:
         """Either "running" or "pending", while the job is in the queue."""
         queue = await self.ask("queue")
-        places = (
-            place
-            for place in ("running", "pending")
-            for job in queue[f"queue_{place}"]
-            if job[1] == prompt_id
-        )
-        return next(places, None)
+        for place in ("running", "pending"):
+            if any(job[1] == prompt_id for job in queue[f"queue_{place}"]):
+                return place
+        return None
 
     async def download(self, file: dict[str, Any], target: Path) -> None:
         query = {key: file[key] for key in ("filename", "subfolder", "type") if key in file}
