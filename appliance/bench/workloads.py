@@ -60,9 +60,6 @@ class Workload:
     run: Callable[[ServerProcess, int], Result]
     streams: int = 0  # that it writes at once, if its value is their speed
 
-    def speedup(self, ours: float, theirs: float) -> float:
-        return theirs / ours if self.unit == "s" else ours / theirs
-
 
 def _result(value: float, *timings: Timing) -> Result:
     return Result(value, sum(t.prompt_tokens for t in timings), sum(t.completion_tokens for t in timings))

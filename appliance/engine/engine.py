@@ -99,11 +99,8 @@ class Engine:
 
     async def _fetch_prefix(self, job: Job) -> None:
         """Read it from the disk now, so that the engine's thread never waits for one."""
-        if (
-            self._prefixes
-            and (found := self._prefixes.best(job.scope, job.prompt[:-1]))
-            and not found[0].blobs
-        ):
+        found = self._prefixes and self._prefixes.best(job.scope, job.prompt[:-1])
+        if self._prefixes and found and not found[0].blobs:
             snapshot, length = found
             at_hand = self._stepper.scheduler.slots.longest_common(job.prompt, job.scope)
             if worth_copying(length - at_hand, len(snapshot.tokens)):

@@ -13,6 +13,10 @@ from appliance.engine.stats import EngineStats
 from appliance.errors import ApplianceError
 
 
+def _speedup(workload: Workload, ours: float, theirs: float) -> float:
+    return theirs / ours if workload.unit == "s" else ours / theirs
+
+
 @dataclass(eq=False)
 class Side:
     server: ServerProcess  # not started yet
@@ -87,12 +91,12 @@ class Race:
     def _cell(self, workload: Workload, sides: list[Side]) -> str:
         if not (finished := [side for side in sides if workload.id in side.results]):
             return "failed"
-        best = max(finished, key=lambda side: workload.speedup(side.median(workload), 1))
+        best = max(finished, key=lambda side: _speedup(workload, side.median(workload), 1))
         cell = figure(best.median(workload)) + (f" `{best.flags}`" if best.flags else "")
         if best is self.ours or workload.id not in self.ours.results:
             return cell
         pairs = zip(self.ours.results[workload.id], best.results[workload.id], strict=True)
-        ratios = [workload.speedup(mine.value, theirs.value) for mine, theirs in pairs]
+        ratios = [_speedup(workload, mine.value, theirs.value) for mine, theirs in pairs]
         low, middle, high = statistics.quantiles(ratios, method="inclusive") if ratios[1:] else 3 * ratios
         return f"{cell}: **{middle:.2f}x** ({low:.2f} to {high:.2f})"
 

@@ -12,7 +12,7 @@ from textual.widgets import Input, Static
 from tui.admin.connect import Connect, reach
 from tui.client import ApiError, Client
 from tui.widgets.dialogs import Choice, Field, Form
-from tui.widgets.pane import Pane, Table
+from tui.widgets.pane import Pane, Table, attempted
 from tui.widgets.text import cell, plain
 from tui.wire import DayUsage, Key, Named, Secret, Status
 
@@ -41,6 +41,16 @@ def _standing(key: Key) -> str:
 def _share(used: int, budget: int | None) -> str:
     amounts = (used,) if budget is None else (used, budget)
     return "/".join(f"{amount // 1000}k" if amount >= 10_000 else str(amount) for amount in amounts)
+
+
+def _on_selected(change: Callable[["KeysPane", Key], Awaitable[None]]) -> Callable[["KeysPane"], None]:
+    @attempted
+    async def action(pane: "KeysPane") -> None:
+        if selected := pane._table.selected:
+            await change(pane, pane._keys[selected])
+            await pane._reload()
+
+    return action
 
 
 class KeysPane(Pane):
@@ -99,10 +109,8 @@ class KeysPane(Pane):
     def check_action(self, action: str, parameters: tuple[object, ...]) -> bool:
         return bool(self._status)
 
-    def action_create(self) -> None:
-        self.attempt(self._create())
-
-    async def _create(self) -> None:
+    @attempted
+    async def action_create(self) -> None:
         fields: dict[str, Field] = {
             "Who or what is it for?": Input(placeholder="home-assistant", id="name", compact=True),
             _LIMIT: _number_field("limit"),
@@ -118,67 +126,43 @@ class KeysPane(Pane):
             created = await self.client.post("/admin/keys", Secret, body)
             await self._connect(programs, created.key)
 
-    def _change(self, ask: Callable[[Key], Awaitable[None]]) -> None:
-        async def change(key: Key) -> None:
-            await ask(key)
-            await self._reload()
+    @_on_selected
+    async def action_limit(self, key: Key) -> None:
+        form = Form(f"Limit {key.name}", "Save", {_LIMIT: _number_field("limit", key.rate_limit)})
+        if values := await self.app.push_screen_wait(form):
+            await self.client.call("PATCH", f"/admin/keys/{key.id}", {"rate_limit": _number(values["limit"])})
 
-        if selected := self._table.selected:
-            self.attempt(change(self._keys[selected]))
+    @_on_selected
+    async def action_budget(self, key: Key) -> None:
+        fields = {
+            "Tokens a day: empty for no limit": _number_field("tokens", key.daily_tokens),
+            "Capacity units a day, for making media": _number_field("units", key.daily_units),
+        }
+        if values := await self.app.push_screen_wait(Form(f"Budget of {key.name}", "Save", fields)):
+            amounts = {what: _number(text) for what, text in values.items()}
+            await self.client.call("PUT", f"/admin/keys/{key.id}/budget", amounts)
 
-    def action_limit(self) -> None:
-        async def limit(key: Key) -> None:
-            form = Form(f"Limit {key.name}", "Save", {_LIMIT: _number_field("limit", key.rate_limit)})
-            if values := await self.app.push_screen_wait(form):
-                await self.client.call(
-                    "PATCH", f"/admin/keys/{key.id}", {"rate_limit": _number(values["limit"])}
-                )
+    @_on_selected
+    async def action_tools(self, key: Key) -> None:
+        now, then = ("on", "off") if key.built_in_tools else ("off", "on")
+        question = Choice(
+            f"Built-in tools are {now} for {key.name}",
+            "When they are on and a model that makes media is installed, they are added to each of its"
+            " chat requests. When they are off, a request has to ask for them.",
+            switch=f"Turn {then}",
+        )
+        if await self.app.push_screen_wait(question):
+            await self.client.call("PUT", f"/admin/keys/{key.id}/built-in-tools", {"enabled": then == "on"})
 
-        self._change(limit)
+    @_on_selected
+    async def action_revoke(self, key: Key) -> None:
+        question = Choice(f"Revoke {key.name}?", "It stops working at once, and for good.", revoke="Revoke")
+        if await self.app.push_screen_wait(question):
+            await self.client.call("DELETE", f"/admin/keys/{key.id}")
 
-    def action_budget(self) -> None:
-        async def budget(key: Key) -> None:
-            fields = {
-                "Tokens a day: empty for no limit": _number_field("tokens", key.daily_tokens),
-                "Capacity units a day, for making media": _number_field("units", key.daily_units),
-            }
-            if values := await self.app.push_screen_wait(Form(f"Budget of {key.name}", "Save", fields)):
-                amounts = {what: _number(text) for what, text in values.items()}
-                await self.client.call("PUT", f"/admin/keys/{key.id}/budget", amounts)
-
-        self._change(budget)
-
-    def action_tools(self) -> None:
-        async def switch(key: Key) -> None:
-            now, then = ("on", "off") if key.built_in_tools else ("off", "on")
-            question = Choice(
-                f"Built-in tools are {now} for {key.name}",
-                "When they are on and a model that makes media is installed, they are added to each of its"
-                " chat requests. When they are off, a request has to ask for them.",
-                switch=f"Turn {then}",
-            )
-            if await self.app.push_screen_wait(question):
-                await self.client.call(
-                    "PUT", f"/admin/keys/{key.id}/built-in-tools", {"enabled": then == "on"}
-                )
-
-        self._change(switch)
-
-    def action_revoke(self) -> None:
-        async def revoke(key: Key) -> None:
-            question = Choice(
-                f"Revoke {key.name}?", "It stops working at once, and for good.", revoke="Revoke"
-            )
-            if await self.app.push_screen_wait(question):
-                await self.client.call("DELETE", f"/admin/keys/{key.id}")
-
-        self._change(revoke)
-
-    def action_connect(self) -> None:
-        async def connect() -> None:
-            await self._connect(await self.client.get("/admin/programs", list[Named]))
-
-        self.attempt(connect())
+    @attempted
+    async def action_connect(self) -> None:
+        await self._connect(await self.client.get("/admin/programs", list[Named]))
 
     async def _connect(self, programs: list[Named], key: str | None = None) -> None:
         await self.app.push_screen_wait(Connect(self.client, programs, key))

@@ -14,7 +14,7 @@ from textual.widgets import Input, ProgressBar, Static
 from tui.admin.hub import HubSearch
 from tui.client import Client
 from tui.widgets.dialogs import Choice, Form
-from tui.widgets.pane import GroupedTable, Pane, Table
+from tui.widgets.pane import GroupedTable, Pane, Table, attempted
 from tui.widgets.text import cell, clean, gigabytes, speed
 from tui.wire import Download, Model, Status, Weights
 
@@ -205,39 +205,30 @@ class ModelsPane(Pane):
     def action_unload(self) -> None:
         self.attempt(self._act("unload", self._table.selected))
 
-    def action_find(self) -> None:
-        async def find() -> None:
-            if chosen := await self.app.push_screen_wait(HubSearch(self.client)):
-                (name,) = await self.client.post("/admin/models", list[str], {"source": chosen.source})
+    @attempted
+    async def action_find(self) -> None:
+        if chosen := await self.app.push_screen_wait(HubSearch(self.client)):
+            (name,) = await self.client.post("/admin/models", list[str], {"source": chosen.source})
+            await self._reload()
+            self._table.select(name)
+            if name in self._models and self._models[name].state == "available":
+                await self._pull(name, chosen)
+
+    @attempted
+    async def action_add(self) -> None:
+        label = "A GGUF file or folder on the server, or OWNER/REPO/FILE.gguf"
+        form = Form("Add a model", "Add", {label: Input(id="source", compact=True)})
+        if values := await self.app.push_screen_wait(form):
+            added = await self.client.post("/admin/models", list[str], values)
+            self.tell(f"Added {', '.join(added) or 'the folder, which holds no new models'}.")
+            await self._reload()
+
+    @attempted
+    async def action_remove(self) -> None:
+        name, only = self._table.selected, "Only files that Appliance downloaded are deleted."
+        if await self.app.push_screen_wait(Choice(f"Remove {name}?", only, remove="Remove")):
+            try:
+                deleted = await self.client.post("/admin/models/remove", list[str], {"model": name})
+            finally:
                 await self._reload()
-                self._table.select(name)
-                if name in self._models and self._models[name].state == "available":
-                    await self._pull(name, chosen)
-
-        self.attempt(find())
-
-    def action_add(self) -> None:
-        async def add() -> None:
-            label = "A GGUF file or folder on the server, or OWNER/REPO/FILE.gguf"
-            if values := await self.app.push_screen_wait(
-                Form("Add a model", "Add", {label: Input(id="source", compact=True)})
-            ):
-                added = await self.client.post("/admin/models", list[str], values)
-                self.tell(f"Added {', '.join(added) or 'the folder, which holds no new models'}.")
-                await self._reload()
-
-        self.attempt(add())
-
-    def action_remove(self) -> None:
-        async def remove(name: str | None) -> None:
-            question = Choice(
-                f"Remove {name}?", "Only files that Appliance downloaded are deleted.", remove="Remove"
-            )
-            if await self.app.push_screen_wait(question):
-                try:
-                    deleted = await self.client.post("/admin/models/remove", list[str], {"model": name})
-                finally:
-                    await self._reload()
-                self.tell(f"Removed {name}, and deleted {len(deleted)} of its files.")
-
-        self.attempt(remove(self._table.selected))
+            self.tell(f"Removed {name}, and deleted {len(deleted)} of its files.")

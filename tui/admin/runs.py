@@ -12,7 +12,7 @@ from textual.widgets import Static
 
 from tui.client import Client
 from tui.widgets.approval import ApprovalDialog
-from tui.widgets.pane import Pane, Table
+from tui.widgets.pane import Pane, Table, attempted
 from tui.widgets.text import cell
 from tui.wire import ApprovalRequest, Run, Status
 
@@ -73,10 +73,8 @@ class RunsPane(Pane):
         if (selected := self._table.selected) and (request := self._asking.get(selected)):
             self.attempt(ask(selected, request))
 
-    def action_cancel(self) -> None:
-        async def cancel(run_id: str) -> None:
-            await self.client.call("DELETE", f"/admin/runs/{run_id}")
-            await self._reload()
-
+    @attempted
+    async def action_cancel(self) -> None:
         if selected := self._table.selected:
-            self.attempt(cancel(selected))
+            await self.client.call("DELETE", f"/admin/runs/{selected}")
+            await self._reload()

@@ -1,7 +1,7 @@
 """A tab, and its tables."""
 
-from collections.abc import Container, Coroutine, Sequence
-from typing import Any
+from collections.abc import Callable, Container, Coroutine, Sequence
+from typing import Any, TypeVar
 
 from rich.text import Text
 from textual.containers import Vertical
@@ -11,6 +11,8 @@ from textual.widgets import DataTable
 from tui.client import ApiError, Client
 from tui.widgets.text import clean
 from tui.wire import Status
+
+P = TypeVar("P", bound="Pane")
 
 
 class Pane(Vertical):
@@ -37,6 +39,11 @@ class Pane(Vertical):
 
     def tell(self, message: str, *, error: bool = False) -> None:
         self.notify(clean(message), severity="error" if error else "information", markup=False)
+
+
+def attempted(action: Callable[[P], Coroutine[Any, Any, None]]) -> Callable[[P], None]:
+    """For a pane's action that waits, which must not hold up the app meanwhile."""
+    return lambda pane: pane.attempt(action(pane))
 
 
 class Table(DataTable[Text]):

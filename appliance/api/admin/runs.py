@@ -8,9 +8,8 @@ from msgspec import Struct
 
 from appliance.access.usage import DayUsage
 from appliance.api.http.body import read_body
-from appliance.api.http.routes import OWNER, ApiRequest, number
+from appliance.api.http.routes import OWNER, ApiRequest, Json, number
 from appliance.runs.executors import approval_request
-from appliance.runs.run_store import Json
 from appliance.tools.leave import Approval
 
 LISTED = 100

@@ -11,14 +11,12 @@ from appliance.api.anthropic.errors import error_body
 from appliance.api.anthropic.request import MessageRequest
 from appliance.api.http.body import read_body
 from appliance.api.http.delivery import Outcome, Reply, Writer, sse
-from appliance.api.http.routes import PUBLIC, ApiRequest, action
+from appliance.api.http.routes import PUBLIC, ApiRequest, Json, action
 from appliance.api.shared.blocks import Block, Blocks, Change
 from appliance.api.shared.user_agents import usual_profile
 from appliance.chat.events import Event, Started
 from appliance.service.problems import Problem
 from appliance.service.replying.reply_request import ReplyRequest
-
-Json = dict[str, Any]
 
 _STOP_REASONS = {"stop": "end_turn", "length": "max_tokens", "tool_calls": "tool_use"}
 _DELTAS = {

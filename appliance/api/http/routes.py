@@ -26,6 +26,8 @@ STORAGE = "storage"
 UPLOADS = "uploads"
 VECTORS = "vectors"
 
+Json = dict[str, Any]
+
 
 class ApiRequest(Request[Caller, Any, Any]):
     @property

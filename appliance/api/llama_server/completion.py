@@ -10,7 +10,7 @@ from litestar.response.base import ASGIResponse
 from appliance.api.http.body import read_body
 from appliance.api.http.delivery import Reply, Writer, sse
 from appliance.api.http.errors import error_body
-from appliance.api.http.routes import ApiRequest, action
+from appliance.api.http.routes import ApiRequest, Json, action
 from appliance.api.llama_server.request import InfillRequest, NativeCompletion, NativeFields
 from appliance.api.llama_server.sampling_report import generation_settings
 from appliance.api.openai.chat_reply import TopLogprob, wire_logprobs
@@ -20,8 +20,6 @@ from appliance.chat.events import Event, Finished, Started, Text, TokenLogprobs,
 from appliance.engine.job import Job
 from appliance.service.problems import Problem
 from appliance.service.replying.reply_request import ReplyRequest
-
-Json = dict[str, Any]
 
 _ANY_SLOT = -1  # the engine picks one, and a paused reply may move
 
@@ -123,12 +121,8 @@ class _NativeWriter(Writer[Event]):
         return self._common(text.choice, [text]) | {"stop": False} | figures
 
     def _final(self, end: Finished) -> Json:
-        body, started, choice, job = (
-            self._body,
-            self._started,
-            self._choices[end.choice],
-            self._job(end.choice),
-        )
+        body, started, choice = self._body, self._started, self._choices[end.choice]
+        job = self._job(end.choice)
         assert job
         result = self._common(end.choice, [*choice.texts, Text("", tokens=end.tokens)])
         if not (body.return_tokens or body.stream):
@@ -161,9 +155,8 @@ def _answer(request: ApiRequest, body: NativeCompletion | InfillRequest) -> ASGI
     wanted = ReplyRequest(
         caller=request.user, model=body.model, conversation=conversation, end_user=body.user
     )
-    return Reply(
-        request.services.replies.reply(wanted), _NativeWriter(body, conversation), stream=body.stream
-    )
+    writer = _NativeWriter(body, conversation)
+    return Reply(request.services.replies.reply(wanted), writer, stream=body.stream)
 
 
 @action("/completion", uploads=True, body=NativeCompletion, reply=Json | list[Json], streams=True)

@@ -10,7 +10,7 @@ from litestar.response.base import ASGIResponse
 from msgspec import Meta, Struct, field
 
 from appliance.api.http.body import read_body, read_form
-from appliance.api.http.routes import ApiRequest, action
+from appliance.api.http.routes import ApiRequest, Json, action
 from appliance.api.media.jobs import job
 from appliance.errors import InvalidRequest, Unavailable, invalid
 from appliance.media.generation.job_runner import MediaRequest
@@ -18,7 +18,6 @@ from appliance.media.generation.sizes import MAX_SIDE, parse_shape
 from appliance.media.input.sources import blamed_on
 from appliance.models.config import Task
 from appliance.models.entry import ModelEntry
-from appliance.runs.run_store import Json
 from appliance.tools.creative.images import REDRAWN, redrawing
 from appliance.tools.tool import UNITS
 from appliance.tools.tool_context import ToolContext
@@ -112,14 +111,12 @@ async def _answer(
                 asset = await media.jobs.edit(
                     media.owner, functools.partial(convert_picture, asset.path), body.output_format
                 )
-            item: Json = {"seed": one.seed} | (
-                {} if body.response_format == "b64_json" else {"url": media.state.url(asset)}
-            )
-            data.append(
-                item
-                if body.response_format == "url"
-                else item | {"b64_json": await asyncio.to_thread(asset.path.read_bytes)}
-            )
+            item: Json = {"seed": one.seed}
+            if body.response_format != "b64_json":
+                item["url"] = media.state.url(asset)
+            if body.response_format != "url":
+                item["b64_json"] = await asyncio.to_thread(asset.path.read_bytes)
+            data.append(item)
         about = asset.about
         now = int(time.time())
         facts = {

@@ -8,10 +8,9 @@ from litestar.response.base import ASGIResponse
 
 from appliance.api.http.delivery import Reply, Writer, sse
 from appliance.api.http.errors import error_body
-from appliance.api.http.routes import ApiRequest
+from appliance.api.http.routes import ApiRequest, Json
 from appliance.media.progress import with_progress
 from appliance.models.entry import ModelEntry
-from appliance.runs.run_store import Json
 from appliance.service.problems import Problem
 from appliance.tools.tool_context import ToolContext
 

@@ -6,11 +6,10 @@ import msgspec
 from litestar.response.base import ASGIResponse
 
 from appliance.api.http.body import read_body
-from appliance.api.http.routes import ApiRequest, action
+from appliance.api.http.routes import ApiRequest, Json, action
 from appliance.api.media.jobs import job
 from appliance.errors import invalid
 from appliance.media.perception.request import PredictionInput
-from appliance.runs.run_store import Json
 from appliance.tools.tool_context import ToolContext
 
 

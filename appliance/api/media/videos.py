@@ -2,19 +2,19 @@
 
 import functools
 import time
-from typing import Annotated, Literal
+from typing import Annotated
 
 from litestar.response.base import ASGIResponse
 from msgspec import Meta, Struct
 
 from appliance.api.http.body import read_form
-from appliance.api.http.routes import ApiRequest, action
+from appliance.api.http.routes import ApiRequest, Json, action
 from appliance.api.media.images import Prompt, size_of
 from appliance.api.media.jobs import job
 from appliance.errors import invalid
 from appliance.media.generation.job_runner import MediaRequest
 from appliance.media.session import MAX_VIDEO_SECONDS
-from appliance.runs.run_store import Json
+from appliance.models.config import Task
 from appliance.tools.tool import UNITS
 from appliance.tools.tool_context import ToolContext
 
@@ -33,19 +33,13 @@ class VideoRequest(Struct, kw_only=True):
     stream: bool = False
 
 
-def _task_of(body: VideoRequest) -> Literal["video_to_audio", "animate", "video"]:
-    if body.video:
-        return "video_to_audio"
-    return "animate" if body.image else "video"
-
-
 @action("/v1/videos/generations", uploads=True, form=VideoRequest, reply=Json, streams=True)
 async def generate_video(request: ApiRequest) -> ASGIResponse:
     """Give a `video` a soundtrack. With none, make a clip from the prompt and any `image`."""
     body = await read_form(request, VideoRequest)
     if not (body.video or body.prompt):
         raise invalid("video", "Send a video to give sound to, or a prompt to make one from.")
-    task = _task_of(body)
+    task: Task = "video_to_audio" if body.video else "animate" if body.image else "video"
     width, height = size_of(body.size)
     entry = await request.services.models.for_request(body.model, request.user, task)
 

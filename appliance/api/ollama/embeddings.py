@@ -1,18 +1,16 @@
 """POST /api/embed, and the older /api/embeddings"""
 
 import time
-from typing import Annotated, Any
+from typing import Annotated
 
 from litestar.response.base import ASGIResponse
 from msgspec import Meta, Struct
 
 from appliance.api.http.body import read_body
 from appliance.api.http.delivery import Outcome, as_json
-from appliance.api.http.routes import ApiRequest, action
+from appliance.api.http.routes import ApiRequest, Json, action
 from appliance.api.ollama.keep_alive import KeepAlive, seconds_kept
 from appliance.service.vectors import Texts, Vectors
-
-Json = dict[str, Any]
 
 TRUNCATED_HEADER = "x-truncated-inputs"
 

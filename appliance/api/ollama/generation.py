@@ -5,24 +5,22 @@ import time
 from collections.abc import AsyncGenerator
 from contextlib import aclosing
 from datetime import UTC, datetime
-from typing import Any
 
 import msgspec
 from litestar.response.base import ASGIResponse
 
 from appliance.api.http.body import read_body
 from appliance.api.http.delivery import Outcome, Reply, Writer
-from appliance.api.http.routes import UPLOADS, ApiRequest, action
+from appliance.api.http.routes import UPLOADS, ApiRequest, Json, action
 from appliance.api.ollama.errors import error_body
 from appliance.api.ollama.keep_alive import seconds_kept
 from appliance.api.ollama.request import OllamaChat, OllamaGenerate
 from appliance.api.openai.chat_reply import wire_logprobs
+from appliance.chat.conversation import ToolCall
 from appliance.chat.events import Called, Event, Finished, Reasoning, Started, Text, Usage
 from appliance.errors import Forbidden
 from appliance.service.problems import Problem
 from appliance.service.replying.reply_request import ReplyRequest
-
-Json = dict[str, Any]
 
 DROPPED_HEADER = "x-dropped-messages"
 
@@ -43,32 +41,26 @@ class _LineWriter(Writer[Event]):
     def keep_alive(self) -> bytes:
         return self.frames(Text(""))
 
+    def _call(self, call: ToolCall) -> Json:
+        arguments = msgspec.Raw(call.arguments.encode())
+        return {
+            "id": call.id,
+            "function": {"index": next(self._calls), "name": call.name, "arguments": arguments},
+        }
+
     def line(self, events: list[Event], reason: str | None = None) -> Json:
         texts = [event for event in events if isinstance(event, Text)]
         text = "".join(event.text for event in texts)
-        calls = [event.call for event in events if isinstance(event, Called)]
         optional = {
             "thinking": "".join(event.text for event in events if isinstance(event, Reasoning)),
-            "tool_calls": [
-                {
-                    "id": call.id,
-                    "function": {
-                        "index": next(self._calls),
-                        "name": call.name,
-                        "arguments": msgspec.Raw(call.arguments.encode()),
-                    },
-                }
-                for call in calls
-            ],
+            "tool_calls": [self._call(event.call) for event in events if isinstance(event, Called)],
         }
         said = {name: value for name, value in optional.items() if value}
-        is_chat = isinstance(self._body, OllamaChat)
         line: Json = {"model": self._body.model or self._started.model, "created_at": datetime.now(UTC)}
-        line |= (
-            {"message": {"role": "assistant", "content": text} | said}
-            if is_chat
-            else {"response": text} | said
-        )
+        if isinstance(self._body, OllamaChat):
+            line["message"] = {"role": "assistant", "content": text} | said
+        else:
+            line |= {"response": text} | said
         if logprobs := [each for event in texts for each in event.logprobs or ()]:
             line["logprobs"] = wire_logprobs(logprobs).content
         return line | ({"done": True, "done_reason": reason} | self._figures() if reason else {"done": False})

@@ -141,11 +141,9 @@ class _CompletionWriter(Writer[Event]):
 async def create_completion(request: ApiRequest) -> ASGIResponse:
     """Continue a text, with no chat template."""
     body = await read_body(request, CompletionRequest)
+    conversation = body.conversation()
     wanted = ReplyRequest(
-        caller=request.user, model=body.model, conversation=body.conversation(), end_user=body.user
+        caller=request.user, model=body.model, conversation=conversation, end_user=body.user
     )
-    return Reply(
-        request.services.replies.reply(wanted),
-        _CompletionWriter(body, wanted.conversation),
-        stream=body.stream,
-    )
+    writer = _CompletionWriter(body, conversation)
+    return Reply(request.services.replies.reply(wanted), writer, stream=body.stream)

@@ -10,12 +10,11 @@ from msgspec import Struct, field
 
 from appliance.api.http.body import read_body
 from appliance.api.http.delivery import Outcome
-from appliance.api.http.routes import STORAGE, ApiRequest, action
+from appliance.api.http.routes import STORAGE, ApiRequest, Json, action
 from appliance.api.openai.chat_request import TokenType
 from appliance.api.sogni.common import runs_of, success
 from appliance.chat.conversation import ToolCall
 from appliance.errors import InvalidRequest, invalid
-from appliance.runs.run_store import Json
 from appliance.runs.workflows.plan import may_be_step
 from appliance.tools.dispatch import dispatch
 

@@ -9,10 +9,9 @@ from litestar.params import FromPath
 from msgspec import Meta, Struct, field
 
 from appliance.api.http.body import read_body
-from appliance.api.http.routes import STORAGE, ApiRequest
+from appliance.api.http.routes import STORAGE, ApiRequest, Json
 from appliance.api.sogni.common import paging
 from appliance.errors import InvalidRequest
-from appliance.runs.run_store import Json
 
 
 class RunRecord(Struct, kw_only=True):

@@ -7,10 +7,9 @@ from litestar.params import FromPath
 from msgspec import Struct
 
 from appliance.api.http.body import read_body
-from appliance.api.http.routes import STORAGE, ApiRequest
+from appliance.api.http.routes import STORAGE, ApiRequest, Json
 from appliance.api.sogni.common import paging, success
 from appliance.errors import invalid
-from appliance.runs.run_store import Json
 from appliance.runs.templates.definition import Template
 from appliance.runs.workflows.state import ROUTE
 

@@ -8,11 +8,10 @@ from litestar import get, put
 from litestar.params import FromPath
 
 from appliance.api.http.body import read_bytes
-from appliance.api.http.routes import PUBLIC, STORAGE, UPLOADS, ApiRequest
+from appliance.api.http.routes import PUBLIC, STORAGE, UPLOADS, ApiRequest, Json
 from appliance.api.sogni.common import success
 from appliance.api.sogni.tickets import Slot, Tickets
 from appliance.errors import NotFound, invalid
-from appliance.runs.run_store import Json
 from appliance.system.lanes import working_for
 
 _NAMES = "jobId", "type", "imageId", "id"

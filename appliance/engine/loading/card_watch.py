@@ -31,11 +31,9 @@ def _held(placement: Placement) -> int:
 
 def _is_as_needed(need: Need, before: Placement, after: Placement) -> bool:
     gain = _held(after) - _held(before)
-    return (
-        gain < 0
-        if need == "smaller"
-        else gain >= STEP_BYTES or bool(before.cpu_layers and not after.cpu_layers)
-    )
+    if need == "smaller":
+        return gain < 0
+    return gain >= STEP_BYTES or bool(before.cpu_layers and not after.cpu_layers)
 
 
 @dataclass
@@ -57,11 +55,8 @@ class CardWatch:
         """Against what was free once it had loaded, so that an error in its estimate causes nothing."""
         reserve, before = self._settings.gpu_reserve_mb << 20, resident.free_when_planned
         low = max(reserve // 2, STEP_BYTES // 2)
-        if any(
-            free[name] < min(low, before[name] - STEP_BYTES)
-            for name in free
-            if name in placement.device_bytes
-        ):
+        used = free.keys() & placement.device_bytes.keys()
+        if any(free[name] < min(low, before[name] - STEP_BYTES) for name in used):
             return "smaller"
         if any(free[name] > max(reserve, before[name]) + STEP_BYTES for name in free):
             return "larger"

@@ -81,12 +81,8 @@ def tune(fit: ModelFit, prompt_tokens: int, report: Callable[[str], None]) -> Tu
             if len(candidates) > 1:
                 rounds = [[seconds(candidate) for candidate in candidates] for _ in range(_ROUNDS)]
                 times = [min(column) for column in zip(*rounds, strict=True)]
-                report(
-                    f"{name}: "
-                    + ", ".join(
-                        f"{getattr(c, name)} {t:.2f} s" for c, t in zip(candidates, times, strict=True)
-                    )
-                )
+                timed = (f"{getattr(c, name)} {t:.2f} s" for c, t in zip(candidates, times, strict=True))
+                report(f"{name}: {', '.join(timed)}")
                 if min(times) < _CLEAR_GAIN * times[0]:
                     best = candidates[times.index(min(times))]
     return best

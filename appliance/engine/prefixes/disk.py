@@ -96,9 +96,8 @@ class DiskTier:
                 with _forgiving("read an entry"):
                     about = self._about(name)
                     tokens = array("i", about.tokens)
-                    self._names[
-                        Snapshot(about.model, about.scope, tokens, about.earliest_cut, about.marks)
-                    ] = name
+                    snapshot = Snapshot(about.model, about.scope, tokens, about.earliest_cut, about.marks)
+                    self._names[snapshot] = name
             self._trim(self._max_bytes)
         return [*self._names]
 

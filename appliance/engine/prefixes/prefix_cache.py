@@ -167,11 +167,8 @@ class PrefixCache:
         with self._lock:
             self._closed = True
             for snapshot in list(self._snapshots):
-                if (
-                    not snapshot.private
-                    and 0 < snapshot.size <= self._disk_bytes
-                    and not self._on_disk(snapshot)
-                ):
+                fits = 0 < snapshot.size <= self._disk_bytes
+                if fits and not (snapshot.private or self._on_disk(snapshot)):
                     self._supersede(snapshot, on_disk=True)
                     self._start_writing(snapshot)
         self._disk_thread.submit(self._disk.close).result()  # each thread has a connection of its own

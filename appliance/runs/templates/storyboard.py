@@ -89,12 +89,8 @@ async def storyboard(
         for n, scene in enumerate(board["scenes"], 1)
     ]
     if board["kind"] == "video" and (len(stages) > 1 or get("include_audio")):
-        joined = _stage(
-            "final",
-            "stitch_video",
-            videoIndices=[*map(_made_by, stages)],
-            audioIndex=get("include_audio") and _made_by(music),
-        )
+        sound = get("include_audio") and _made_by(music)
+        joined = _stage("final", "stitch_video", videoIndices=[*map(_made_by, stages)], audioIndex=sound)
         stages += [music, joined] if get("include_audio") else [joined]
     return board["title"], stages
 

@@ -23,10 +23,8 @@ def read_template(body: Json) -> Template:
         template = msgspec.convert(body, Template)
     except msgspec.ValidationError as error:
         raise InvalidRequest(f"Invalid template: {str(error)[:300]}.") from error
-    for kind, names in (
-        ("stages", [s.id for s in template.stages]),
-        ("inputs", [i.name for i in template.inputs]),
-    ):
+    stages, inputs = [stage.id for stage in template.stages], [each.name for each in template.inputs]
+    for kind, names in (("stages", stages), ("inputs", inputs)):
         if len(set(names)) < len(names):
             raise InvalidRequest(f"Invalid template: Two of its {kind} have the same name.")
     return template

@@ -88,18 +88,12 @@ def bind(arguments: Arguments, target: str, value: Any, tool: ServerTool) -> Non
         raise ValueError(f"{tool.spec.name} has no argument {name}")
     if not parents and properties[last].get("type") == "array":
         earlier = arguments.get(str(last), [])
-        value = [
-            *(earlier if isinstance(earlier, list) else [earlier]),
-            *(value if isinstance(value, list) else [value]),
-        ]
+        value = [item for part in (earlier, value) for item in (part if isinstance(part, list) else [part])]
     try:
         holder: Any = arguments
         for parent, child in zip(parents, [*parents[1:], last], strict=False):
-            holder = (
-                holder[parent]
-                if isinstance(parent, int)
-                else holder.setdefault(parent, [] if isinstance(child, int) else {})
-            )
+            empty: Any = [] if isinstance(child, int) else {}
+            holder = holder[parent] if isinstance(parent, int) else holder.setdefault(parent, empty)
         if isinstance(holder, list) and last == len(holder):
             holder.append(None)
         holder[last] = value
