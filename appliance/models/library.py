@@ -88,13 +88,8 @@ class Library:
             file = "{1}/{0}/{2}/{3}/{name}.onnx".format(*voice.groups(), name=voice[0])
             if file not in hub.list_files(_PIPER_REPO):
                 raise InvalidRequest(f"{_PIPER_REPO} has no voice {voice[0]}. Its voices.json lists them.")
-            keys = {
-                "backend": "piper",
-                "repo": _PIPER_REPO,
-                "file": file,
-                "parts": {"config": f"{file}.json"},
-            }
-            self._list(model_id := model_id or voice[0], **keys)
+            model_id, parts = model_id or voice[0], {"config": f"{file}.json"}
+            self._list(model_id, backend="piper", repo=_PIPER_REPO, file=file, parts=parts)
             return [model_id]
         if not (named := _HUB_FILE.fullmatch(source.strip())):
             raise InvalidRequest(f"{source} is not a file, a folder, or a name such as OWNER/REPO/FILE.gguf.")
@@ -200,11 +195,9 @@ class Library:
                 if table.keys() & {"path", "file", "url"}:
                     del document["models"][entry.id]
                 elif not doomed:
-                    why = (
-                        "it is not downloaded"
-                        if not entry.installed
-                        else f"we did not download {entry.config.url or entry.files[0]}"
-                    )
+                    why = "it is not downloaded"
+                    if entry.installed:
+                        why = f"we did not download {entry.config.url or entry.files[0]}"
                     raise InvalidRequest(f"There is nothing of {entry.id} to remove: {why}.")
                 for key in ("default", "game_mode_model"):
                     if key in document and catalogue.find(document[key]).id == entry.id:

@@ -58,10 +58,8 @@ class RunStore:
         self._database = database
 
     def _select(self, condition: str, *values: object) -> list[Run]:
-        return [
-            Run(*row)
-            for row in self._database.execute(f"SELECT {_COLUMNS} FROM runs WHERE {condition}", *values)
-        ]
+        rows = self._database.execute(f"SELECT {_COLUMNS} FROM runs WHERE {condition}", *values)
+        return [Run(*row) for row in rows]
 
     def earlier(self, owner: str, kind: Kind, once: Once) -> Run | None:
         query = "SELECT id, fingerprint FROM runs WHERE owner = ? AND kind = ? AND idempotency_key = ?"
@@ -120,10 +118,8 @@ class RunStore:
         query = (
             "SELECT sequence, time, type, data FROM run_events WHERE run_id = ? AND sequence > ? ORDER BY 1"
         )
-        return [
-            LoggedEvent(n, at, kind, msgspec.json.decode(data))
-            for n, at, kind, data in self._database.execute(query, run_id, after)
-        ]
+        rows = self._database.execute(query, run_id, after)
+        return [LoggedEvent(n, at, kind, msgspec.json.decode(data)) for n, at, kind, data in rows]
 
     def page(self, owner: str, kind: Kind, limit: int, offset: int) -> list[Run]:
         return self._select(

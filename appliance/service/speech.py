@@ -37,11 +37,7 @@ class Speech:
         return await asyncio.to_thread(all_voices, ModelChoice(catalogue, caller))
 
     async def voice_for(
-        self,
-        caller: Caller,
-        model: str | None = None,
-        name: str | None = None,
-        language: str | None = None,
+        self, caller: Caller, model: str | None, name: str | None, language: str | None
     ) -> Voice:
         return await self.models.look_up(
             lambda catalogue: choose_voice(ModelChoice(catalogue, caller), model, name, language)

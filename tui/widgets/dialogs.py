@@ -74,10 +74,8 @@ class Form(Dialog[dict[str, str]]):
     @on(Input.Submitted)
     @on(Button.Pressed, "#accept")
     def action_accept(self) -> None:
-        values = [
-            (f.id or "", f.text if isinstance(f, TextArea) else str(f.value)) for f in self._fields.values()
-        ]
-        self.dismiss({name: value.strip() for name, value in values})
+        texts = {f.id: f.text if isinstance(f, TextArea) else str(f.value) for f in self._fields.values()}
+        self.dismiss({name or "": text.strip() for name, text in texts.items()})
 
 
 class Page(Dialog[None]):

@@ -78,11 +78,8 @@ class _NativeWriter(Writer[Event]):
         return sse(error_body(problem)) if problem else b""
 
     def whole(self, events: list[Event]) -> Json | list[Json]:
-        ends = {
-            e.choice: result
-            for e in events
-            if (result := self._take(e)) is not None and isinstance(e, Finished)
-        }
+        taken = [(event, self._take(event)) for event in events]
+        ends = {e.choice: result for e, result in taken if result is not None and isinstance(e, Finished)}
         return [ends[index] for index in sorted(ends)] if len(ends) > 1 else ends[0]
 
     def _take(self, event: Event) -> Json | None:

@@ -98,9 +98,8 @@ class _LineWriter(Writer[Event]):
 
     def whole(self, events: list[Event]) -> Json:
         body, line = self._body, self.line(events, self._reason)
-        if isinstance(body, OllamaGenerate) and (
-            context := body.next_context("".join(self._answer), self._started.dropped)
-        ):
+        answer, dropped = "".join(self._answer), self._started.dropped
+        if isinstance(body, OllamaGenerate) and (context := body.next_context(answer, dropped)):
             line["context"] = context
         return line
 

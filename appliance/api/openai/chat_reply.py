@@ -241,10 +241,7 @@ class ChatWriter(Writer[Event]):
         )
         if self._legacy and calls:
             message.function_call, message.tool_calls = calls[0].function, UNSET
-        logprobs = (
-            wire_logprobs([each for text in texts for each in text.logprobs or ()])
-            if self._logprobs
-            else None
-        )
+        tokens = [each for text in texts for each in text.logprobs or ()]
+        logprobs = wire_logprobs(tokens) if self._logprobs else None
         reason = next(event.reason for event in events if isinstance(event, Finished))
         return Choice(index, message, logprobs, self._reason(reason))

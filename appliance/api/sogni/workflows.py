@@ -127,9 +127,8 @@ async def get_workflow(request: ApiRequest, workflow_id: FromPath[str]) -> Json:
 @action(f"{_ONE}/cancel", storage=True)
 async def cancel_workflow(request: ApiRequest, workflow_id: FromPath[str]) -> Json:
     """Stop it, and the step that is running."""
-    run, ended = await request.services.runner.cancel(
-        workflow_id, request.user.account, "workflow", "Cancelled."
-    )
+    runner = request.services.runner
+    run, ended = await runner.cancel(workflow_id, request.user.account, "workflow", "Cancelled.")
     return success(workflow=await shown(request, run, snapshot), transitioned=ended)
 
 

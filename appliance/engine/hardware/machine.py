@@ -76,9 +76,7 @@ class Machine:
         """With the memory that is free now, beside the models already loaded."""
         devices = {} if cpu_only else self._devices(entry.config)
         for endpoint in () if cpu_only else entry.config.workers:
-            from appliance.engine.hardware.rpc_workers import (
-                lent_devices,
-            )  # its cryptography is large, and rarely needed
+            from appliance.engine.hardware.rpc_workers import lent_devices  # its cryptography is large
 
             devices |= {device.name: device for device in lent_devices(self._home, endpoint)}
         free = {name: device.memory()[0] for name, device in devices.items()}
@@ -170,12 +168,10 @@ class Machine:
         """Each back end reads it once, as its driver opens, so one model's serves for the whole process."""
         named, is_local = entry.config.devices, entry.installed and entry.config.backend == "llama"
         devices = {card.name: card for card in cards if named is None or card.name in named}
+        if not (devices and is_local):
+            return
         with contextlib.suppress(ApplianceError):  # loading it will say what is wrong
-            if (
-                devices
-                and is_local
-                and self._alone_on(entry, devices, measures=False).placement().upload_from
-            ):
+            if self._alone_on(entry, devices, measures=False).placement().upload_from:
                 tokens = self._alone_on(entry, devices, measures=True).placement().upload_from
                 chosen = os.environ.setdefault(UPLOAD_FROM, str(tokens or CACHED_BATCH))
                 log.info("Weights in RAM are sent to the card for batches of %s tokens or more", chosen)

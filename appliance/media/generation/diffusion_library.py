@@ -101,11 +101,8 @@ def _load_back_ends(folder: Path, cpu_only: bool) -> None:
 def library(cpu_only: bool) -> Any:
     if cpu_only:  # for a build with a GPU back end built in
         os.environ.update(CUDA_VISIBLE_DEVICES="-1", GGML_DISABLE_VULKAN="1")
-    if (
-        sys.platform == "win32"
-        and (found := importlib.util.find_spec("stable_diffusion_cpp"))
-        and found.origin
-    ):
+    found = importlib.util.find_spec("stable_diffusion_cpp") if sys.platform == "win32" else None
+    if found and found.origin:
         preload(Path(found.origin).with_name("lib"), "stable-diffusion")
     try:
         import stable_diffusion_cpp as bindings

@@ -35,9 +35,7 @@ class Finder(Protocol[T]):
     def draw(self, picture: Image.Image, found: T) -> Image.Image: ...
 
 
-def predict(
-    entry: ModelEntry, asked: PredictionInput, source: Path, is_video: bool, folder: Path
-) -> tuple[dict[str, Any], Path | None]:
+def predict(entry: ModelEntry, asked: PredictionInput, source: Path, is_video: bool, folder: Path) -> Outcome:
     """What was found; or, where JSON is not wanted, only the size and an annotated file in `folder`."""
     if entry.config.backend not in ("yolo", "sam2"):
         raise InvalidRequest(f"The model {entry.id} neither detects nor segments objects.", param="model")

@@ -81,6 +81,7 @@ class TurnRecord:
     def finished(self, error: BaseException | None, ended: float) -> Json:
         conversation = self._conversation
         rounds = self._rounds()
+        results = [event.result for event in self._events if isinstance(event, ToolRan)]
         started = next((event for event in self._events if isinstance(event, Started)), None)
         return {
             "schemaVersion": SCHEMA_VERSION,
@@ -103,10 +104,7 @@ class TurnRecord:
             "audit_results": [],
             "job_ids": [],
             "asset_ids": [
-                a["asset_id"]
-                for r in rounds
-                for t in r["tool_results"]
-                for a in t["payload"].get("output_assets", ())
+                asset["asset_id"] for result in results for asset in result.get("output_assets", ())
             ],
             "usage": started and msgspec.to_builtins(started.usage),
             "outcome": self._outcome(error),

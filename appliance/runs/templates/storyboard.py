@@ -62,12 +62,9 @@ async def storyboard(
         (f"$inputs.{i['name']}" for i in inputs if i["type"] == "image" and not i.get("multiple")), None
     )
     seconds = get("duration_seconds", 5 * len(board["scenes"]))
+    mood = lead + board["music"]
     music = _stage(
-        "music",
-        "generate_music",
-        prompt=lead + board["music"],
-        duration=max(seconds, 10),
-        model=models.get("music"),
+        "music", "generate_music", prompt=mood, duration=max(seconds, 10), model=models.get("music")
     )
     if board["kind"] == "music":
         return board["title"], [music]
@@ -77,10 +74,8 @@ async def storyboard(
         tool = "edit_image" if photo else "generate_image"
     each = {"aspectRatio": get("aspect_ratio"), "sourceImageIndex": photo}
     if board["kind"] == "video":
-        each |= {
-            "duration": round(min(max(seconds / len(board["scenes"]), 2), 30), 1),
-            "videoModel": models.get("video"),
-        }
+        each["duration"] = round(min(max(seconds / len(board["scenes"]), 2), 30), 1)
+        each["videoModel"] = models.get("video")
     else:
         each["model"] = models.get("image")
     style = f" Style: {get('style', '').replace('$', '')}." if get("style") else ""

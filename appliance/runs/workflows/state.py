@@ -70,12 +70,9 @@ def artifacts_of(step: Step, result: Json) -> list[Json]:
         {names.get(key, key): value for key, value in asset.items()} | origin
         for asset in result["output_assets"]
     ]
-    text = {
-        "id": f"{step.id}-text",
-        "kind": "text",
-        "url": "data:text/plain;charset=utf-8," + quote(result["message"]),
-    }
-    return made or [text | origin | {"metadata": {"text": result["message"]}}]
+    words = result["message"]
+    text = {"id": f"{step.id}-text", "kind": "text", "url": f"data:text/plain;charset=utf-8,{quote(words)}"}
+    return made or [text | origin | {"metadata": {"text": words}}]
 
 
 def step_events(state: StepState) -> list[NewEvent]:
@@ -93,13 +90,9 @@ def step_events(state: StepState) -> list[NewEvent]:
 def wire_event(run: Run, event: LoggedEvent) -> Json:
     # SDKs stop at a frame whose status is an ending, and a failed workflow may be resumed, so only the
     # last frame of a stream says that.
-    wire = {
-        "id": f"{run.id}:{event.sequence}",
-        "workflowId": run.id,
-        "sequence": event.sequence,
-        "type": event.type,
-    }
-    return wire | {"timestamp": iso(event.time), "message": event.data.get("message"), "data": event.data}
+    place = {"id": f"{run.id}:{event.sequence}", "workflowId": run.id, "sequence": event.sequence}
+    about = {"type": event.type, "timestamp": iso(event.time), "message": event.data.get("message")}
+    return place | about | {"data": event.data}
 
 
 def _wire_step(run: Run, index: int, state: StepState) -> Json:

@@ -27,9 +27,8 @@ def refusal(answer: dict[str, Any], workflow: Workflow) -> ApplianceError:
                 source = name if name.startswith(OPTION) else f"{node['class_type']}'s {about['input_name']}"
                 missing.append(f"{one_line(about.get('received_value'))} ({source})")
             else:
-                others.append(
-                    f"node {node_id} ({node['class_type']}): {error['message']}: {error['details']}"
-                )
+                where = f"node {node_id} ({node['class_type']})"
+                others.append(f"{where}: {error['message']}: {error['details']}")
     if missing:
         return workflow.fault(f"needs what ComfyUI does not have: {', '.join(missing)}")
     error = answer.get("error")
