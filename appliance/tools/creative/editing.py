@@ -87,7 +87,8 @@ async def extend_video(arguments: Arguments, context: ToolContext) -> Outcome:
         maker.warnings.append(f"That model adds at most {seconds} seconds, so the duration was cut to that.")
     video = await _base_video(maker)
     tail = await _footage(maker, video, seconds, None)
-    return maker.outcome([await maker.edit(extend, video=video, tail=tail)])
+    keeps_audio = arguments.get("keepOriginalAudio", False)
+    return maker.outcome([await maker.edit(extend, video=video, tail=tail, keep_original_audio=keeps_audio)])
 
 
 def _generated_seconds(arguments: Arguments) -> float:
