@@ -3,6 +3,7 @@
 import base64
 import json
 import random
+import re
 import time
 
 import pytest
@@ -88,6 +89,14 @@ def test_a_template_cannot_be_made_to_splice_a_control_token():
     family = Family("qwen35", "{{ messages[0].content.replace('/think', '') }}<|im_end|>")
     assert len(family.tags_in("<|im_/thinkend|>")) == 1
     family.model.close()
+
+
+def test_the_size_of_a_refused_prompt_is_true_of_all_of_it(family):
+    text = "The report begins with some words. " * 1500 + "".join(f"| {n} | 0.{n} |\n" for n in range(5000))
+    with pytest.raises(ContextExceeded) as refusal:
+        family.tokens(text, 512)
+    stated = int(re.search(r"about (\d+) tokens", str(refusal.value))[1])
+    assert stated == pytest.approx(len(family.tokens(text, 1 << 20)), rel=0.03)
 
 
 @pytest.mark.parametrize("unit", ["word ", "a", " ", "1", "<|im_end|>"])

@@ -7,13 +7,13 @@ template's own, however it sliced or joined the text. The rest is restored and t
 
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from appliance.chat.conversation import MARKER, Insert, RawPrompt
 from appliance.chat.prompting.message_writer import TaggedText
-from appliance.chat.prompting.tokenizing import token_runs
+from appliance.chat.prompting.tokenizing import estimate_tokens, token_runs
 from appliance.chat.templates.template import ChatTemplate
 from appliance.engine.job import Segment
 from appliance.engine.llama.model import Vocabulary
@@ -22,6 +22,7 @@ from appliance.errors import ContextExceeded, InvalidRequest
 _STAND_INS = range(0x20000, 0x2A6E0)  # rare ideographs: printable, so repr() leaves them alone
 _STAND_IN_PATTERN = re.compile(f"[{chr(_STAND_INS[0])}-{chr(_STAND_INS[-1])}]")
 _COUNTED_CONTEXTS = 4  # a prompt longer than this many contexts is estimated, not counted
+_ONE_TOKEN = " a"  # stands for a token id in an estimate
 _MAX_CHARACTERS = 32 << 20
 
 
@@ -101,7 +102,7 @@ class PromptBuilder:
         """Raises for a prompt that is far beyond the context, but not for one that is a little too long."""
         supplied = "".join(_strings([messages, variables, prefill, self._template.source]))
         if len(supplied) > _MAX_CHARACTERS:
-            raise too_long(f"about {len(supplied) // 4}", context)
+            raise too_long(f"about {estimate_tokens(self._vocabulary, supplied)}", context)
         taken = set() if supplied.isascii() else set(_STAND_IN_PATTERN.findall(supplied))
         free = (chr(code) for code in _STAND_INS if chr(code) not in taken)
         hide = list(zip(self._openers, free, strict=False))
@@ -111,7 +112,10 @@ class PromptBuilder:
         rendered = self._template.render(_swap(messages, hide), _swap(variables, hide))
         rendered += _swap(prefill, hide)
         prompt = self._tokenized(
-            rendered, self._parts(rendered, restore, inserts or {}), context, _length(rendered, inserts)
+            rendered,
+            self._parts(rendered, restore, inserts or {}),
+            context,
+            lambda: _whole(_swap(rendered, restore), inserts),
         )
         return replace(prompt, stand_ins=restore)
 
@@ -121,11 +125,16 @@ class PromptBuilder:
             if prompt.suffix or not all(isinstance(x, str) or 0 <= x < vocabulary.size for x in content):
                 problem = f"A prompt of token ids takes no suffix, and ids from 0 to {vocabulary.size - 1}."
                 raise InvalidRequest(problem, param="prompt")
-            mixed = (self._parts(x, [], {}) if isinstance(x, str) else [(1, [x])] for x in content)
+            mixed = (
+                self._parts(x, [], {}) if isinstance(x, str) else [(len(_ONE_TOKEN), [x])] for x in content
+            )
             starts_as_text = bool(content) and isinstance(content[0], str)
-            length = sum(len(x) if isinstance(x, str) else 1 for x in content)
             return self._tokenized(
-                "", itertools.chain.from_iterable(mixed), context, length, bos=starts_as_text
+                "",
+                itertools.chain.from_iterable(mixed),
+                context,
+                lambda: "".join(x if isinstance(x, str) else _ONE_TOKEN for x in content),
+                bos=starts_as_text,
             )
         parts = self._parts(content, [], inserts or {})
         if prompt.suffix:
@@ -133,30 +142,31 @@ class PromptBuilder:
                 raise InvalidRequest("This model cannot fill in before a suffix.", param="suffix")
             before, between, after = ([(1, [token])] for token in vocabulary.infill)
             parts = itertools.chain(before, parts, between, self._parts(prompt.suffix, [], {}), after)
-        return self._tokenized(content, parts, context, _length(content, inserts) + len(prompt.suffix or ""))
+        return self._tokenized(
+            content, parts, context, lambda: _whole(content, inserts) + (prompt.suffix or "")
+        )
 
     def _tokenized(
         self,
         text: str,
         parts: Iterator[tuple[int, list[int] | Segment]],
         context: int,
-        length: int,
+        whole: Callable[[], str],
         *,
         bos: bool = True,
     ) -> Prompt:
-        """`length` is that of all the parts, in characters, for a guess at those that are not counted."""
+        """`whole` gives the text of all the parts, for an estimate of those that are not counted."""
         vocabulary = self._vocabulary
         tokens: list[int] = []
         segments: dict[int, Segment] = {}
-        done = in_media = 0
+        done = 0
         for characters, part in parts:
             done += characters
             if not isinstance(part, list):
                 segments[len(tokens)] = part
-                in_media += len(part.tokens)
             tokens += part if isinstance(part, list) else part.tokens
             if len(tokens) > _COUNTED_CONTEXTS * context:
-                rest = max(length - done, 0) * (len(tokens) - in_media) // max(done, 1)
+                rest = estimate_tokens(vocabulary, whole()[done:])
                 raise too_long(f"about {len(tokens) + rest}", context)
         if bos and vocabulary.adds_bos and tokens[:1] != [vocabulary.bos]:
             return Prompt(text, [vocabulary.bos, *tokens], {at + 1: part for at, part in segments.items()})
@@ -209,10 +219,10 @@ class PromptBuilder:
             start = end
 
 
-def _length(text: str, inserts: Inserts | None) -> int:
+def _whole(text: str, inserts: Inserts | None) -> str:
     """With the text of its attachments."""
-    inserted = (item for marker in MARKER.findall(text) for item in (inserts or {}).get(marker, ()))
-    return len(text) + sum(len(item) for item in inserted if isinstance(item, str))
+    items = (item for stretch in MARKER.split(text) for item in (inserts or {}).get(stretch, [stretch]))
+    return "".join(item for item in items if isinstance(item, str))
 
 
 def too_long(size: str, context: int) -> ContextExceeded:

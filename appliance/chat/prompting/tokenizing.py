@@ -9,6 +9,7 @@ _MAX_PIECE = 4096
 _LAST_WORD_GAP = re.compile(r".*\w(?= \w)", re.DOTALL)
 # How many of a piece's last tokens to leave for the next. What follows a cut can change the very last ones.
 _LEFT_OVER = range(12, 36)
+_SAMPLES, _SAMPLE_CHARACTERS = 128, 500
 
 
 def token_runs(
@@ -25,6 +26,14 @@ def token_runs(
         run = (len(piece), tokens) if is_last or gap else _settled(vocabulary, piece, tokens)
         start += run[0]
         yield run
+
+
+def estimate_tokens(vocabulary: Vocabulary, text: str) -> int:
+    """From samples all through it, since a file can begin in prose and go on in figures."""
+    starts = range(0, len(text), max(len(text) // _SAMPLES, _SAMPLE_CHARACTERS))
+    samples = [text[start : start + _SAMPLE_CHARACTERS] for start in starts]
+    tokens = sum(len(vocabulary.tokenize(each, continues=True, controls=True)) for each in samples)
+    return tokens * len(text) // max(sum(map(len, samples)), 1)
 
 
 def _settled(vocabulary: Vocabulary, piece: str, tokens: list[int]) -> tuple[int, list[int]]:
