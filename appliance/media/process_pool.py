@@ -61,7 +61,8 @@ def _serve(pipe: Connection) -> None:
 
 
 class _Child:
-    def __init__(self) -> None:
+    def __init__(self, max_bytes: int | None) -> None:
+        self.max_bytes = max_bytes
         context = multiprocessing.get_context("spawn")
         self._pipe, theirs = context.Pipe()
         self.process = context.Process(target=_serve, args=(theirs,), daemon=True)
@@ -112,6 +113,8 @@ async def _watch(
             child.lower()
         if seconds and child.is_low and not deadline.expired():
             deadline.reschedule(began + seconds * (1 if used - before > seconds else _PATIENCE))
+        if child.max_bytes and processes.memory_bytes(child.pid) > child.max_bytes:
+            raise WorkerFailed(f"It needs over {child.max_bytes >> 20:,} MB of memory.")
         await asyncio.wait([outcome], timeout=_LOOK_SECONDS)
     child.last_busy = loop.time()
 
@@ -128,10 +131,11 @@ class ProcessPool:
         most: int | None = None,
         linger: float = 60,
         priority: Priority = "usual",
+        max_bytes: int | None = None,  # of each child's memory, where priorities fall
     ) -> None:
         self._name, self._priority = name, priority
         self._lane = Lane(name, size, each, most)
-        self._linger = linger
+        self._linger, self._max_bytes = linger, max_bytes
         self._idle: dict[_Child, asyncio.TimerHandle] = {}
 
     async def run(
@@ -199,7 +203,7 @@ class ProcessPool:
                 self._idle.pop(child).cancel()
                 if child.process.is_alive():
                     return child
-        child = _Child()
+        child = _Child(self._max_bytes)
         if self._priority == "low":
             child.lower()
         return child

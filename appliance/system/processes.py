@@ -104,6 +104,15 @@ def cpu_seconds(pid: int) -> float:
     return 0
 
 
+def memory_bytes(pid: int) -> int:
+    """Or 0, if it has ended."""
+    import psutil
+
+    with contextlib.suppress(psutil.Error):
+        return int(psutil.Process(pid).memory_info().rss)
+    return 0
+
+
 def when_session_ends(stop: Callable[[], object], *, first: bool = False) -> None:
     """Call `stop`, which must lead to our exit, when the terminal closes or the user logs off.
 

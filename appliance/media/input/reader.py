@@ -30,6 +30,7 @@ T = TypeVar("T")
 IMAGE_SIDE, COARSE_SIDE = 1024, 512
 MAX_HEARD_SECONDS = 30 * 60
 DECODING_SECONDS = 60
+MAX_DECODING_BYTES = 4 << 30  # a small sheet can repeat one long text until memory runs out
 REMEMBERED_BYTES = 256 << 20  # for each loaded model
 _REMEMBERED_KINDS = 1024
 
@@ -40,7 +41,9 @@ class Reader:
     def __init__(self, settings: Settings, fetcher: Fetcher, in_game_mode: Callable[[], bool]) -> None:
         self._fetcher = fetcher
         self._max_bytes = settings.max_upload_mb << 20
-        self._decoders = ProcessPool("decoding", size=6, each=2, priority="falling")
+        self._decoders = ProcessPool(
+            "decoding", size=6, each=2, priority="falling", max_bytes=MAX_DECODING_BYTES
+        )
         self.transcriber = Transcriber(settings, in_game_mode)
         self._pictures = Threads("pictures", size=3)  # a large one takes hundreds of megabytes for a moment
         self._memories: weakref.WeakKeyDictionary[ChatModel, _Memory] = weakref.WeakKeyDictionary()

@@ -143,6 +143,12 @@ def test_a_long_sound_is_cut_in_its_pauses():
 
 
 @pytest.mark.anyio
+async def test_a_job_that_takes_too_much_memory_fails():
+    with pytest.raises(WorkerFailed, match="over 1 MB of memory"):
+        await ProcessPool("test", priority="falling", max_bytes=1 << 20).run(time.sleep, 60)
+
+
+@pytest.mark.anyio
 async def test_a_crash_or_a_hang_fails_one_job():
     process_pool = ProcessPool("test")
     first = await process_pool.run(os.getpid)
