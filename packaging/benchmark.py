@@ -12,4 +12,6 @@ if __name__ == "__main__":
         become(*module_arguments("benchmarks.weight_types"), *sys.argv[2:])
     if sys.argv[1:2] == ["fairness"]:  # one key against another
         become(*module_arguments("benchmarks.features.fairness"), *sys.argv[2:])
+    if sys.argv[1:2] == ["files"]:  # large ones against a tenth of their size
+        become(*module_arguments("benchmarks.features.file_reading"), *sys.argv[2:])
     become(*module_arguments("benchmarks.race"), *sys.argv[1:])

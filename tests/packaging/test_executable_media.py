@@ -10,7 +10,7 @@ from appliance.server.port_checks import claim
 from tests.support import files
 from tests.support.clients.wyoming_client import WyomingClient
 from tests.support.hosts import offline, software_gpu
-from tests.support.inputs import clips, documents, photos, samples
+from tests.support.inputs import clips, documents, long_files, photos, samples
 from tests.support.media_server import ended, reference, start, step
 from tests.support.models import onnx_doubles, projectors, voices
 from tests.support.peers.comfy import ComfyDouble
@@ -21,7 +21,7 @@ pytestmark = pytest.mark.timeout(1200)
 
 def one_for_each_library():
     pictures = (make(photos.halves()) for make in (photos.heic, photos.avif))
-    return [*pictures, documents.pptx(), documents.html(), "Grüße".encode("cp1252")]
+    return [*pictures, documents.pptx(), documents.html(), long_files.mail(1), "Grüße".encode("cp1252")]
 
 
 @pytest.mark.frozen

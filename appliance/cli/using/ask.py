@@ -120,6 +120,8 @@ def _as_text(data: bytes) -> str | None:
 
     if signatures.is_pdf(data) or signatures.may_be_office_file(data) or signatures.picture_type(data):
         return None
+    if signatures.is_mail(data):
+        return None
     try:
         text = _decoded(data)
     except ApplianceError:

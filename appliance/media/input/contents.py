@@ -31,6 +31,7 @@ class Picture:
     role: Role
     number: int
     pixels: NDArray[np.uint8] | None = None  # None beyond the number that was asked for
+    file: str = field(default="", kw_only=True)  # if it is in an attached one
 
 
 @dataclass
@@ -38,6 +39,7 @@ class Contents:
     parts: list[str | Picture]
     warnings: list[str] = field(default_factory=list)  # what was left out or guessed
     has_text: bool = True
+    attached: list[tuple[str, "bytes | Contents"]] = field(default_factory=list)  # files in it, by name
 
     @property
     def pictures(self) -> list[Picture]:
@@ -64,5 +66,10 @@ def _ranges(numbers: Iterable[int]) -> str:
 
 def listed(pictures: list[Picture]) -> str:
     """Such as "scanned pages 2, 4-6; the pictures on page 3"."""
-    numbers = {role: [picture.number for picture in pictures if picture.role is role] for role in Role}
-    return "; ".join(f"{role.value[len(own) > 1]} {_ranges(own)}" for role, own in numbers.items() if own)
+    numbers: dict[tuple[Role, str], list[int]] = {}
+    for picture in sorted(pictures, key=lambda picture: list(Role).index(picture.role)):
+        numbers.setdefault((picture.role, picture.file), []).append(picture.number)
+    return "; ".join(
+        f"{role.value[len(own) > 1]} {_ranges(own)}{file and f' of {file}'}"
+        for (role, file), own in numbers.items()
+    )

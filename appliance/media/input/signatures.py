@@ -6,6 +6,7 @@ import re
 from pure_magic_rs import Magic, MagicDb
 
 HEAD_BYTES = 1024
+_MAIL_HEAD_BYTES = 64 << 10  # each server on its way adds some
 
 _SUFFIXES = {"image/jpeg": "jpg"} | {
     f"image/{name}": name for name in ("png", "webp", "gif", "bmp", "tiff", "avif", "heic")
@@ -61,3 +62,12 @@ def is_pdf(data: bytes) -> bool:
 def may_be_office_file(data: bytes) -> bool:
     """A ZIP, an OLE container or RTF. Its reader tells which kind of document is within."""
     return data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", b"{\\rtf"))
+
+
+def is_mail(data: bytes) -> bool:
+    """It begins with headers, among them one that only a program writes. A typed memo has none such."""
+    head = data[:_MAIL_HEAD_BYTES].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xfe\xff \r\n")  # UTF-16 too
+    found = re.match(rb"(From .*\n)?([!-9;-~]+:.*\n([ \t].*\n)*+)++", re.sub(rb"\r\n?", b"\n", head))
+    names = set(re.findall(rb"(?m)^[a-z-]+(?=:)", found[0].lower())) if found else set()
+    is_written = names & {b"mime-version", b"message-id", b"received", b"content-type"}
+    return bool(is_written and names & {b"from", b"subject", b"mime-version"})

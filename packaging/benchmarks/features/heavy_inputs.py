@@ -17,6 +17,7 @@ from PIL import Image
 from appliance.api.page import markdown
 from appliance.media.input.audio_video import MAX_SECONDS, read_sound
 from appliance.media.input.contents import MAX_PAGES
+from appliance.media.input.documents.web_pages import MAX_TAGS
 from appliance.media.speech import speaker
 from appliance.media.speech.formats import wav_header
 from appliance.service.vectors import MAX_TEXTS
@@ -62,7 +63,7 @@ def _attachments() -> Load:
 
 
 def _tables() -> Load:
-    page = b"<html><table>" + (b"<tr>" + b"<td>1" * 10) * 150_000
+    page = b"<html><table>" + (b"<tr>" + b"<td>1" * 10) * (MAX_TAGS // 11 - 1)
     return _json(CHAT, 4, **chat_body("Add these up.", page))
 
 

@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 
 from appliance.media.input.audio_video import read_sound
-from tests.support.inputs import documents, photos, samples
+from tests.support.inputs import documents, long_files, photos, samples
+from tests.support.inputs.compound_files import compound, outlook_item
 from tests.support.inputs.documents import pdf, scanned, typed
 from tests.support.inputs.samples import uri
 from tests.support.server import run
@@ -64,6 +65,18 @@ def test_a_refused_file_does_not_block_a_chat_that_has_gone_on(qwen):
         assert qwen.post(messages=asking(file(data))).status_code == 400
 
 
+def test_what_a_mail_loses_is_named_to_the_model_and_the_caller(qwen):
+    mail = compound(
+        outlook_item(
+            {0x1000: "See these."}, attachments=[{0x3707: "a.zip", 0x3701: documents.zipped({"a": ""})}]
+        )
+    )
+    qwen.will_say("a")
+    (warning,) = qwen.chat(messages=asking(file(mail, "b.msg")))["input_warnings"]
+    assert warning["message"].startswith("b.msg: The attached file a.zip was left out.")
+    assert "See these.\n[The attached file a.zip was left out." in qwen.prompts[0]
+
+
 def test_a_document_in_an_image_part_is_read(qwen):
     qwen.will_say("a")
     assert "input_warnings" not in qwen.chat(messages=asking(sent_as("image", samples.pdf("Hello"))))
@@ -83,6 +96,14 @@ def test_ask_takes_files_and_piped_documents(qwen, tmp_path):
     assert (result.stdout, f"[piped input: {LEFT_OUT}]" in result.stderr) == ("Fine.\n", True), result.stderr
     wanted = ["[File my report.bin]\n# Report", "Zoë;12 €", "See page 2.", "[End of the file]\nAny good?"]
     assert [words for words in wanted if words not in qwen.prompts[0]] == []
+
+
+@pytest.mark.thorough
+def test_ask_takes_mail_as_a_file_and_from_a_pipe(qwen, tmp_path):
+    (saved := tmp_path / "tiles.msg").write_bytes(compound(outlook_item({0x1000: "Now on Thursday."})))
+    qwen.will_say("Fine.")
+    assert ask(qwen, tmp_path, "--file", saved, "Well?", stdin=long_files.mail(1)).stdout == "Fine.\n"
+    assert "Now on Thursday." in qwen.prompts[0] and "[Attached file 1.docx]\n# Report" in qwen.prompts[0]
 
 
 @pytest.mark.thorough

@@ -8,8 +8,8 @@ from reportlab.lib.utils import ImageReader
 
 from appliance.errors import InvalidRequest
 from appliance.media.input.contents import Picture, Role, listed
-from appliance.media.input.documents import office
 from appliance.media.input.documents.any_document import read_document
+from appliance.media.input.documents.office.package import MAX_MARKUP_BYTES
 from tests.support.inputs import documents, samples
 from tests.support.inputs.documents import RED, colour_of, pdf, scanned, text_of, typed, zipped
 
@@ -95,21 +95,6 @@ def test_a_stamp_is_shown_and_a_letterhead_only_once():
     assert "[The same small pictures as on page 1]\n\n[Page 3]" in text_of(contents)
 
 
-def test_a_sheets_chart_is_named():
-    import openpyxl
-    from openpyxl.chart import BarChart, Reference
-
-    book, chart = openpyxl.Workbook(), BarChart()
-    book.active.append([1, 2])
-    chart.title = "Sales by month"
-    chart.add_data(Reference(book.active, 1, 1, 2, 1))
-    book.active.add_chart(chart)
-    book.save(file := io.BytesIO())
-    contents = read_document(file.getvalue())
-    assert "[Chart's title or label] Sales by month" in text_of(contents)
-    assert contents.warnings == ["Its charts were left out. Export it as PDF to show them."]
-
-
 def test_a_pdfs_text_is_by_page():
     assert text_of(read_document(samples.pdf("one", "two"))) == "[Page 1]\none\n\n[Page 2]\ntwo"
     assert text_of(read_document(pdf(typed("A well-", "kept café")))) == "[Page 1]\nA well-\nkept café"
@@ -129,7 +114,7 @@ KINDS = {
     ),
     "xlsx": (
         documents.xlsx,
-        ["## Report", TABLE, "## Dates", "| 2024-02-01 | 25% | 007 |", "[Comment on B2] Check this."],
+        ["## Report", TABLE, "[Comment on B2] Check this.", "## Dates", "| 2024-02-01 | 25% | 007 | =B1*2 |"],
     ),
     "pptx": (documents.pptx, ["[Slide 1]", "## Report", "- First", "> Smile.", "[Slide 2]", TABLE]),
     "odt": (
@@ -164,8 +149,8 @@ def test_embedded_pictures_come_too(make):
 
 
 def test_what_is_left_out_is_said():
-    hidden, formulas = read_document(documents.xlsx()).warnings
-    assert "hidden sheets" in hidden and "formulas have no saved result" in formulas
+    formulas, hidden = read_document(documents.xlsx()).warnings
+    assert "hidden sheet Old" in hidden and "formulas have no saved result" in formulas
     page = read_document(documents.html())
     assert "without its scripts" in page.warnings[0] and "track()" not in text_of(page)
     assert read_document(documents.docx()).warnings == []
@@ -189,7 +174,7 @@ def test_a_page_nested_too_deeply_keeps_its_words():
         (lambda: samples.pdf(*[""] * 2001), "over 2000 pages"),
         (lambda: documents.docx()[:5000], "damaged"),
         (lambda: zipped({"a.txt": "a"}), "Unpack it"),
-        (lambda: zipped({"word/document.xml": b" " * (office.MAX_MARKUP_BYTES + 1)}), "over 32 MB"),
+        (lambda: zipped({"word/document.xml": b" " * (MAX_MARKUP_BYTES + 1)}), "over 32 MB"),
         (lambda: b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1" + bytes(999), "cannot be read"),
         (lambda: b"MZ\x90\0\3" + bytes(range(256)), "not a picture, sound"),
         (lambda: b"a" * (9 << 20), "characters of text"),

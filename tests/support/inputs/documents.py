@@ -17,7 +17,7 @@ def photo(colour=RED, size=(300, 200)):
     return io.BytesIO(saved(Image.new("RGB", size, colour)))
 
 
-def _saved(document):
+def file_of(document):
     document.save(buffer := io.BytesIO())
     return buffer.getvalue()
 
@@ -61,7 +61,7 @@ def docx(paragraphs=1):
         row.cells[0].text, row.cells[1].text = values
     document.add_picture(photo())
     document.sections[0].header.paragraphs[0].text = "Invoice 77"
-    return _saved(document)
+    return file_of(document)
 
 
 def xlsx(rows=0):
@@ -76,7 +76,7 @@ def xlsx(rows=0):
     other["B1"].number_format = "0%"
     (hidden := book.create_sheet("Old")).append(["Stale"])
     hidden.sheet_state = "hidden"
-    return _saved(book)
+    return file_of(book)
 
 
 def pptx():
@@ -91,7 +91,7 @@ def pptx():
     for row, values in zip(last.shapes.add_table(2, 2, 0, 0, 99, 99).table.rows, ROWS, strict=True):
         row.cells[0].text, row.cells[1].text = values
     last.shapes.add_picture(photo(), 0, 0)
-    return _saved(show)
+    return file_of(show)
 
 
 def open_document(kind):
@@ -111,7 +111,7 @@ def open_document(kind):
         for words in ("Report", "First"):
             body.append(page := odfdo.DrawPage(words))
             page.append(odfdo.Frame.text_frame(words))
-    return _saved(document)
+    return file_of(document)
 
 
 def zipped(parts):
@@ -155,3 +155,12 @@ def text_of(contents):
 
 def colour_of(picture):
     return tuple(np.median(picture.pixels, axis=(0, 1)))
+
+
+def edited(data, changes):
+    """A zipped document, some of whose parts are new, or are passed through a function of their text."""
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        parts = {name: archive.read(name) for name in archive.namelist()}
+    for name, change in changes.items():
+        parts[name] = change(parts[name].decode()) if callable(change) else change
+    return zipped(parts)

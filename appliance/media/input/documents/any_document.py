@@ -1,25 +1,45 @@
 """Reads a document of any kind. This runs in a child process, since one can take any amount of time."""
 
+from appliance.errors import InvalidRequest
 from appliance.media.input import signatures
-from appliance.media.input.contents import Contents, require_length
+from appliance.media.input.contents import PAGE_SIDE, Contents, require_length
+from appliance.media.input.documents.attached_files import Unpacker
 
 
 def read_document(data: bytes, max_pictures: int = 0) -> Contents:
+    def read_attached(file: bytes) -> Contents:
+        if signatures.picture_type(file):
+            from appliance.media.input.picture_sequences import read_pictures
+
+            return read_pictures(file, PAGE_SIDE, max_pictures)
+        if b"\0" in file and signatures.may_be_recording(file):
+            raise InvalidRequest("Sound and video are read only when they are sent by themselves.")
+        return _read(file, max_pictures)
+
+    return Unpacker(read_attached, max_pictures).unpack(_read(data, max_pictures))
+
+
+def _read(data: bytes, max_pictures: int) -> Contents:
     """Each kind's library is imported only for a file of that kind."""
     if signatures.is_pdf(data):
         from appliance.media.input.documents.pdf import read_pdf
 
         contents = read_pdf(data, max_pictures)
     elif signatures.may_be_office_file(data):
-        from appliance.media.input.documents.office import read_office_file
+        from appliance.media.input.documents.mail.outlook import is_outlook_item, read_outlook_item
+        from appliance.media.input.documents.office.any_office_file import read_office_file
 
-        contents = read_office_file(data, max_pictures)
+        contents = read_outlook_item(data) if is_outlook_item(data) else read_office_file(data, max_pictures)
+    elif signatures.is_mail(data):
+        from appliance.media.input.documents.mail.mime import read_mail
+
+        contents = read_mail(data)
     else:
         from appliance.media.input.documents.plain_text import read_text
-        from appliance.media.input.documents.web_pages import as_markdown, is_web_page
+        from appliance.media.input.documents.web_pages import is_web_page, read_page
 
         text, warnings = read_text(data)
-        contents = as_markdown(text) if is_web_page(text) else Contents([text])
+        contents = read_page(text) if is_web_page(text) else Contents([text])
         contents.warnings += warnings
     require_length(sum(len(part) for part in contents.parts if isinstance(part, str)))
     return contents

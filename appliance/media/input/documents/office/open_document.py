@@ -1,0 +1,170 @@
+"""Prepares an odt, ods or odp: its symbols, raised text, form fields and charts become what anydoc reads."""
+
+import posixpath
+import re
+from xml.etree.ElementTree import Element, SubElement
+
+from appliance.media.input.documents import tables
+from appliance.media.input.documents.office import chart_data
+from appliance.media.input.documents.office.cell_formats import signed
+from appliance.media.input.documents.office.converter import NEW_LINE, kept_whole
+from appliance.media.input.documents.office.package import (
+    HIDDEN_TEXT,
+    TRACKED,
+    Package,
+    attribute,
+    integer,
+    tag,
+    words,
+)
+from appliance.media.input.documents.typography import check_box, styled
+
+OFFICE, TEXT, DRAW, TABLE, STYLE, PRESENTATION = (
+    f"{{urn:oasis:names:tc:opendocument:xmlns:{name}:1.0}}"
+    for name in ("office", "text", "drawing", "table", "style", "presentation")
+)
+_MARGINS = {"header": "Page header", "footer": "Page footer"}
+
+
+def prepare(package: Package, kind: str) -> str:
+    """Returns a heading for the text: anydoc names sheets only if there are several."""
+    root = package.xml("content.xml")
+    styles = package.xml("styles.xml") if package.read("styles.xml") else Element("")
+    writer = _Speller(package, [styles, root], reads_boxes=kind == "ods")
+    if kind == "odt":  # sheets and slides have placeholders there
+        for margin in styles.iterfind(f".//{STYLE}master-page/*"):
+            if label := _MARGINS.get(tag(margin).partition("-")[0]):
+                writer.spell_out(margin, {})
+                package.remark(label, words(margin))
+    for body in root.iterfind(f"{OFFICE}body"):
+        writer.spell_out(body, {})
+    if root.find(f".//{TEXT}changed-region") is not None:
+        package.warnings.append(TRACKED)
+    for text in root.iter(f"{OFFICE}text"):  # anydoc skips the frames that are anchored to a page
+        for index, child in enumerate(text):
+            if child.tag.startswith(DRAW) or child.tag == f"{TEXT}span":
+                text[index] = Element(f"{TEXT}p")
+                text[index].append(child)
+    for number, page in enumerate(root.iter(f"{DRAW}page"), 1):
+        page.insert(0, frame := Element(f"{DRAW}frame", {f"{PRESENTATION}class": "title"}))
+        _fill(frame, f"[Slide {number}]")
+    sheets = root.findall(f".//{OFFICE}spreadsheet/{TABLE}table")
+    for shape in (each for sheet in sheets for each in sheet.iter()):  # anydoc reads only a sheet's cells
+        if shape.tag in (f"{DRAW}text-box", f"{DRAW}custom-shape"):
+            if chart := shape.findtext(f"{TEXT}p[@whole]"):
+                package.remarks.append(chart.replace(NEW_LINE, "\n").strip())
+            else:
+                package.remark("Text box", words(shape))
+    package.rewrite("content.xml", root)
+    return f"## {attribute(sheets[0], 'name')}" if len(sheets) == 1 else ""
+
+
+def _fill(frame: Element, text: str) -> None:
+    frame[:] = []
+    SubElement(SubElement(frame, f"{DRAW}text-box"), f"{TEXT}p", whole="").text = text
+
+
+def _shift(position: str) -> int:
+    """From such as "super 58%" and "-33% 100%"."""
+    height = position.partition(" ")[0]
+    return {"super": 1, "sub": -1}.get(height) or integer(re.split("[.%]", height)[0])
+
+
+def _field(element: Element) -> str:
+    """A form field that came from Word."""
+    values = [(attribute(each, "name"), attribute(each, "value")) for each in element]
+    if attribute(element, "type").endswith("FORMCHECKBOX"):
+        return check_box(("Checkbox_Checked", "true") in values)
+    entries = dict(enumerate(value for name, value in values if name == "Dropdown_ListEntry"))
+    return entries.get(integer(dict(values).get("Dropdown_Selected")), "")
+
+
+def _control(control: Element) -> str:
+    label = attribute(control, "label")
+    if tag(control) in ("checkbox", "radio"):
+        is_ticked = attribute(control, "current-state") == "checked"
+        return f"{check_box(is_ticked or attribute(control, 'current-selected') == 'true')} {label}"
+    if tag(control) == "password":
+        return ""
+    chosen = [attribute(each, "label") for each in control if attribute(each, "current-selected") == "true"]
+    return ", ".join(chosen) or attribute(control, "current-value") or words(control) or label
+
+
+class _Speller:
+    def __init__(self, package: Package, roots: list[Element], *, reads_boxes: bool) -> None:
+        self._package, self._reads_boxes = package, reads_boxes
+        self._styles: dict[str, dict[str, str]] = {}
+        self._fonts: dict[str, str] = {}
+        self._controls = {attribute(each, "id"): each for each in roots[-1].iterfind(".//{*}form/*")}
+        for root in roots:
+            for face in root.iter(f"{STYLE}font-face"):
+                self._fonts[attribute(face, "name")] = attribute(face, "font-family").strip("'")
+            for style in root.iter(f"{STYLE}style"):
+                own = style.find(f"{STYLE}text-properties")
+                values = {key: attribute(own, key) for key in ("font-name", "text-position", "display")}
+                inherited = self._styles.get(attribute(style, "parent-style-name"), {})
+                self._styles[attribute(style, "name")] = inherited | {k: v for k, v in values.items() if v}
+
+    def spell_out(self, element: Element, style: dict[str, str]) -> None:
+        if name := element.get(f"{TEXT}style-name") or element.get(f"{TABLE}style-name"):
+            style = style | self._styles.get(name, {})
+        if (text := self._replacement(element)) is not None:
+            element.tag, element.text, element[:] = f"{TEXT}span", text, []
+            return
+        if element.tag == f"{DRAW}frame" and (chart := self._chart(element)):
+            _fill(element, kept_whole(chart))
+            return
+        element.text = self._shown(element.text, style)
+        for child in element:
+            self.spell_out(child, style)
+            child.tail = self._shown(child.tail, style)
+        if (
+            element.get(f"{OFFICE}value", "").startswith("-")
+            and (shown := element.find(f"{TEXT}p")) is not None
+        ):
+            shown.text, shown[:] = signed("".join(shown.itertext()), is_negative=True), []
+
+    def _shown(self, text: str | None, style: dict[str, str]) -> str | None:
+        if not (text and style):
+            return text
+        if style.get("display") == "none":
+            self._package.warnings.append(HIDDEN_TEXT)
+            return None
+        font = style.get("font-name", "")
+        return styled(text, self._fonts.get(font, font), _shift(style.get("text-position", "")))
+
+    def _replacement(self, element: Element) -> str | None:
+        match tag(element):
+            case "annotation":
+                self._package.remark("Comment", words(element))
+                return ""
+            case "fieldmark" | "fieldmark-start":
+                return _field(element)
+            case "control" if (control := self._controls.get(attribute(element, "control"))) is not None:
+                return None if self._reads_boxes else _control(control)
+        return None
+
+    def _chart(self, frame: Element) -> str:
+        if frame.find(f"{DRAW}object-ole") is not None:
+            self._package.warnings.append("An embedded object was left out.")
+        if not (folder := attribute(frame.find(f"{DRAW}object"), "href")):
+            return ""
+        root = self._package.xml(posixpath.normpath(f"{folder}/content.xml"))
+        if (chart := root.find(".//{*}chart/{*}chart")) is None:
+            if tag(root) != "math":
+                self._package.warnings.append("An embedded object was left out.")
+            return ""
+        kinds = [
+            attribute(each, "class").rpartition(":")[2] for each in (chart, *chart.iterfind(".//{*}series"))
+        ]
+        title = " ".join(words(each) for each in chart if tag(each) in ("title", "subtitle"))
+        axes = [words(each) for each in chart.iterfind(".//{*}axis/{*}title")]
+        rows = [[words(cell) for cell in row] for row in chart.iter(f"{TABLE}table-row")]
+        if not rows:
+            self._package.warnings.append(chart_data.NO_DATA)
+        for domain in chart.iterfind(".//{*}domain"):  # the columns that place a scatter's points
+            found = re.match(r"local-table\.\$([A-Z])\$2:\.\$\1", attribute(domain, "cell-range-address"))
+            if found and rows and (column := ord(found[1]) - ord("A")) < len(rows[0]):
+                rows[0][column] = "x" if "bubble" not in kinds else f"{rows[0][column]} (position)"
+        rows = [["" if cell == "NaN" else cell for cell in row] for row in rows]  # its word for no value
+        return f"{chart_data.heading([*filter(None, kinds)], title, axes)}\n\n{tables.table(rows)}"

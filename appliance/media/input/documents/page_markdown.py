@@ -1,0 +1,142 @@
+"""A page as Markdown. We add to markdownify merged cells, numbering, formulas, symbols and raised text."""
+
+import re
+
+from bs4 import BeautifulSoup, Tag
+from bs4.element import NavigableString
+from markdownify import MarkdownConverter
+
+from appliance.media.input.contents import require_length
+from appliance.media.input.documents import tables
+from appliance.media.input.documents.numbering import item_number
+from appliance.media.input.documents.typography import in_font, is_symbol_font, lowered, raised
+
+_FAMILY = re.compile(r"(?i)(?<![\w-])font-family:\s*[\"']?([^,;\"']+)")
+_SHIFT = re.compile(r"(?i)vertical-align:\s*(sup|sub)")
+_LIST_STYLE = re.compile(r"list-style(?:-type)?:\s*([a-z-]+)")
+_KINDS = {"lower-alpha": "a", "lower-latin": "a", "upper-alpha": "A", "upper-latin": "A"}
+_KINDS |= {"lower-roman": "i", "upper-roman": "I"}
+_MATH = {
+    "mfrac": r"\frac{{{}}}{{{}}}",
+    "mroot": r"\sqrt[{1}]{{{0}}}",
+    "msup": "{}^{{{}}}",
+    "msub": "{}_{{{}}}",
+}
+_MATH |= {"mover": _MATH["msup"], "munder": _MATH["msub"]}
+_MATH |= dict.fromkeys(("msubsup", "munderover"), "{}_{{{}}}^{{{}}}")
+_MAX_SPAN = 1000  # columns, as in browsers
+
+
+def as_markdown(source: str) -> str:
+    page = BeautifulSoup(source, "html.parser")
+    for element in page.find_all(True)[::-1]:  # inner ones first
+        if element.attrs:
+            _apply_style(element)
+        if element.name == "math":
+            element.replace_with(f"${element.get('alttext') or _latex(element)}$")
+        elif element.name == "ol":
+            _number(element)
+        elif element.name == "table" and _is_layout(element):
+            for row in _rows(element):
+                for part in [row, *_cells(row)]:
+                    part.name = "div"
+            element.name = "div"
+    converter = _Converter(heading_style="atx", bullets="-", escape_underscores=False, escape_asterisks=False)
+    return re.sub(r"\n(?:[ \xa0]*\n){2,}", "\n\n", converter.convert_soup(page))
+
+
+def _integer(element: Tag, name: str, default: int) -> int:
+    found = re.match(r"\s*-?[0-9]{1,9}", str(element.get(name, "")))
+    return int(found[0]) if found else default
+
+
+def _apply_style(element: Tag) -> None:
+    style = str(element.get("style", ""))
+    font = (found[1] if (found := _FAMILY.search(style)) else str(element.get("face", ""))).strip()
+    if font:
+        for text in element.find_all(string=True) if is_symbol_font(font) else ():
+            # Only where no inner element has chosen a font.
+            if type(text) is NavigableString and text.find_parent(attrs={"data-font": True}) is None:
+                text.replace_with(in_font(text, font))
+        element["data-font"] = font
+    if element.name in ("span", "font") and (found := _SHIFT.search(style)):
+        element.name = found[1].lower()
+
+
+def _latex(element: Tag) -> str:
+    if element.name == "math" and (source := element.find("annotation", encoding="application/x-tex")):
+        return source.get_text().strip()
+    if element.name.startswith("annotation"):
+        return ""
+    if not (parts := [_latex(child) for child in element.find_all(True, recursive=False)]):
+        return element.get_text().strip()
+    if element.name in _MATH:
+        return _MATH[element.name].format(*parts, "", "")
+    joined = {"mtable": r" \\ ", "mtr": " & ", "mfenced": ", "}.get(element.name, "").join(parts)
+    return {"msqrt": rf"\sqrt{{{joined}}}", "mfenced": f"({joined})"}.get(element.name, joined)
+
+
+def _number(items: Tag) -> None:
+    found = _LIST_STYLE.search(str(items.get("style", "")))
+    kind = _KINDS.get(found[1], "1") if found else str(items.get("type", "1"))
+    own, step = items.find_all("li", recursive=False), -1 if items.has_attr("reversed") else 1
+    number = _integer(items, "start", len(own) if step < 0 else 1)
+    for item in own:
+        number = _integer(item, "value", number)
+        item["data-marker"], number = f"{item_number(number, kind)}.", number + step
+
+
+def _rows(table: Tag) -> list[Tag]:
+    groups = [child for child in table.children if isinstance(child, Tag)]
+    groups.sort(key=lambda group: group.name == "tfoot")
+    return [row for group in groups for row in group.children if isinstance(row, Tag) and row.name == "tr"]
+
+
+def _cells(row: Tag) -> list[Tag]:
+    return [cell for cell in row.children if isinstance(cell, Tag) and cell.name in ("td", "th")]
+
+
+def _is_layout(table: Tag) -> bool:
+    """Mail, above all, is laid out in tables."""
+    rows = [_cells(row) for row in _rows(table)]
+    if any(cell.name == "th" for row in rows for cell in row):
+        return False
+    return all(len(row) < 2 for row in rows) or table.find("table") is not None
+
+
+class _Converter(MarkdownConverter):
+    def convert_sup(self, el: Tag, text: str, parent_tags: set[str]) -> str:
+        return text if "](" in text else raised(text)  # a link is to a footnote
+
+    def convert_sub(self, el: Tag, text: str, parent_tags: set[str]) -> str:
+        return lowered(text)
+
+    def convert_li(self, el: Tag, text: str, parent_tags: set[str]) -> str:
+        marker = el.get("data-marker", "-")
+        return f"{marker} {text.strip()}".replace("\n", "\n   ") + "\n" if text.strip() else "\n"
+
+    def convert_td(self, el: Tag, text: str, parent_tags: set[str]) -> str:
+        el["data-text"] = " ".join(text.split())
+        return ""
+
+    convert_th = convert_td
+
+    def convert_tr(self, el: Tag, text: str, parent_tags: set[str]) -> str:
+        return ""
+
+    def convert_table(self, el: Tag, text: str, parent_tags: set[str]) -> str:
+        rows, count = _rows(el), 0
+        cells: tables.Cells = {y: {} for y in range(len(rows))}
+        for y, row in enumerate(rows):
+            x = 0
+            for cell in _cells(row):
+                while x in cells[y]:
+                    x += 1
+                own, width = str(cell["data-text"]), min(max(_integer(cell, "colspan", 1), 1), _MAX_SPAN)
+                for below in range(y, min(y + max(_integer(cell, "rowspan", 1) or len(rows), 1), len(rows))):
+                    if rows[below].parent is not row.parent:  # a span ends with its head or body
+                        break
+                    require_length(count := count + width)
+                    cells[below] |= dict.fromkeys(range(x, x + width), tables.merged(own, is_below=below > y))
+                cells[y][x] = own
+        return f"\n\n{text.strip()}\n\n{tables.sparse_table(cells)}\n\n"  # the text is its caption

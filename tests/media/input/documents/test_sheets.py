@@ -1,0 +1,158 @@
+"""A workbook's cells read as they are displayed, each under its heading."""
+
+import datetime
+import io
+import struct
+
+import openpyxl
+import pytest
+import xlsxwriter
+
+from appliance.errors import InvalidRequest
+from appliance.media.input.documents.any_document import read_document
+from appliance.media.input.documents.office import cell_formats, package, sheet_cells
+from tests.media.input.documents.reading import BOOKINGS, TUESDAY, lines, warnings
+from tests.support.inputs import long_files
+from tests.support.inputs.compound_files import excel_97
+from tests.support.inputs.documents import edited, file_of, zipped
+
+
+def written(fill, **options):
+    with xlsxwriter.Workbook(file := io.BytesIO(), {"in_memory": True} | options) as book:
+        fill(book, book.add_worksheet("March forecast"))
+    return file.getvalue()
+
+
+FORMATS = [
+    (-420, "0.00;[Red]0.00", "-420.00"),
+    (-420, "#,##0;(#,##0)", "(420)"),
+    (-0.25, "0%;[Color10]0%", "-25%"),
+    (-1234.5, "[$€-407]#,##0.00;[Red][$€-407]#,##0.00", "-€1,234.50"),
+    (-5, '_($* #,##0.00_);_($* (#,##0.00);_($* "-"??_)', "$(5.00)"),
+    (-0.001, "0.00;[Red]0.00", "0.00"),
+    (0.256, "0.0%", "25.6%"),
+    (123, "00000", "00123"),
+    (2.5, "# ?/?", "2 1/2"),
+    (7, '0 "a|b*c*"', r"7 a\|b*c*"),
+    (7, ";;;", "7 (not displayed)"),
+    (0.1 + 0.2, "General", "0.3"),
+    (45323, "dd/mm/yy", "2024-02-01"),
+    (45323, 31, "2024-02-01"),  # built into Excel in East Asia
+    (1.5, "[h]:mm", "36:00:00"),
+]
+
+
+def test_numbers_read_as_displayed_and_keep_their_signs():
+    def fill(book, sheet):
+        for row, (value, code, _) in enumerate(FORMATS):
+            sheet.write(row, 0, value, book.add_format({"num_format": code}))
+
+    assert lines(written(fill)) == ["## March forecast", *(f"| {shown} |" for *_, shown in FORMATS)]
+
+
+def test_dates_from_an_old_mac():
+    def fill(book, sheet):
+        sheet.write(0, 0, datetime.date(2024, 2, 1), book.add_format({"num_format": 14}))
+
+    assert lines(written(fill, date_1904=True))[1] == "| 2024-02-01 |"
+
+
+def test_fonts_that_say_something():
+    def fill(book, sheet):
+        sheet.write_rich_string(0, 0, "10", book.add_format({"font_script": 1}), "6")
+        sheet.write_rich_string(0, 1, "5 ", book.add_format({"font_name": "Symbol"}), "m", "g")
+        sheet.write(0, 2, "ü", book.add_format({"font_name": "Wingdings"}))
+        sheet.write(0, 3, 40, book.add_format({"font_strikeout": True}))
+        sheet.write_row(0, 4, ["two\r\nlines", True])
+
+    assert lines(written(fill))[1] == "| 10⁶ | 5 μg | ✓ | ~~40~~ | two<br>lines | TRUE |"
+
+
+def test_merged_cells():
+    sheet = (book := openpyxl.Workbook()).active
+    for row in [["Bookings"], *BOOKINGS]:
+        sheet.append(row)
+    for cells in "A1:XFD1", "B3:B4":
+        sheet.merged_cells.add(cells)
+    _, title, *_, last = lines(file_of(book))
+    assert (title, last) == ("| Bookings | Bookings (merged) | Bookings (merged) |", TUESDAY)
+
+
+def test_what_is_hidden_is_named_and_what_is_far_off_is_read():
+    def fill(book, sheet):
+        for row, values in enumerate(BOOKINGS):
+            sheet.write_row(row, 0, values)
+        sheet.set_row(1, options={"hidden": True})
+        sheet.set_column(1, 1, options={"hidden": True})
+        sheet.write("XFD1048576", "End")
+        sheet.insert_textbox("F2", "Draft")
+        sheet.set_header("&LR&&D only&RPage &P")
+
+    data = written(fill)
+    assert lines(data)[1:] == [
+        *["| Day | Fee |  |", "| Tuesday | 55 |  |", "|  |  |  |", "|  |  | End |"],
+        *["[Text box] Draft", "[Page header] R&D only Page"],
+    ]
+    assert warnings(data) == "The hidden or filtered rows or columns of March forecast were left out."
+
+
+def test_a_check_box_stands_in_its_cell():
+    def fill(book, sheet):
+        sheet.write(0, 0, "Wrap")
+        sheet.insert_button("B1", {"caption": "Yes"})
+
+    def tick(vml):
+        return vml.replace('ObjectType="Button">', 'ObjectType="Checkbox"><x:Checked>1</x:Checked>')
+
+    assert lines(edited(written(fill), {"xl/drawings/vmlDrawing1.vml": tick}))[1] == "| Wrap | [x] Yes |"
+
+
+def test_a_long_sheet_is_formatted_in_batches(monkeypatch):
+    monkeypatch.setattr(sheet_cells, "_MAX_WAITING", 50)
+    monkeypatch.setattr(cell_formats, "_BATCH", 7)
+    rows = lines(long_files.sheet(300))[2:]
+    assert [row.split(" | ")[1::2] for row in rows] == [
+        [f"K{n}", f"{n / 100 - 20:.2f} |"] for n in range(1, 301)
+    ]
+
+
+def test_a_sheet_past_a_limit_is_refused(monkeypatch):
+    with pytest.raises(InvalidRequest, match="characters of text"):  # from one string, which is stored once
+        read_document(written(lambda _, sheet: sheet.write_column(0, 0, ["a" * 30_000] * 300)))
+    monkeypatch.setattr(package, "MAX_STREAMED_BYTES", 1000)
+    with pytest.raises(InvalidRequest, match="cells unpack to over"):
+        read_document(long_files.sheet(20))
+
+
+def test_excel_97():
+    data = excel_97("Прогноз", "0.00_);[Red]0.00_)", [310, -420])
+    assert lines(data) == ["## Прогноз", "| 310.00 |", "| -420.00 |"]
+    assert "Save it as xlsx" in warnings(data)
+
+
+def test_a_binary_workbook():
+    def record(kind, data=b""):
+        return bytes([kind & 127 | 128, kind >> 7] if kind > 127 else [kind]) + bytes([len(data)]) + data
+
+    def string(text):
+        return struct.pack("<I", len(text)) + text.encode("utf-16-le")
+
+    def link(kind, target):
+        return (
+            '<Relationships xmlns="http://schemas.openxmlformats.org/package/2006/relationships">'
+            f'<Relationship Id="a" Target="{target}" '
+            f'Type="http://schemas.openxmlformats.org/officeDocument/2006/relationships/{kind}"/></Relationships>'
+        )
+
+    styles = record(44, struct.pack("<H", 164) + string("0;[Red]0"))
+    parts = {
+        "_rels/.rels": link("officeDocument", "xl/workbook.bin"),
+        "xl/_rels/workbook.bin.rels": link("worksheet", "sheet.bin"),
+        "xl/workbook.bin": record(131) + record(156, bytes(8) + string("a") + string("May")),
+        "xl/styles.bin": styles
+        + record(617, bytes(4))
+        + record(47, struct.pack("<2xH12x", 164))
+        + record(618),
+        "xl/sheet.bin": record(0, bytes(25)) + record(5, struct.pack("<8xd", -420)),
+    }
+    assert lines(zipped(parts)) == ["## May", "| -420 |"]
