@@ -17,9 +17,12 @@ _MORE_STOPS = regex.compile(r"(?<=[\p{STerm}…\u037e\u0f0d\u0f0e]{3})[\p{STerm}
 _INLINE = [
     (regex.compile(pattern), replacement)
     for pattern, replacement in [
+        (r"\x1b\[[\d;]*m", ""),  # a terminal's colours
         (r"\]\((?:[^()\s]|\([^()\s]*\))*+(?:\s\"[^\"]*\")?\)", "]"),  # a link's target
         (r"\[\^?\d{1,3}\]|!(?=\[)", ""),  # footnotes, and the mark of a picture
         (r"<?https?://(?:www\.)?([\w.-]*\w)(?:[^\s<>]*[\w/])?>?", r"\1"),
+        (r"(?<=\w)<sup>(-?\d+)</sup>", r"^\1"),
+        (r"(?<=\d)[\xa0\u2009\u202f](?=\d{3}\b)", ""),  # between a number's thousands
         (r"</?(?:[abipu]|br|em|strong|code|su[bp]|span|div|speak|break|li|[ou]l|h\d)(?:\s[^<>]*)?/?>", " "),
         (r"(?<=\d) ?\* ?(?=\d)", " \N{MULTIPLICATION SIGN} "),
         (r"~~|[*`\[\]\p{Cf}]|\\(?=\p{P})", ""),

@@ -12,7 +12,7 @@ import numpy as np
 from appliance.errors import Unavailable
 from appliance.media.input.audio_video import Samples
 from appliance.media.onnx_sessions import open_session
-from appliance.media.speech import english
+from appliance.media.speech.english.spoken import as_spoken
 from appliance.media.speech.formats import RATE
 from appliance.media.speech.phonemes import kokoro_phonemes
 from appliance.media.speech.voices import Voice, kokoro_folder
@@ -98,7 +98,7 @@ def synthesize(voice: Voice, sentence: str, speed: float, cpu_only: bool) -> byt
     """PCM, with the pause that follows the sentence."""
     entry = voice.entry
     session = _session(entry.path, entry.config.threads, cpu_only, entry.path.stat().st_mtime_ns)
-    text = english.as_spoken(sentence) if voice.family == "en" else sentence
+    text = as_spoken(sentence) if voice.family == "en" else sentence
     text += "." if text[-1].isalnum() else ""  # or a heading would trail off
     natural = float(np.clip(speed, *_NATURAL_SPEEDS))
     try:

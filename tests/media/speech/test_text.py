@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from appliance.media.speech.english import as_spoken
+from appliance.media.speech.english.spoken import as_spoken
 from appliance.media.speech.phonemes import kokoro_phonemes
 from appliance.media.speech.sentences import MAX_SENTENCE_LENGTH, Sentences, sentences_of, short_ones_joined
 
