@@ -11,7 +11,14 @@ from appliance.models.catalogue_files import catalogue_files, merge
 from appliance.models.config import MAKING_TASKS, Adapter, CatalogueFile, HubFile, ModelConfig, Task
 from appliance.models.discovery import Found, id_for_file, in_folder, projector_beside
 from appliance.models.entry import ModelEntry
-from appliance.models.likeness import likeness
+from appliance.models.names.likeness import likeness
+from appliance.models.names.pasted import (
+    USUAL_QUANTIZATION,
+    bare_name,
+    has_quantization,
+    hub_name,
+    local_path,
+)
 from appliance.models.obstacles import missing_back_end, other_purpose
 from appliance.models.other_apps import in_ollamas_short_form, in_other_apps
 from appliance.models.starter import starter_path
@@ -133,8 +140,7 @@ class Catalogue:
                     raise self._error(("models", model_id, "aliases"), f"{alias!r} already names {other}")
 
     def _add_file(self, given: str) -> str:
-        path = Path(given).expanduser().absolute()
-        if not path.exists():
+        if not (path := local_path(given)):
             raise ApplianceError(
                 f"{given} is neither a file nor a model id. `appliance models list` shows the ids."
             )
@@ -152,6 +158,26 @@ class Catalogue:
         return self._id_of(base) if tag == "latest" else None
 
     def _requested_id(self, name: str) -> str | None:
+        return self._named_id(name) or self._named_id(bare_name(name)) or self._id_from_hub(name)
+
+    def _id_from_hub(self, name: str) -> str | None:
+        """By the name that it was pulled with. A repository alone means whichever of its models is here."""
+        if not (named := hub_name(name)) or named.revision != "main":
+            return None
+        files = {
+            model_id: config.file
+            for model_id, config in self._configs.items()
+            if config.file and not config.path and (config.repo or "").lower() == named.repo.lower()
+        }
+        if named.file:
+            return next((each for each in files if files[each].lower() == named.file.lower()), None)
+        wanted = named.quantization or USUAL_QUANTIZATION
+        ids = [each for each in files if has_quantization(id_for_file(Path(files[each]).name), wanted)]
+        if not named.quantization:
+            ids = [each for each in (*ids, *files) if self._entry(each).installed] or ids
+        return next(iter(ids), None)
+
+    def _named_id(self, name: str) -> str | None:
         """Also as Ollama would spell it: with its registry, without a tag, or with the size as one."""
         short = in_ollamas_short_form(name)
         spellings = name, short, f"{short}:latest", short.replace(":", "-")
@@ -210,8 +236,13 @@ class Catalogue:
         """Every model, installed or not, the default first."""
         return [self._entry(name) for name in sorted(self._configs, key=lambda n: n != self.default_id)]
 
+    def has_name(self, name: str) -> bool:
+        """As an id or an alias."""
+        return name.lower().removesuffix(":latest") == DEFAULT_ALIAS or self._named_id(name) is not None
+
     def knows(self, name: str) -> bool:
-        return name.removesuffix(":latest") == DEFAULT_ALIAS or self._requested_id(name) is not None
+        """Also as it may be pasted, or by its place on the hub."""
+        return self.has_name(name) or self.has_name(bare_name(name)) or self._id_from_hub(name) is not None
 
     def is_hosted(self, name: str) -> bool:
         """Whether a hosted service has a model of this name."""

@@ -13,10 +13,17 @@ import tomlkit
 from appliance.errors import ApplianceError, InvalidRequest
 from appliance.models import hub
 from appliance.models.catalogue import Catalogue
-from appliance.models.config import REPOSITORY, HubFile
+from appliance.models.config import HubFile
 from appliance.models.discovery import id_for_file, shard_names
 from appliance.models.entry import ModelEntry
 from appliance.models.gguf_header import is_whole, read_header
+from appliance.models.names.pasted import (
+    USUAL_QUANTIZATION,
+    bare_name,
+    has_quantization,
+    hub_name,
+    local_path,
+)
 from appliance.models.obstacles import is_head, other_purpose
 from appliance.store.database import Database
 from appliance.store.home import Home, write_private
@@ -24,12 +31,6 @@ from appliance.store.toml_file import TomlFile
 from appliance.system.awake import staying_awake
 from appliance.system.files import retry_if_locked
 
-_HUB_FILE = re.compile(
-    rf"(?i)(?:(?:https?://)?(?:www\.)?(?:huggingface|hf)\.co/)?(?P<repo>{REPOSITORY})"
-    # Ollama's tag is a quantization, a file's name, or `latest` for the usual one.
-    r"(?:[/:](?:(?:resolve|blob)/main/)?(?P<file>[^?]+\.gguf)(?:\?.*)?|:(?!latest$)(?P<quantization>[\w.-]+)"
-    r"|(?:/tree/main)?/?)(?::latest)?"
-)
 _SIDE_FILE = re.compile(r"mmproj|imatrix[^-/]*$|(^|/)(mtp|dflash|dspark|eagle3)-[^/]*$", re.IGNORECASE)
 _PRECISION = re.compile(r"(?<![a-z0-9])(b?fp?\d\d|i?q\d\w*)")
 _BEST_PROJECTORS = r"(?<!b)fp?16", "bf16", "q8_0", "f32"
@@ -58,7 +59,7 @@ class Library:
             undo.pop_all()
 
     def _list(self, model_id: str, **keys: Any) -> None:
-        if Catalogue(self._home).knows(model_id):
+        if Catalogue(self._home).has_name(model_id):
             raise InvalidRequest(f"There is already a model {model_id}. Choose another id.", param="id")
         if not re.fullmatch(r"\w[\w.:+/-]{0,127}", model_id):
             raise InvalidRequest(
@@ -69,31 +70,34 @@ class Library:
 
     def add(self, source: str, model_id: str | None = None) -> list[str]:
         """List a GGUF file, a folder of them, a file on the hub or a Piper voice. Returns the new ids."""
-        # Explorer's "Copy as path" adds quotes.
-        path = Path(source.strip().strip('"')).expanduser().absolute()
-        if path.is_dir():
+        path = local_path(source)
+        if path and path.is_dir():
             before = {entry.id for entry in Catalogue(self._home).entries()}
             with self._editing() as document:
                 if str(path) not in (folders := document.setdefault("folders", [])):
                     folders.append(str(path))
             return [entry.id for entry in Catalogue(self._home).entries() if entry.id not in before]
-        if path.is_file():
+        if path:
             path = path.with_name(shard_names(path.name)[0])
             read_header(path)
             if purpose := other_purpose(path):
                 raise InvalidRequest(f"{path.name} is no language model, but {purpose} in models.toml.")
             self._list(model_id := model_id or id_for_file(path.name), path=str(path))
             return [model_id]
-        if voice := PIPER_VOICE.fullmatch(source.strip()):
+        if voice := PIPER_VOICE.fullmatch(bare_name(source)):
             file = "{1}/{0}/{2}/{3}/{name}.onnx".format(*voice.groups(), name=voice[0])
             if file not in hub.list_files(_PIPER_REPO):
                 raise InvalidRequest(f"{_PIPER_REPO} has no voice {voice[0]}. Its voices.json lists them.")
             model_id, parts = model_id or voice[0], {"config": f"{file}.json"}
             self._list(model_id, backend="piper", repo=_PIPER_REPO, file=file, parts=parts)
             return [model_id]
-        if not (named := _HUB_FILE.fullmatch(source.strip())):
-            raise InvalidRequest(f"{source} is not a file, a folder, or a name such as OWNER/REPO/FILE.gguf.")
-        return [self._add_from_hub(named["repo"], named["file"], named["quantization"], model_id)]
+        if not (named := hub_name(source)):
+            raise InvalidRequest(
+                f"{bare_name(source):.200} is not a file or a folder on the server, "
+                "or a model on the hub such as OWNER/REPO/FILE.gguf."
+            )
+        named.require_main()
+        return [self._add_from_hub(named.repo, named.file, named.quantization, model_id)]
 
     def _add_from_hub(
         self, repo: str, file: str | None, quantization: str | None, model_id: str | None
@@ -120,7 +124,7 @@ class Library:
     def _free_id(self, repo: str, file: str) -> str:
         """Many publish a file of the same name."""
         short = id_for_file(Path(file).name)
-        return f"{repo.partition('/')[0].lower()}/{short}" if Catalogue(self._home).knows(short) else short
+        return f"{repo.partition('/')[0].lower()}/{short}" if Catalogue(self._home).has_name(short) else short
 
     @staying_awake()
     def pull(self, entry: ModelEntry, progress: hub.Progress) -> None:
@@ -308,8 +312,8 @@ def is_model_file(name: str) -> bool:
 
 def _choose(repo: str, names: list[str], quantization: str | None) -> str:
     names = [*filter(is_model_file, names)]
-    wanted = re.escape((quantization or "Q4_K_M").lower())
-    matches = [name for name in names if re.search(rf"[-._]{wanted}$", id_for_file(name))]
+    wanted = quantization or USUAL_QUANTIZATION
+    matches = [name for name in names if has_quantization(id_for_file(Path(name).name), wanted)]
     if matches or (len(names) == 1 and not quantization):
         return min(matches or names, key=len)
     raise InvalidRequest(

@@ -14,7 +14,6 @@ from tui.widgets.pane import Table
 from tui.widgets.text import cell, gigabytes, plain, speed
 from tui.wire import Quantization, Repository
 
-_NAMED = re.compile(r"(?:https://huggingface\.co/|hf\.co/)?(\w[\w.-]*/\w[\w.-]*)(?:/.*)?")
 _FILE_WIDTH = 36
 
 
@@ -57,8 +56,8 @@ class HubSearch(Dialog[Quantization]):
 
     @on(Input.Submitted)
     def _submitted(self) -> None:
-        if named := _NAMED.fullmatch(words := self._query.value.strip()):
-            self._compare(named[1])
+        if "/" in (words := self._query.value.strip()):  # the server finds the repository in what was pasted
+            self._compare(words)
         elif words:
             self._search(words)
 

@@ -1,7 +1,6 @@
 """Choosing a model: the best for this machine, and what the hub has."""
 
 import asyncio
-import re
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -10,7 +9,7 @@ from msgspec import Struct
 
 from appliance.api.http.routes import OWNER, ApiRequest
 from appliance.errors import ApplianceError, invalid
-from appliance.models.config import REPOSITORY
+from appliance.models.names.pasted import hub_name
 from appliance.service.models.model_advice import best_model, hub_candidate
 
 T = TypeVar("T")
@@ -84,11 +83,12 @@ async def search_hub(request: ApiRequest) -> list[FoundRepository]:
     """The hub's GGUF repositories that match `q`, the most downloaded first. `q` is sent to the hub."""
     if not 0 < len(words := request.query_params.get("q", "").strip()) <= _MAX_QUERY:
         raise invalid("q", f"Expected 1 to {_MAX_QUERY} characters to search for.")
+    wanted = named.repo if (named := hub_name(words)) else words
 
     def search() -> list[FoundRepository]:
         from appliance.models import hub_search  # the hub's client is large, and rarely needed
 
-        return [FoundRepository(*each) for each in hub_search.search(words).items()]
+        return [FoundRepository(*each) for each in hub_search.search(wanted).items()]
 
     return await _from_hub(search)
 
@@ -96,8 +96,9 @@ async def search_hub(request: ApiRequest) -> list[FoundRepository]:
 @get("/admin/hub/files", opt={OWNER: True, "query": ["repo"]})
 async def compare_quantizations(request: ApiRequest) -> list[Quantization]:
     """The models in a repository, the smallest first, and how each would fit this machine."""
-    if not re.fullmatch(REPOSITORY, repo := request.query_params.get("repo", "")):
-        raise invalid("repo", "Expected OWNER/REPO.")
+    if not (named := hub_name(request.query_params.get("repo", ""))):
+        raise invalid("repo", "Expected OWNER/REPO, or a model's address on the hub.")
+    repo = named.repo
 
     def row(file: str, size: int) -> Quantization:
         judged = hub_candidate(request.services.models.machine, repo, file, size)

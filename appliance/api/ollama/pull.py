@@ -13,6 +13,7 @@ from appliance.api.http.delivery import Reply, Writer
 from appliance.api.http.routes import ApiRequest, action
 from appliance.api.ollama.errors import error_body
 from appliance.errors import ApplianceError, Forbidden, ModelNotFound, invalid
+from appliance.models.names.pasted import hub_name
 from appliance.service.problems import Problem
 
 Json = dict[str, Any]
@@ -42,6 +43,9 @@ class _ProgressWriter(Writer[Json]):
 async def _pull(request: ApiRequest, body: PullRequest) -> AsyncGenerator[Json]:
     services, caller, name = request.services, request.user, body.model or body.name
     catalogue = await services.models.catalogue(rescan=True)
+    if caller.is_owner and not catalogue.has_name(name) and (named := hub_name(name)) and named.has_host:
+        (name,) = await asyncio.to_thread(lambda: services.downloads.library().add(body.model or body.name))
+        catalogue = await services.models.catalogue(force=True)
     if not catalogue.knows(name):
         raise ModelNotFound(
             f"There is no model {name!r:.100}, and this server does not use Ollama's library. Choose "
@@ -73,7 +77,7 @@ async def _pull(request: ApiRequest, body: PullRequest) -> AsyncGenerator[Json]:
 
 @action("/api/pull", body=PullRequest, reply=Json, streams="application/x-ndjson")
 async def ollama_pull(request: ApiRequest) -> ASGIResponse:
-    """Succeeds at once for an installed model. For the owner, it downloads one from the catalogue."""
+    """Succeeds at once for an installed model. The owner may download from the catalogue or hf.co."""
     body = await read_body(request, PullRequest)
     if not (body.model or body.name):
         raise invalid("model", "This field is required.")

@@ -96,10 +96,12 @@ def pull(model: str, /, *, default: Flag = False, home: HomeOption = None) -> No
         Make it the default model. One that does not chat becomes the default for its own task.
     """
     from appliance.models.library import PIPER_VOICE
+    from appliance.models.names.pasted import bare_name
 
     with _library(home) as (library, folder):
-        if ("/" in model or PIPER_VOICE.fullmatch(model)) and not Catalogue(folder).knows(model):
-            model = library.add(model)[0]
+        name = bare_name(model)
+        if ({*name} & {*"/\\"} or PIPER_VOICE.fullmatch(name)) and not Catalogue(folder).has_name(name):
+            model = next(iter(library.add(model)), model)
         entry = Catalogue(folder).find(model)
         if entry.config.backend != "llama":  # a back end that is missing is known before the download
             _warn([entry])

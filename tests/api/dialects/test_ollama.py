@@ -273,6 +273,11 @@ def test_pull(qwen, monkeypatch):
         with pytest.raises(ollama.ResponseError, match="no repository"):
             list(sdk.pull(name, stream=True))
 
+        with pytest.raises(ollama.ResponseError, match="appliance models pull"):
+            guest.pull("hf.co/lab/absent:Q8_0")
+        with pytest.raises(ollama.ResponseError, match="no repository lab/absent"):
+            sdk.pull("hf.co/lab/absent:Q8_0")
+
         config = qwen.services.models.latest.find(name).config
         hub.repos[config.repo] = {config.file: bytes(1000)}
         hub.flowing.clear()

@@ -1,0 +1,1 @@
+"""Names that are not quite ids: pasted ones, and similar ones."""
