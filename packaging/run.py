@@ -10,5 +10,5 @@ from bootstrap.environment import DIFFUSION_SWITCHES, become, prepare, take_gpu_
 
 if __name__ == "__main__":
     arguments = sys.argv[1:]
-    prepare("speech,detection", take_gpu_choice(arguments), take_switch(arguments, DIFFUSION_SWITCHES))
+    prepare("speech,detection,ocr", take_gpu_choice(arguments), take_switch(arguments, DIFFUSION_SWITCHES))
     become("-m", "appliance", *arguments)

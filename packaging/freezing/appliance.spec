@@ -61,7 +61,7 @@ analysis = Analysis(
         *("pytest", "_pytest", "hypothesis", "mypy", "Crypto", "werkzeug", "requests", "urllib3"),
         *("openai", "gguf", "hf_xet", "faker", "IPython"),
         *("stable_diffusion_cpp", "torch", "transformers", "onnx", "anthropic", "schemathesis"),
-        *("lxml", "fontTools"),
+        *("lxml", "fontTools", "cv2", "shapely"),
     ],
 )
 # The runtimes are analysed, for what they import, but travel in the payload.

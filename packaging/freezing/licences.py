@@ -34,7 +34,7 @@ _SPEECH = (
 
 def _distributions() -> list[metadata.Distribution]:
     found: dict[str, metadata.Distribution] = {}
-    waiting = [("llm-appliance", "[speech,detection]"), ("pyinstaller", "")]
+    waiting = [("llm-appliance", "[speech,detection,ocr]"), ("pyinstaller", "")]
     while waiting:
         name, extras = waiting.pop()
         try:
@@ -43,7 +43,8 @@ def _distributions() -> list[metadata.Distribution]:
             continue
         first_time = distribution.name not in found
         found[distribution.name] = distribution
-        if (first_time or extras) and name != "pyinstaller":  # only its loader is shipped
+        # Of these two, only a loader and weights are shipped.
+        if (first_time or extras) and name not in ("pyinstaller", "rapidocr"):
             for requirement in distribution.requires or ():
                 extra = re.search(r"extra == ['\"]([\w-]+)", requirement)
                 needed = re.match(r"([\w.-]+)(\[.*?\])?", requirement)

@@ -20,11 +20,12 @@ RUNTIMES = {
     "pillow-heif": "pillow_heif",
     "selectolax": "selectolax",
     "uharfbuzz": "uharfbuzz",
+    "rapidocr": "rapidocr",
 }
 RUNTIME_MODULES = " ".join(RUNTIMES.values()).split()
 _UNUSED = re.compile(
     r"__pycache__|\.(pyi|pyx|pxd|pxi|c|h)$|^\.\.|^onnxruntime/(transformers|quantization|tools|datasets|capi/libonnxruntime\.)"
-    r"|^piper/(hebrew|train|img|templates)/"
+    r"|^piper/(hebrew|train|img|templates)/|^rapidocr/(?!models/PP-OCRv6_)"
 )
 
 

@@ -57,6 +57,9 @@ def test_its_media_runtimes_work(machine):
             assert server.chat(
                 model="seeing", messages=[{"role": "user", "content": parts}], max_tokens=1, sogni_tools=False
             )
+            scan = documents.pdf(documents.placed(documents.printed("Paid in full")))
+            messages = [{"role": "user", "content": [{"type": "file", "file_data": samples.uri(scan)}]}]
+            assert "Paid in full" in server.http.post("/apply-template", json={"messages": messages}).text
             steps = [
                 step("add_subtitles", srt="0:00:00,0 --> 0:00:01,0\nHello שלום"),
                 step("generate_music", prompt="a"),

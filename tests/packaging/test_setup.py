@@ -157,7 +157,7 @@ def test_every_package_that_the_project_brings_is_pinned():
     waiting, found = ["llm-appliance"], set()
     while waiting:
         for requirement in map(Requirement, metadata.requires(owner := waiting.pop()) or ()):
-            extras = ["dev", "speech", "detection"] if owner == "llm-appliance" else [""]
+            extras = ["dev", "speech", "detection", "ocr"] if owner == "llm-appliance" else [""]
             wanted = not requirement.marker or any(requirement.marker.evaluate({"extra": e}) for e in extras)
             if wanted and (name := plain(requirement.name)) not in found:
                 found.add(name)

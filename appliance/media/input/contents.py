@@ -13,6 +13,8 @@ from appliance.errors import InvalidRequest
 MAX_PAGES = 2000
 MAX_CHARACTERS = 8 << 20
 PAGE_SIDE = 1400  # about 120 dots an inch, at which small print can be read
+OCR_SIDE = 2000
+CHARACTERS_A_TOKEN = 3
 
 
 class Role(Enum):
@@ -31,6 +33,7 @@ class Picture:
     role: Role
     number: int
     pixels: NDArray[np.uint8] | None = None  # None beyond the number that was asked for
+    text: str = ""  # as OCR read it
     file: str = field(default="", kw_only=True)  # if it is in an attached one
 
 
@@ -40,6 +43,10 @@ class Contents:
     warnings: list[str] = field(default_factory=list)  # what was left out or guessed
     has_text: bool = True
     attached: list[tuple[str, "bytes | Contents"]] = field(default_factory=list)  # files in it, by name
+
+    @property
+    def characters(self) -> int:
+        return sum(len(part) for part in self.parts if isinstance(part, str))
 
     @property
     def pictures(self) -> list[Picture]:
@@ -58,7 +65,7 @@ def require_pages(count: int) -> None:
         raise InvalidRequest(f"The file has over {MAX_PAGES} pages.")
 
 
-def _ranges(numbers: Iterable[int]) -> str:
+def ranges(numbers: Iterable[int]) -> str:
     groups = itertools.groupby(enumerate(sorted(numbers)), lambda pair: pair[1] - pair[0])
     runs = [[number for _, number in group] for _, group in groups]
     return ", ".join(f"{run[0]}-{run[-1]}" if run[1:] else str(run[0]) for run in runs)
@@ -70,6 +77,6 @@ def listed(pictures: list[Picture]) -> str:
     for picture in sorted(pictures, key=lambda picture: list(Role).index(picture.role)):
         numbers.setdefault((picture.role, picture.file), []).append(picture.number)
     return "; ".join(
-        f"{role.value[len(own) > 1]} {_ranges(own)}{file and f' of {file}'}"
+        f"{role.value[len(own) > 1]} {ranges(own)}{file and f' of {file}'}"
         for (role, file), own in numbers.items()
     )

@@ -14,7 +14,7 @@ _MIN_FRAMES = 4  # most animations are over within a second or two
 _SUBFILE_TYPE, _IS_PREVIEW = 254, 1
 
 
-def read_pictures(data: bytes, side: int, most: int) -> Contents:
+def read_pictures(data: bytes, side: int, most: int, grey: bool = False) -> Contents:
     with picture_file(data) as file:
         if file.format == "TIFF":
             frames = itertools.islice(ImageSequence.Iterator(file), MAX_PAGES + 1)
@@ -29,7 +29,9 @@ def read_pictures(data: bytes, side: int, most: int) -> Contents:
         contents = Contents([], has_text=False)
         for number, index in enumerate(pages or [0], 1):
             file.seek(index)
-            picture = Picture(Role.PAGE, number, np.asarray(decoded(file, side)) if number <= most else None)
+            picture = Picture(Role.PAGE, number)
+            if number <= most:
+                picture.pixels = np.asarray(decoded(file, side).convert("L" if grey else "RGB"))
             contents.parts += [f"\n[Page {number}]\n", picture] if pages[1:] else [picture]
         return contents
 

@@ -15,6 +15,8 @@ from appliance.chat.prompting.prompt import too_long
 from appliance.errors import InvalidRequest, TooLarge, WorkerFailed
 from appliance.media.choice import ModelChoice
 from appliance.media.input import senses, signatures, sources
+from appliance.media.input.contents import OCR_SIDE
+from appliance.media.input.ocr.scan_reader import MAX_SCANS, ScanReader
 from appliance.media.input.showing import Shown, joined, max_pictures, project, show
 from appliance.media.input.transcription.transcriber import Transcriber
 from appliance.media.input.transcription.transcript import Dictation, clock
@@ -29,6 +31,8 @@ T = TypeVar("T")
 
 IMAGE_SIDE, COARSE_SIDE = 1024, 512
 MAX_HEARD_SECONDS = 30 * 60
+MAX_READ_IMAGES = 16  # the latest of a request, by OCR
+MIN_READ_CHARACTERS = 40  # with fewer, such as a camera's name and clock, a picture is not about its text
 DECODING_SECONDS = 60
 MAX_DECODING_BYTES = 4 << 30  # a small sheet can repeat one long text until memory runs out
 REMEMBERED_BYTES = 256 << 20  # for each loaded model
@@ -45,6 +49,7 @@ class Reader:
             "decoding", size=6, each=2, priority="falling", max_bytes=MAX_DECODING_BYTES
         )
         self.transcriber = Transcriber(settings, in_game_mode)
+        self._scans = ScanReader(in_game_mode)
         self._pictures = Threads("pictures", size=3)  # a large one takes hundreds of megabytes for a moment
         self._memories: weakref.WeakKeyDictionary[ChatModel, _Memory] = weakref.WeakKeyDictionary()
         self._kinds: dict[tuple[str, bytes], Medium | None] = {}  # of recordings, by scope and digest
@@ -94,9 +99,14 @@ class Reader:
         earlier, cells = senses.in_history(conversation), 0
         inserts: dict[str, list[Insert]] = {}
         warnings: list[InputWarning] = []
+        unseen = [each.marker for each in conversation.attachments if senses.needs_ocr(each, model.entry)]
+        unread = {*unseen[:-MAX_READ_IMAGES]}
         for attachment in conversation.attachments:
             is_earlier = attachment.marker in earlier
             try:
+                if attachment.marker in unread:
+                    problem = f"This model cannot see, and OCR reads {MAX_READ_IMAGES} pictures of a request."
+                    raise InvalidRequest(problem, param=attachment.place)
                 shown = await self._recall(attachment, model, choice, scope, is_earlier)
             except (InvalidRequest, TooLarge) as error:
                 if not is_earlier:
@@ -140,6 +150,8 @@ class Reader:
         memory[key] = shown
         while sum(kept.size for kept in memory.values()) > REMEMBERED_BYTES:
             del memory[next(iter(memory))]
+        if shown.refused and not is_earlier:
+            raise await asyncio.to_thread(senses.refusal, attachment, model.entry, choice, "image")
         return shown
 
     async def _read(
@@ -155,12 +167,21 @@ class Reader:
         from appliance.media.input.documents import any_document
 
         if attachment.medium == "file":
-            contents = await self.decode(any_document.read_document, data, max_pictures(model))
+            most = max_pictures(model)
+            contents = await self.decode(any_document.read_document, data, most or MAX_SCANS, not most)
+            if not most:
+                await self._scans.read(contents, model.engine.context_size)
             shown = await show(contents, model, choice)
             shown.parts = joined([f"[File {attachment.name}]\n", *shown.parts, "\n[End of the file]"])
             return shown
         if attachment.medium == "audio":
             return await self._sound(data, model, transcriber)
+        if senses.needs_ocr(attachment, model.entry):
+            contents = await self.decode(picture_sequences.read_pictures, data, OCR_SIDE, MAX_SCANS, True)
+            await self._scans.read(contents, model.engine.context_size)
+            if sum(len(picture.text) for picture in contents.pictures) < MIN_READ_CHARACTERS:
+                return Shown.left_out("this model cannot take image input")
+            return await show(contents, model, choice)
         side = COARSE_SIDE if attachment.coarse else IMAGE_SIDE
         if signatures.is_simple_picture(data):  # a camera's frames should not wait for a process
             pixels = await self._pictures.call(lambda: np.asarray(pictures.open_picture(data, side)))
@@ -200,4 +221,4 @@ class Reader:
         self._kinds = {key: kind for key, kind in self._kinds.items() if not whose(key[0])}
 
     async def close(self) -> None:
-        await asyncio.gather(self._decoders.rest(), self.transcriber.close())
+        await asyncio.gather(self._decoders.rest(), self._scans.close(), self.transcriber.close())

@@ -3,6 +3,7 @@
 from appliance.chat.conversation import MARKER, Attachment, Conversation
 from appliance.errors import InvalidRequest
 from appliance.media.choice import ModelChoice
+from appliance.media.input.ocr import networks
 from appliance.models.entry import ModelEntry
 
 MAX_IMAGES = 1024  # against a flood of tiny ones; usually the context is full long before
@@ -29,19 +30,25 @@ def in_history(conversation: Conversation) -> set[str]:
 
 
 def lacking(attachment: Attachment, entry: ModelEntry, choice: ModelChoice) -> str | None:
-    """The sense that it needs and the model does not have."""
+    """The sense that it needs and the model does not have, if nothing can stand in for it."""
     sense = "image" if attachment.medium == "video" else attachment.medium
-    return (
-        None
-        if sense == "file" or sense in entry.senses or (sense == "audio" and choice.transcriber())
-        else sense
-    )
+    if sense == "file" or sense in entry.senses or (sense == "audio" and choice.transcriber()):
+        return None
+    return None if attachment.medium == "image" and networks.is_installed() else sense
+
+
+def needs_ocr(attachment: Attachment, entry: ModelEntry) -> bool:
+    return attachment.medium == "image" and "image" not in entry.senses
+
+
+def refusal(attachment: Attachment, entry: ModelEntry, choice: ModelChoice, sense: str) -> InvalidRequest:
+    problem = f"{entry.id} cannot take {attachment.medium}, as in {attachment.place}."
+    return InvalidRequest(f"{problem} {choice.advice(sense)}", param=attachment.place)
 
 
 def require_sense(attachment: Attachment, entry: ModelEntry, choice: ModelChoice) -> None:
     if sense := lacking(attachment, entry, choice):
-        problem = f"{entry.id} cannot take {attachment.medium}, as in {attachment.place}."
-        raise InvalidRequest(f"{problem} {choice.advice(sense)}", param=attachment.place)
+        raise refusal(attachment, entry, choice, sense)
 
 
 def require_senses(conversation: Conversation, entry: ModelEntry, choice: ModelChoice) -> None:

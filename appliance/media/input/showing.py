@@ -9,11 +9,10 @@ from appliance.chat.conversation import Insert
 from appliance.engine.llama.projector import PROJECTING, MediaSegment, Signal
 from appliance.errors import InvalidRequest
 from appliance.media.choice import ModelChoice
-from appliance.media.input.contents import Contents, Picture, listed
+from appliance.media.input.contents import CHARACTERS_A_TOKEN, Contents, Picture, listed
 
 MAX_PICTURES = 50  # from one file
 _SMALL_PICTURE_TOKENS = 64
-_CHARACTERS_A_TOKEN = 3
 
 
 @dataclass
@@ -55,15 +54,19 @@ def max_pictures(model: ChatModel) -> int:
 async def show(contents: Contents, model: ChatModel, choice: ModelChoice) -> Shown:
     """Pictures take at most half of the context that the file's text leaves."""
     pictures, sees = contents.pictures, bool(max_pictures(model))
-    if pictures and not (sees or contents.has_text):
+    read = [picture for picture in pictures if picture.text]
+    if pictures and not (sees or contents.has_text or read):
         advice = await asyncio.to_thread(choice.advice, "image")
         raise InvalidRequest(
-            f"It holds only pictures, as a scan does, and {model.entry.id} cannot see. {advice}"
+            f"It holds only pictures, in which no text could be read, and {model.entry.id} cannot see. "
+            + " ".join([*contents.warnings, advice])
         )
-    characters = sum(len(part) for part in contents.parts if isinstance(part, str))
-    room = (model.engine.context_size - characters // _CHARACTERS_A_TOKEN) // 2
-    seen: dict[int, list[Insert]] = {}
-    for picture in pictures:
+    room = (model.engine.context_size - contents.characters // CHARACTERS_A_TOKEN) // 2
+    seen: dict[int, list[Insert]] = {
+        id(picture): [f"[Text in the picture, read by OCR]\n{picture.text}\n[End of the picture]"]
+        for picture in read
+    }
+    for picture in pictures if sees else ():
         if picture.pixels is None:
             break
         parts = await project(model, picture.pixels)
@@ -72,7 +75,10 @@ async def show(contents: Contents, model: ChatModel, choice: ModelChoice) -> Sho
             break
         seen[id(picture)] = parts
     warnings = [*contents.warnings]
-    if unseen := pictures[len(seen) :]:
+    if read:
+        which = f": {listed(read)}" if len(contents.parts) > 1 else ""
+        warnings.append(f"Only the text was read, by OCR, which can err, as this model cannot see{which}.")
+    if unseen := [picture for picture in pictures if id(picture) not in seen]:
         cause = "no more pictures fit" if sees else "this model cannot see"
         warnings.append(f"Left out, as {cause}: {listed(unseen)}.")
     parts = []

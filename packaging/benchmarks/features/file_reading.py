@@ -13,6 +13,7 @@ from pathlib import Path
 import psutil
 
 from appliance.errors import InvalidRequest
+from appliance.media.input.contents import MAX_PAGES
 from appliance.media.input.documents.any_document import read_document
 from appliance.media.input.documents.mail.letter import MAX_MAIL_BYTES
 from appliance.media.input.documents.office.package import MAX_STREAMED_BYTES
@@ -40,6 +41,13 @@ def _oversized_sheet() -> bytes:
 
 
 KINDS = {
+    "pdf": Kind(
+        "A PDF of {:,} pages",
+        500,
+        lambda pages: support_module("inputs.long_files").report(pages),
+        "[Page {}]",
+        lambda: support_module("inputs.samples").pdf(*"a" * (MAX_PAGES + 1)),
+    ),
     "sheet": Kind(
         "A sheet of {:,} rows",
         200_000,

@@ -84,6 +84,22 @@ def test_a_document_in_an_image_part_is_read(qwen):
     assert "cannot take image" in qwen.post(messages=asking(file(samples.png()))).text
 
 
+def test_a_model_that_cannot_see_gets_the_text_of_scans_and_pictures(qwen):
+    page = documents.printed("The boiler was serviced on 4 May.", "Its pressure is 1.5 bar.")
+    read = "read by OCR] The boiler was serviced on 4 May. Its pressure is 1.5 bar. [End of the picture]"
+    only_text = "Only the text was read, by OCR, which can err, as this model cannot see"
+    scan = file(pdf(documents.placed(page)), "a.pdf")
+    for part, warning in [
+        (scan, f"a.pdf: {only_text}: scanned page 1."),
+        (sent_as("image", samples.saved(page)), f"{only_text}."),
+    ]:
+        qwen.will_say("a")
+        assert [each["message"] for each in qwen.chat(messages=asking(part))["input_warnings"]] == [warning]
+        assert read in " ".join(qwen.prompts[0].split()) and only_text in qwen.prompts[0]
+    camera = samples.saved(documents.printed("Porch 12:00"))
+    assert "cannot take image" in qwen.post(messages=asking(sent_as("image", camera))).text
+
+
 def ask(server, folder, *arguments, stdin=b""):
     return run("ask", "--url", server.url, *arguments, home=folder, stdin=stdin, APPLIANCE_API_KEY=server.key)
 

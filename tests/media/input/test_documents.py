@@ -44,14 +44,14 @@ def test_a_filled_form_keeps_its_values():
     ]
 
 
-def test_a_merged_form_keeps_its_values_and_names_its_attachments():
+def test_a_merged_form_keeps_its_values_and_its_attachments():
     writer = pypdf.PdfWriter()
     writer.add_page(pypdf.PdfReader(io.BytesIO(pdf(form))).pages[0])
     writer.add_attachment("figures.csv", b"1,2")
     writer.write(buffer := io.BytesIO())
     contents = read_document(buffer.getvalue())
     assert "4711 é" in text_of(contents)
-    assert contents.warnings == ["The files attached to it were left out: figures.csv."]
+    assert text_of(contents).endswith("[Attached file figures.csv]\n1,2\n[End of figures.csv]")
 
 
 def test_pages_that_are_pictures_come_as_pictures():

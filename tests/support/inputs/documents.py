@@ -5,7 +5,7 @@ import io
 import zipfile
 
 import numpy as np
-from PIL import Image
+from PIL import Image, ImageDraw
 
 from tests.support.inputs.samples import saved
 
@@ -46,6 +46,21 @@ def scanned(stamp="", colour=RED, box=(0, 0, 600, 800)):
         canvas.drawString(40, 10, stamp)
 
     return draw
+
+
+def printed(*lines, size=(620, 200), turn=0):
+    """A picture of text. A line's tabs make columns."""
+    picture = Image.new("L", size, 245)
+    for row, line in enumerate(lines):
+        for column, text in enumerate(line.split("\t")):
+            ImageDraw.Draw(picture).text((30 + 150 * column, 30 + 29 * row), text, 20, font_size=22)
+    return picture.rotate(turn, Image.Resampling.BICUBIC, expand=True, fillcolor=245)
+
+
+def placed(picture, box=(0, 600, 600, 200)):
+    from reportlab.lib.utils import ImageReader
+
+    return lambda canvas: canvas.drawImage(ImageReader(picture), *box)
 
 
 def docx(paragraphs=1):

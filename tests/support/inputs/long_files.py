@@ -32,3 +32,20 @@ def mail(attachments):
         kind = [*files][number % 2]
         message.add_attachment(files[kind], "application", "octet-stream", filename=f"{number + 1}.{kind}")
     return message.as_bytes()
+
+
+def report(pages):
+    """A PDF with two columns of prose and a ruled table on each page."""
+
+    def page(canvas):
+        canvas.setFont("Helvetica", 10)
+        for x in (40, 310):
+            for row in range(36):
+                canvas.drawString(
+                    x, 760 - 12 * row, f"and the work on line {row} went on as it had been planned"
+                )
+        canvas.grid(range(40, 561, 130), range(60, 261, 20))
+        for cell in range(40):
+            canvas.drawString(46 + 130 * (cell % 4), 66 + 20 * (cell // 4), f"{cell * 1.25:.2f}")
+
+    return documents.pdf(*[page] * pages)

@@ -2,29 +2,29 @@
 
 from appliance.errors import InvalidRequest
 from appliance.media.input import signatures
-from appliance.media.input.contents import PAGE_SIDE, Contents, require_length
+from appliance.media.input.contents import OCR_SIDE, PAGE_SIDE, Contents, require_length
 from appliance.media.input.documents.attached_files import Unpacker
 
 
-def read_document(data: bytes, max_pictures: int = 0) -> Contents:
+def read_document(data: bytes, max_pictures: int = 0, for_ocr: bool = False) -> Contents:
     def read_attached(file: bytes) -> Contents:
         if signatures.picture_type(file):
             from appliance.media.input.picture_sequences import read_pictures
 
-            return read_pictures(file, PAGE_SIDE, max_pictures)
+            return read_pictures(file, OCR_SIDE if for_ocr else PAGE_SIDE, max_pictures, grey=for_ocr)
         if b"\0" in file and signatures.may_be_recording(file):
             raise InvalidRequest("Sound and video are read only when they are sent by themselves.")
-        return _read(file, max_pictures)
+        return _read(file, max_pictures, for_ocr)
 
-    return Unpacker(read_attached, max_pictures).unpack(_read(data, max_pictures))
+    return Unpacker(read_attached, max_pictures).unpack(_read(data, max_pictures, for_ocr))
 
 
-def _read(data: bytes, max_pictures: int) -> Contents:
+def _read(data: bytes, max_pictures: int, for_ocr: bool) -> Contents:
     """Each kind's library is imported only for a file of that kind."""
     if signatures.is_pdf(data):
-        from appliance.media.input.documents.pdf import read_pdf
+        from appliance.media.input.documents.pdf.pages import read_pdf
 
-        contents = read_pdf(data, max_pictures)
+        contents = read_pdf(data, max_pictures, for_ocr)
     elif signatures.may_be_office_file(data):
         from appliance.media.input.documents.mail.outlook import is_outlook_item, read_outlook_item
         from appliance.media.input.documents.office.any_office_file import read_office_file
@@ -41,5 +41,5 @@ def _read(data: bytes, max_pictures: int) -> Contents:
         text, warnings = read_text(data)
         contents = read_page(text) if is_web_page(text) else Contents([text])
         contents.warnings += warnings
-    require_length(sum(len(part) for part in contents.parts if isinstance(part, str)))
+    require_length(contents.characters)
     return contents

@@ -1,0 +1,1 @@
+"""Turns words and their places on a page into text, for PDFs and for OCR alike."""

@@ -1,0 +1,1 @@
+"""Reads the text in pictures, for models that cannot see."""
