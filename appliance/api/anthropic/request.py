@@ -6,6 +6,7 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta, Struct, field, json
 
 from appliance.api.anthropic.tools import InputTool, left_out_note
+from appliance.api.http.foreign_fields import PromptBody
 from appliance.api.shared.template_kwargs import with_template_kwargs
 from appliance.api.shared.translation import (
     MAX_MESSAGES,
@@ -100,7 +101,7 @@ class RequestMetadata(Struct):
     user_id: EndUser = ""
 
 
-class MessageRequest(Struct, kw_only=True):
+class MessageRequest(PromptBody, kw_only=True):
     messages: Annotated[list[InputMessage], Meta(min_length=1, max_length=MAX_MESSAGES)]
     model: str | None = None
     system: str | list[InputBlock] = ""

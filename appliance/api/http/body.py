@@ -13,6 +13,7 @@ import multipart
 from litestar.exceptions import InternalServerException
 
 from appliance.api.http.compression import inflated
+from appliance.api.http.foreign_fields import PromptBody, refuse_foreign_constraints
 from appliance.api.http.routes import UPLOADS, ApiRequest
 from appliance.errors import InvalidRequest, TooLarge
 
@@ -140,8 +141,15 @@ def decode_body(body: bytes, shape: type[T], max_text_mb: int | None = None) -> 
     # OpenAI's Python SDK merges extra_body into the request; the JavaScript one sends it as it is.
     if isinstance(data, dict) and isinstance(extra := data.get("extra_body"), dict):
         data = extra | {name: value for name, value in data.items() if value is not None}
+    described = _shape_of(shape)
+    if (
+        isinstance(data, dict)
+        and isinstance(described, shapes.StructType)
+        and issubclass(described.cls, PromptBody)
+    ):
+        refuse_foreign_constraints(data, _spellings(described))
     try:
-        return msgspec.convert(_snake_case(data, _shape_of(shape)), shape)
+        return msgspec.convert(_snake_case(data, described), shape)
     except msgspec.ValidationError as error:
         raise _invalid_field(str(error)) from error
 

@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta, Struct, field
 
+from appliance.api.http.foreign_fields import PromptBody
 from appliance.api.ollama.context_field import Turn, as_context, turns_of
 from appliance.api.ollama.keep_alive import KeepAlive
 from appliance.api.openai.tool_types import WireCall, WireTool, tool_specs
@@ -59,7 +60,7 @@ class OllamaOptions(SharedSamplers, kw_only=True):
     stop: StopStrings | None = None
 
 
-class OllamaRequest(Struct, kw_only=True):
+class OllamaRequest(PromptBody, kw_only=True):
     model: str | None = None
     stream: bool = True
     format: Literal["", "json"] | Schema = ""

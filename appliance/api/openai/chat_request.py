@@ -12,7 +12,6 @@ from appliance.api.openai.tool_types import (
     CalledFunction,
     FunctionName,
     NamedChoice,
-    ResponseFormat,
     WireCall,
     WireFunction,
     WireTool,
@@ -28,7 +27,7 @@ from appliance.api.shared.translation import (
     ends_in_a_begun_reply,
     unsupported,
 )
-from appliance.chat.conversation import Conversation, Message, OutputFormat, Role, ToolOptions
+from appliance.chat.conversation import Conversation, Message, Role, ToolOptions
 from appliance.errors import InvalidRequest, invalid
 from appliance.models.tiers import TaskProfile
 from appliance.service.replying.reply_request import References
@@ -66,7 +65,6 @@ class ChatRequest(ThinkingFields, kw_only=True):
     tools: Annotated[list[WireTool], Meta(max_length=MAX_TOOLS)] = field(default_factory=list)
     tool_choice: Literal["none", "auto", "required", "any"] | NamedChoice = "auto"
     parallel_tool_calls: bool = True
-    response_format: ResponseFormat = field(default_factory=ResponseFormat)
     sogni_tools: bool | Literal["creative-tools", "creative-agent", "legacy", "none"] | None = None
     sogni_tool_execution: bool | None = None
     tool_approval: Approval | None = None
@@ -106,7 +104,6 @@ class ChatRequest(ThinkingFields, kw_only=True):
                 top_logprobs=(self.top_logprobs or 0) if self.logprobs else None,
             ),
             tools=replace(offered, choice=choice) if isinstance(choice, str) else choice.applied(offered),
-            output=OutputFormat(schema=self.response_format.schema()),
         )
         return self._continued(self.with_thinking(self.with_constraint(conversation)))
 

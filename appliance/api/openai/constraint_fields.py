@@ -7,6 +7,8 @@ from typing import Annotated, Any
 from msgspec import Meta, Struct, field
 
 from appliance.api.http.body import decode_body
+from appliance.api.http.foreign_fields import PromptBody
+from appliance.api.openai.tool_types import ResponseFormat
 from appliance.api.shared.samplers import Samplers
 from appliance.api.shared.translation import unsupported
 from appliance.chat.conversation import Conversation, Schema
@@ -26,8 +28,9 @@ class StructuredOutputs(Struct):
     structural_tag: Any = None
 
 
-class ConstraintFields(Samplers, kw_only=True):
+class ConstraintFields(Samplers, PromptBody, kw_only=True):
     ignore_eos: bool = False
+    response_format: ResponseFormat = field(default_factory=ResponseFormat)
     grammar: Gbnf | None = None
     grammar_lazy: bool = False
     json_schema: Schema | None = None
@@ -39,7 +42,7 @@ class ConstraintFields(Samplers, kw_only=True):
     structured_outputs: StructuredOutputs = field(default_factory=StructuredOutputs)
 
     def with_constraint(self, conversation: Conversation) -> Conversation:
-        outputs = self.structured_outputs
+        outputs, stated = self.structured_outputs, self.response_format.schema()
         unsupported(self, "guided_regex")
         unsupported(outputs, "regex", "structural_tag")
         grammar = self.grammar or self.guided_grammar or outputs.grammar
@@ -49,9 +52,8 @@ class ConstraintFields(Samplers, kw_only=True):
         any_object = outputs.json_object or (self.json_schema == {} and self.grammar is None)
         schema = schema or (_ANY_OBJECT if any_object else None)
         if not (grammar or choices or schema):
-            return conversation
+            return replace(conversation, output=replace(conversation.output, schema=stated))
         name = "json_schema" if schema else "grammar"
-        stated = conversation.output.schema
         clashes = stated not in (None, _ANY_OBJECT, schema)
         if clashes or sum(map(bool, (grammar, choices, schema or stated))) > 1:
             raise invalid(name, "A reply can follow only one schema, grammar or list of choices.")

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 
 from msgspec import UNSET, Meta, Struct, UnsetType, field, json
 
+from appliance.api.http.foreign_fields import PromptBody
 from appliance.api.openai.content import Content, ContentPart, content_text
 from appliance.api.openai.tool_types import NamedSchema
 from appliance.api.responses.mcp import REQUEST_PREFIX, McpServers, full_name
@@ -107,7 +108,7 @@ class ReasoningOptions(Struct):
     max_tokens: ThinkingBudget | UnsetType = UNSET  # OpenRouter's, so it is echoed only if it was sent
 
 
-class ResponseRequest(Struct, kw_only=True):
+class ResponseRequest(PromptBody, kw_only=True):
     input: str | Annotated[list[InputItem], Meta(max_length=MAX_MESSAGES)] = field(default_factory=list)
     model: str | None = None
     instructions: str | None = None

@@ -11,6 +11,7 @@ from msgspec import Meta, Struct, field
 
 from appliance.access.callers import Caller
 from appliance.api.http.body import decode_body, read_body
+from appliance.api.http.foreign_fields import PromptBody
 from appliance.api.http.routes import STORAGE, UPLOADS, ApiRequest, action
 from appliance.api.openai.chat_request import ChatRequest, TokenType
 from appliance.api.sogni.common import event_routes, once, own_run, runs_of, shown, success
@@ -40,7 +41,7 @@ class RuntimeConfig(Struct):
     require_job_confirmation: bool = False
 
 
-class ChatRunRequest(Struct, kw_only=True, omit_defaults=True):
+class ChatRunRequest(PromptBody, kw_only=True, omit_defaults=True):
     messages: list[dict[str, Any]]
     model: str | None = None
     tools: list[dict[str, Any]] | None = None
