@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 
+from appliance.chat.chat_style import ChatStyle, template_source
 from appliance.chat.conversation import (
     Conversation,
     Infill,
@@ -11,27 +12,23 @@ from appliance.chat.conversation import (
     RawPrompt,
     SamplingOptions,
 )
-from appliance.chat.formats.choose import choose_format, writing_calls
 from appliance.chat.formats.raw import Raw
 from appliance.chat.formats.reply_format import Expectation, ReplyFormat
 from appliance.chat.grammar.gbnf import Gbnf
 from appliance.chat.grammar.loosening import answer_document, tool_document
 from appliance.chat.grammar.matcher import Compiler, Matcher
 from appliance.chat.prompting.field_notes import field_notes
-from appliance.chat.prompting.history import HistoryAdapter
 from appliance.chat.prompting.infill import infill_prompt
 from appliance.chat.prompting.next_prompts import branch_points
 from appliance.chat.prompting.prompt import Prompt, PromptBuilder
 from appliance.chat.prompting.read_ahead import ReadAhead
-from appliance.chat.prompting.switches import Switches
-from appliance.chat.templates.template import CHATML, ChatTemplate
+from appliance.chat.templates.template import ChatTemplate
 from appliance.chat.thinking_budget import Budget, closings
 from appliance.engine.engine import Engine
 from appliance.engine.job import Sampling, Segment
 from appliance.engine.loading.loaded import LoadedModel
-from appliance.errors import ApplianceError, InvalidRequest, invalid
+from appliance.errors import InvalidRequest, invalid
 from appliance.models.entry import ModelEntry
-from appliance.store.text_files import decode_text
 
 
 @dataclass(frozen=True)
@@ -49,22 +46,6 @@ class Turn:
     shows_reasoning: bool = False
     budget: Budget | None = None
     truncated: bool = False
-
-
-def template_source(entry: ModelEntry) -> str:
-    if path := entry.template_path:
-        try:
-            return decode_text(path.read_bytes(), str(path))
-        except OSError as error:
-            raise ApplianceError(f"Cannot read the chat template {path}: {error.strerror}.") from error
-    metadata = entry.header().metadata
-    return str(
-        metadata.get("tokenizer.chat_template.tool_use") or metadata.get("tokenizer.chat_template") or CHATML
-    )
-
-
-def can_think(template: str) -> bool:
-    return "think" in template or "<|channel|>" in template
 
 
 def require_scales(entry: ModelEntry, asked: dict[int, float]) -> None:
@@ -89,14 +70,10 @@ class ChatModel:
         self.vocabulary = vocabulary = loaded.engine.vocabulary
         self._tier, self._own_sampling = entry.tier, entry.own_sampling
         ends = vocabulary.text_of(vocabulary.bos), vocabulary.text_of(vocabulary.eos)
-        template = ChatTemplate(template_source(entry), *ends)
-        self.format = choose_format(template, entry.config.format)
-        template = writing_calls(template, self.format)
-        markers = self.format.markers
-        self._history = HistoryAdapter(template, self.format)
-        self.knows_tools = self._history.knows_tools
-        self._switches = Switches(self._history.writer, template.source)
-        self._prompts = PromptBuilder(template, vocabulary, markers)
+        style = ChatStyle(ChatTemplate(template_source(entry), *ends), entry.config.format)
+        self.format, self.abilities = style.format, style.abilities
+        self._history, self._switches, markers = style.history, style.switches, style.format.markers
+        self._prompts = PromptBuilder(style.template, vocabulary, markers)
         self.read_ahead = ReadAhead(self.engine, self.prompt, entry.config.read_ahead)
         self._closings = [*map(self._prompts.continuation, closings(self._history.writer, self.format))]
         self.silent_tokens = vocabulary.silent_tokens(markers)

@@ -10,7 +10,7 @@ from msgspec import Struct
 
 from appliance.access.callers import Caller
 from appliance.access.keys import Key, KeyStore, checked_address
-from appliance.chat.chat_model import can_think, template_source
+from appliance.chat.chat_style import abilities_of
 from appliance.engine.fit.model_fit import longest_context
 from appliance.errors import ApplianceError, InvalidRequest
 from appliance.media.choice import ModelChoice
@@ -78,7 +78,7 @@ class Connector:
             model=entry.id,
             context=context,
             sees="image" in entry.senses,
-            thinks=can_think(template_source(entry)),
+            thinks=abilities_of(entry).thinks,
             address=key.address if key else None,
             embedding_model=embedder.id if embedder else None,
             embedding_context=embedding_context or None,
@@ -130,8 +130,11 @@ def _model_warnings(program: Program, endpoint: Endpoint, entry: ModelEntry) -> 
             f"{program.name} needs a context of {program.min_context:,} tokens, and {entry.id} has"
             f" {endpoint.context:,}. {advice} another model."
         )
-    if program.calls_tools and "tool" not in template_source(entry):
-        yield f"{program.name} needs tool calls, which {entry.id} was not trained for. Choose another model."
+    if program.calls_tools and not abilities_of(entry).knows_tools:
+        yield (
+            f"{program.name} needs tool calls, which {entry.id} was not trained for in a format that"
+            " Appliance knows. Choose another model."
+        )
     if program.sends_pictures and not endpoint.sees:
         yield f"{program.name} sends pictures, which {entry.id} cannot see. Choose another model."
 

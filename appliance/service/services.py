@@ -113,10 +113,10 @@ class Services:
         admission = Admission(self.settings, self.usage, self.activity, self.metrics, models)
         self.speech = Speech(models, admission, self.speaker, reader.transcriber)
         self.embeddings = Embeddings(models, admission)
-        self.previews = Previews(models, admission, reader)
         self.tool_contexts = ToolContexts(models, admission, reader, self.speaker, self.jobs, rules)
         recorder = Recorder(self.settings, self.replays, self.runner)
         server_tools = ServerTools(self.tools, self.tool_contexts, waiting, self.eraser)
+        self.previews = Previews(models, admission, reader, server_tools)
         self.replies = Replies(models, admission, recorder, reader, server_tools, waiting, rules)
         host = RunHost(
             self.runner,

@@ -24,11 +24,15 @@ from appliance.chat.events import (
 from appliance.chat.reply.generate import generate
 from appliance.errors import InvalidRequest
 from appliance.media.progress import with_progress
+from appliance.tools.circles import goes_in_circles, without_repeats
 from appliance.tools.dispatch import Result, dispatch, failed, must_ask
 from appliance.tools.repairs import Repairs
 from appliance.tools.result_pictures import pictures_of, showing
 from appliance.tools.tool import ServerTool, ToolFailure
 from appliance.tools.tool_context import ToolContext
+
+_LAST_ROUND = "\n\n[No more tools can be used. Answer now, from the results so far.]"
+_NO_ANSWER = "I could not finish this with the tools that I have."
 
 
 class ToolLoop:
@@ -78,7 +82,14 @@ class ToolLoop:
                     events.append(event)
                     if isinstance(event, Text | Reasoning):
                         yield self._spoken(event) if isinstance(event, Text) else event
+            reply = without_repeats(as_message(events))
             calls = [event.call for event in events if isinstance(event, Called)]
+            if (
+                turn.conversation.tools.choice == "none"
+                and not reply.text.strip()
+                and events[-1] == Finished("stop")
+            ):
+                yield self._spoken(Text(_NO_ANSWER))
             clients = [call for call in calls if call.name not in self._runnable]
             # With a client's call in the turn, ours are not run: the client could not send their results
             # back, so the model would call them again.
@@ -87,7 +98,7 @@ class ToolLoop:
                     yield event
                 return
             self._new_paragraph = self._has_spoken
-            done.append(as_message(events))
+            done.append(reply)
             yield Dispatching(done[-1])
 
     async def _call(self, call: ToolCall, conversation: Conversation) -> AsyncGenerator[ChoiceEvent]:
@@ -140,13 +151,16 @@ class ToolLoop:
         fresh = done[len(conversation.messages) - len(first.messages) :]
         # Results get half of what is left, so that the model can still answer.
         room = (model.engine.context_size - len(last.prompt)) // (2 * sum(m.role == "tool" for m in fresh))
-        may_call = sum(message.role == "assistant" for message in done) < self._max_rounds
+        rounds = sum(message.role == "assistant" for message in done)
+        may_call = rounds < self._max_rounds and not goes_in_circles(done)
 
         cut = await asyncio.to_thread(
             lambda: [
                 replace(m, text=_shortened(model, m.text, room)) if m.role == "tool" else m for m in fresh
             ]
         )
+        if not may_call:
+            cut[-1] = replace(cut[-1], text=cut[-1].text + _LAST_ROUND)
         tools = replace(conversation.tools, forced=None, shown_only=frozenset())
         conversation = replace(conversation, tools=replace(tools, choice="auto" if may_call else "none"))
         pictures = [await pictures_of(message, self._context.media) for message in fresh]

@@ -43,10 +43,12 @@ async def candidates(
     # Several choices would each run the tools, and repeat their effects.
     usable = not policy.execute or conversation.sampling.choices == 1
     offered: dict[str, ServerTool] = {}
-    if policy.family and usable and conversation.tools.choice != "none" and (knows_tools or needs_one):
+    if policy.family and usable and conversation.tools.choice != "none":
         owners = await registry.owners_tools(policy.granted) if policy.execute else []
         families = (None, policy.family, *(["creative-tools"] if policy.family == "creative-agent" else []))
-        built_in, runnable = await asyncio.to_thread(_built_in, registry, policy, needs_one, context)
+        built_in, runnable = list[ServerTool](), set[str]()
+        if knows_tools or needs_one:  # a model that must be taught to call gets only what its owner added
+            built_in, runnable = await asyncio.to_thread(_built_in, registry, policy, needs_one, context)
         for tool in filter(policy.wanted, (*built_in, *owners)):
             name = tool.spec.name
             breaks_schema = tool.answers == "always" and conversation.output.schema is not None

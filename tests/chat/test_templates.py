@@ -6,10 +6,8 @@ from datetime import date
 
 import pytest
 
+from appliance.chat.chat_style import ChatStyle
 from appliance.chat.conversation import Message
-from appliance.chat.formats.choose import choose_format, writing_calls
-from appliance.chat.prompting.history import HistoryAdapter
-from appliance.chat.prompting.switches import Switches
 from appliance.chat.templates.template import ChatTemplate
 from tests.support import files
 from tests.support.inputs import awkward
@@ -34,10 +32,8 @@ KEEPING = {
 
 class Renderer:
     def __init__(self, template):
-        reply_format = choose_format(template)
-        self.template = template = writing_calls(template, reply_format)
-        self.history = HistoryAdapter(template, reply_format)
-        self.switches = Switches(self.history.writer, template.source)
+        style = ChatStyle(template)
+        self.template, self.history, self.switches = style.template, style.history, style.switches
 
     def __call__(self, messages, tools=(), thinking=True, **stated):
         variables = self.switches.variables(thinking, stated)

@@ -3,7 +3,11 @@ import json
 import pytest
 
 from appliance.api.http import delivery
+from appliance.chat.conversation import Message, ToolCall
+from appliance.tools.circles import goes_in_circles
 from tests.api.dialects.test_structured import function, named
+from tests.support import files
+from tests.support.scripted import ScriptedServer
 from tests.support.server import HELLO, Server, run
 from tests.tools.conftest import MCP_COMMAND, call, offered, run_one
 
@@ -97,10 +101,78 @@ def test_rounds_run_on_the_server(house, stream):
 
 
 def test_rounds_are_capped(house):
-    house.will_say(*["Again. " + call("house_temperature", room="attic")] * 9)
+    house.will_say(*["Again. " + call("house_temperature", room=f"room {n}") for n in range(9)])
     reply = house.chat()
     assert (len(reply["sogni_tool_results"]), len(house.prompts)) == (3, 4)
     assert reply["choices"][0]["finish_reason"] == "stop"
+
+
+def test_the_same_call_runs_once_in_a_round(house, endpoint):
+    endpoint.seen.clear()
+    again = call("lights", who="me", room="hall")
+    house.will_say(
+        call("lights", room="hall", who="me") + again + call("lights", room="loft", who="me"), "Done."
+    )
+    assert len(house.chat()["sogni_tool_results"]) == len(endpoint.seen) == 2
+    assert house.prompts[1].count("<function=lights>") == 2
+
+
+@pytest.mark.parametrize(("last", "answer"), [("It is warm.", "It is warm."), ("", "I could not finish")])
+def test_a_model_that_goes_in_circles_is_made_to_answer(house, last, answer):
+    house.will_say(*[call("house_temperature", room="attic")] * 2, last)
+    reply = house.chat()
+    assert reply["choices"][0]["message"]["content"].startswith(answer)
+    assert ["Answer now" in prompt for prompt in house.prompts] == [False, False, True]
+
+
+@pytest.mark.parametrize(
+    ("rounds", "circles"),
+    [
+        ("a1 a1", True),
+        ("c1 a1 b1 a1 b1", True),
+        ("a1 a2", False),
+        ("a1 b1 a1", False),
+        ("a1 b1 a1 c1", False),
+    ],
+)
+def test_what_counts_as_a_circle(rounds, circles):
+    """Each round is a tool and its result."""
+    done = []
+    for number, (name, result) in enumerate(rounds.split()):
+        done.append(Message("assistant", "", calls=(ToolCall(str(number), name, "{}"),)))
+        done.append(Message("tool", result, tool_call_id=str(number)))
+    assert goes_in_circles(done) == circles
+
+
+def test_prose_after_a_call_is_neither_waited_for_nor_shown(house):
+    house.will_say(call("weather", city="Oslo") + "\nIt is sunny" + ", very" * 2000)
+    reply = house.chat(tools=[WEATHER])
+    (choice,) = reply["choices"]
+    assert (choice["finish_reason"], len(choice["message"]["tool_calls"])) == ("tool_calls", 1)
+    assert not choice["message"]["content"] and reply["usage"]["completion_tokens"] < 50
+
+
+def test_a_preview_holds_the_servers_tools(house):
+    house.will_say("Hi.")
+    used = house.chat()["usage"]["prompt_tokens"]
+    shown, counted = (
+        house.http.post(path, json={"messages": HELLO}).json()
+        for path in ("/apply-template", "/v1/chat/completions/input_tokens")
+    )
+    assert "house_temperature" in shown["prompt"]
+    assert (shown["prompt"], counted["input_tokens"]) == (house.prompts[0], used)
+
+
+def test_a_model_whose_template_has_no_tools_gets_the_owners(home, endpoint):
+    url = f"http://127.0.0.1:{endpoint.server_port}"
+    home.tools.write_text(f'[http.doorbell]\ndescription = "Who rang."\nurl = "{url}/bell"')
+    with ScriptedServer(home.root, files.starter()) as server:
+        server.will_say('<tool_call>\n{"name": "doorbell", "arguments": {}}\n</tool_call>', "Nobody.")
+        reply = server.chat(sogni_tools=True)
+        assert [result["ok"] for result in reply["sogni_tool_results"]] == [True]
+        assert "Who rang." in server.prompts[0] and "compose_lyrics" not in server.prompts[0]
+        abilities = server.http.get("/props").json()["chat_abilities"]
+    assert abilities == {"format": "generic", "knows_tools": False, "thinks": False}
 
 
 def test_a_mixed_turn_returns_the_clients_calls_and_runs_nothing(house, endpoint):

@@ -15,7 +15,8 @@ from appliance.api.llama_server.sampling_report import generation_settings
 from appliance.api.openai.models import model_card
 from appliance.api.openai.sampling_fields import AdapterScale
 from appliance.api.shared.prompts import MEDIA_MARKER
-from appliance.chat.chat_model import require_scales, template_source
+from appliance.chat.chat_model import require_scales
+from appliance.chat.chat_style import abilities_of, template_source
 from appliance.engine.engine import Engine
 from appliance.engine.job import Sampling
 from appliance.engine.loading.loaded import LoadedModel
@@ -82,6 +83,8 @@ def _properties(models: ModelService, entry: ModelEntry) -> Json:
         "build_info": f"appliance-{__version__}",
         "is_sleeping": not (loaded := _loaded(models, entry)),
     }
+    if chats:
+        properties["chat_abilities"] = abilities_of(entry)
     if loaded:
         vocabulary = loaded.engine.vocabulary
         properties |= {

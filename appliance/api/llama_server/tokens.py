@@ -9,6 +9,7 @@ from msgspec import Struct, field
 from appliance.api.http.body import read_body
 from appliance.api.http.delivery import Outcome
 from appliance.api.http.routes import ApiRequest, action
+from appliance.api.openai.chat import reply_request
 from appliance.api.openai.chat_request import ChatRequest
 from appliance.api.responses.handlers import input_tokens
 from appliance.api.shared.prompts import MEDIA_MARKER
@@ -109,18 +110,19 @@ async def _to_render(request: ApiRequest) -> ReplyRequest:
     body = await read_body(request, ChatRequest)
     opens_reply = body.add_generation_prompt or body.continue_final_message
     body.add_generation_prompt = True
-    conversation = body.conversation()
+    wanted = reply_request(request, body)
+    conversation = wanted.conversation
     if not opens_reply:
         variables = conversation.output.template_variables | {"add_generation_prompt": False}
         conversation = replace(
             conversation, output=replace(conversation.output, template_variables=variables)
         )
-    return ReplyRequest(caller=request.user, model=body.model, conversation=conversation)
+    return replace(wanted, conversation=conversation)
 
 
 @action("/apply-template", uploads=True, body=ChatRequest, reply=AppliedTemplate)
 async def apply_template(request: ApiRequest) -> ASGIResponse:
-    """The prompt that a chat completion would make, without the server's tools."""
+    """The prompt that a chat completion would make, with the server's tools."""
     wanted = await _to_render(request)
 
     async def work() -> AppliedTemplate:

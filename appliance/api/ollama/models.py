@@ -12,7 +12,7 @@ from msgspec import Struct
 from appliance.api.http.body import read_body
 from appliance.api.http.routes import PUBLIC, ApiRequest, action
 from appliance.api.openai.models import ModelCard, model_card, visible_cards
-from appliance.chat.chat_model import can_think, template_source
+from appliance.chat.chat_style import abilities_of, template_source
 from appliance.errors import ApplianceError, ModelNotFound
 from appliance.models.catalogue import DEFAULT_ALIAS
 from appliance.models.entry import ModelEntry
@@ -42,13 +42,13 @@ def _details(entry: ModelEntry, card: ModelCard) -> Json:
 
 
 def _capabilities(entry: ModelEntry, card: ModelCard) -> list[str]:
-    chats, template = "chat" in entry.tasks, ""
+    chats, thinks = "chat" in entry.tasks, False
     with contextlib.suppress(ApplianceError):  # /api/show says what is wrong with it
-        template = template_source(entry) if chats else ""
+        thinks = chats and abilities_of(entry).thinks
     abilities = {
         "completion": chats,
         "tools": chats,
-        "thinking": can_think(template),
+        "thinking": thinks,
         "vision": "image" in card.input_modalities,
         "insert": chats and entry.header().fills_in,
         "embedding": "embedding" in entry.tasks,

@@ -18,18 +18,13 @@ from appliance.media.input.sources import blamed_on
 from appliance.service.replying.reply_request import ReplyRequest
 
 
-@action(
-    "/v1/chat/completions", guests=True, uploads=True, body=ChatRequest, reply=ChatCompletion, streams=True
-)
-async def create_chat_completion(request: ApiRequest) -> ASGIResponse:
-    """Answer a conversation, whole or as server-sent events."""
-    body = await read_body(request, ChatRequest)
+def reply_request(request: ApiRequest, body: ChatRequest) -> ReplyRequest:
     token_type = body.token_type or request.headers.get("x-token-type", "auto").lower()
     if token_type not in get_args(TokenType):
         choices = ", ".join(get_args(TokenType))
         raise InvalidRequest(f"The X-Token-Type header must be one of {choices}.", param="token_type")
     conversation = body.conversation(usual_profile(request))
-    wanted = ReplyRequest(
+    return ReplyRequest(
         caller=request.user,
         model=body.model,
         conversation=conversation,
@@ -44,6 +39,15 @@ async def create_chat_completion(request: ApiRequest) -> ASGIResponse:
         media=request.media_state(),
         references=body.media_references or body.api_media_references,
     )
+
+
+@action(
+    "/v1/chat/completions", guests=True, uploads=True, body=ChatRequest, reply=ChatCompletion, streams=True
+)
+async def create_chat_completion(request: ApiRequest) -> ASGIResponse:
+    """Answer a conversation, whole or as server-sent events."""
+    body = await read_body(request, ChatRequest)
+    wanted = reply_request(request, body)
     writer = ChatWriter(
         body.n,
         body.logprobs,

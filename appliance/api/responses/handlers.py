@@ -1,6 +1,7 @@
 """/v1/responses"""
 
 import asyncio
+from dataclasses import replace
 from typing import Any
 
 import msgspec
@@ -13,6 +14,7 @@ from appliance.api.http.delivery import Outcome, Reply
 from appliance.api.http.routes import ApiRequest, action
 from appliance.api.responses.request import InputItem, ResponseRequest
 from appliance.api.responses.writer import ResponseWriter
+from appliance.chat.conversation import Conversation
 from appliance.errors import NotFound
 from appliance.service.replying.reply_request import ReplyRequest
 from appliance.store.responses import ResponseStore
@@ -44,6 +46,25 @@ def _items(
     return earlier, own
 
 
+def _reply_request(request: ApiRequest, body: ResponseRequest, conversation: Conversation) -> ReplyRequest:
+    servers = body.mcp_servers()
+    servers.require_granted(request.user, request.services.tools.sources)
+    return ReplyRequest(
+        caller=request.user,
+        model=body.model,
+        conversation=conversation,
+        tool_family="creative-tools" if servers.by_label else None,
+        asks_for_tools=False,
+        wants_tool=servers.offers,
+        always_asks=servers.always_asks,
+        max_rounds=body.max_tool_calls,
+        approval=body.approval(),
+        media=request.media_state(),
+        end_user=body.safety_identifier or body.user,
+        store=body.store,
+    )
+
+
 @action("/v1/responses", uploads=True, body=ResponseRequest, reply=dict[str, Any], streams=True)
 async def create_response(request: ApiRequest) -> ASGIResponse:
     """Answer a list of items, by the Open Responses specification."""
@@ -54,24 +75,8 @@ async def create_response(request: ApiRequest) -> ASGIResponse:
     async def save(response: dict[str, Any]) -> None:
         await asyncio.to_thread(store.save, owner, own, response)
 
-    servers = body.mcp_servers()
-    servers.require_granted(request.user, services.tools.sources)
     writer = ResponseWriter(body, save)
-    wanted = ReplyRequest(
-        caller=request.user,
-        model=body.model,
-        conversation=body.as_conversation(earlier, own),
-        tool_family="creative-tools" if servers.by_label else None,
-        asks_for_tools=False,
-        wants_tool=servers.offers,
-        always_asks=servers.always_asks,
-        max_rounds=body.max_tool_calls,
-        approval=body.approval(),
-        media=request.media_state(),
-        end_user=body.safety_identifier or body.user,
-        store=body.store,
-        chat_id=writer.id,
-    )
+    wanted = replace(_reply_request(request, body, body.as_conversation(earlier, own)), chat_id=writer.id)
     return Reply(services.replies.reply(wanted), writer, stream=body.stream)
 
 
@@ -87,7 +92,7 @@ async def count_response_tokens(request: ApiRequest) -> ASGIResponse:
     """The size of the prompt that this request would make."""
     body = await read_body(request, ResponseRequest)
     items = await asyncio.to_thread(_items, request.services.responses, request.user.account, body)
-    wanted = ReplyRequest(caller=request.user, model=body.model, conversation=body.as_conversation(*items))
+    wanted = _reply_request(request, body, body.as_conversation(*items))
     return Outcome(lambda: input_tokens(request, wanted))
 
 

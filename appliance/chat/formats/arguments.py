@@ -3,11 +3,15 @@
 import json
 from typing import Protocol
 
+import msgspec
+
 from appliance.chat.formats.scanner import CutOff, Scan, Scanner
 from appliance.chat.grammar.lark import GAP, Grammar
-from appliance.chat.grammar.schema import Document
+from appliance.chat.grammar.schema import Document, closed_members
+from appliance.chat.grammar.validation import first_violation
 
 JSON_CLOSERS = ('"', "}", "]", ",")
+_RAW_MEMBERS = msgspec.json.Decoder(dict[str, msgspec.Raw])  # so that numbers stay as written
 
 
 class Arguments(Protocol):
@@ -24,10 +28,25 @@ class JsonArguments:
     closers = JSON_CLOSERS
 
     def rule(self, grammar: Grammar, document: Document) -> str:
-        return f"{GAP} {grammar.json(document)}"
+        return f"{GAP} {grammar.arguments(document)}"
 
     def read(self, scanner: Scanner, document: Document) -> Scan[str]:
-        return (yield from read_json(scanner))
+        return _without_blanks((yield from read_json(scanner)), document)
+
+
+def _without_blanks(arguments: str, document: Document) -> str:
+    """A model that has begun an optional key, and has no value for it, may write null."""
+    if "null" not in arguments or not (members := closed_members(document.root)):
+        return arguments
+    written = {name: bytes(raw).decode() for name, raw in _RAW_MEMBERS.decode(arguments).items()}
+    blank = {
+        name
+        for name in members.optional
+        if written.get(name) == "null"
+        and first_violation(document.standalone(document.resolve(members.properties[name])), None)
+    }
+    kept = (f"{quoted(name)}: {value}" for name, value in written.items() if name not in blank)
+    return "{" + ", ".join(kept) + "}" if blank else arguments
 
 
 def read_json(scanner: Scanner) -> Scan[str]:

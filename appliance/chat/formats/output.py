@@ -16,6 +16,8 @@ class Output:
     def __init__(self, calls_may_follow: bool) -> None:
         self.events: list[Parsed] = []
         self.section: Section = "text"
+        self.calls = 0
+        self.is_over = False  # the model talks on after its calls, about results that it has not seen
         self._line = ""  # how the text's last line begins, without its indentation
         self._in_code_block = False
         self._calls_may_follow = calls_may_follow
@@ -51,6 +53,7 @@ class Output:
             self._section_empty = False
 
     def call(self, name: str, arguments: str) -> None:
+        self.calls += 1
         self.events.append(Called(ToolCall(f"call_{secrets.token_hex(12)}", name, arguments)))
 
     def begin(self, section: Section) -> None:

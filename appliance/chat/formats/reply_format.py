@@ -69,8 +69,9 @@ class ReplyFormat:
     header = ""
     arguments: Arguments = JsonArguments()
     footer = ""
-    between: str | None = None  # None where a turn holds one call
+    between: str | None = None  # None where calls make no list
     ending = ""
+    repeats_opener = False  # then each call stands by itself, and nothing marks the last
     # For a call without its opener, both plain text: a start of the header that counts anywhere in the
     # text, and whole headers that count only at its start.
     header_start = ""
@@ -93,6 +94,10 @@ class ReplyFormat:
         """For a model that wants to end: see `Matcher`."""
         ending = re.sub(r"\\(.)", r"\1", self.ending.replace(SPACE, ""))
         return self.think_close, *self.arguments.closers, *filter(None, [ending]), *JSON_CLOSERS
+
+    @property
+    def takes_several_calls(self) -> bool:
+        return self.repeats_opener or self.between is not None
 
     @property
     def _think_opens(self) -> tuple[str, ...]:
@@ -183,9 +188,15 @@ class ReplyFormat:
             )
 
         rest = regex(self.ending)
-        if self.between is not None and expected.parallel:
-            more = f"({regex(self.between)} {call(self.header)}){{0,{MAX_CALLS - 1}}}"
-            rest = grammar.rule(f"{more} {rest or GAP}")  # a stray newline must not force another call
+        if self.repeats_opener and expected.parallel:
+            # Any text may follow. A model that could only call or end would call, when it meant to talk.
+            again = [
+                f"{grammar.rule(_through(opener, QUOTED), lazy=True)} {call(self._header_after(opener))}"
+                for opener in self._openers(expected)
+            ]
+            rest = grammar.rule(f"{either(again)}{{0,{MAX_CALLS - 1}}} {grammar.terminal(ANY)}?")
+        elif self.between is not None and expected.parallel:
+            rest = grammar.rule(f"({regex(self.between)} {call(self.header)}){{0,{MAX_CALLS - 1}}} {rest}")
         calls = {text: f"{bodies[name]} {rest}" for text, name in self._bare_headers(expected).items()}
         for opener in self._openers(expected):
             calls[opener] = f"{call(self._header_after(opener))} {rest}"
@@ -217,9 +228,16 @@ class ReplyFormat:
             arguments = yield from self.arguments.read(scanner, expected.tools[name])
             yield from scanner.match(self.footer)
             output.call(name, arguments)
-            if self.between is None:
+            if self.between is not None:
+                header = self.between + self.header
+            elif not self.repeats_opener:
                 return
-            name = yield from read_name(scanner, self.between + self.header, expected)
+            elif output.calls < MAX_CALLS and (found := (yield from scanner.accept(openers))):
+                header = self._header_after(found)
+            else:
+                output.is_over = True
+                return
+            name = yield from read_name(scanner, header, expected)
 
     def _read_thought(self, scanner: Scanner, output: Output, openers: dict[str, str]) -> Scan[str | None]:
         """Returns the opener, if one ended it."""

@@ -103,12 +103,12 @@ class TaggedArguments:
             return either([bare, *self._wrapped(grammar, text.before(_CDATA_END + closing))])
         if self.notation:
             return f"{ValueRules(self.notation, grammar, document).value(schema)} {literal(closing)}"
-        options = [grammar.json(document, document.resolve(schema)), *python_words(document, schema)]
+        options = [grammar.arguments(document, document.resolve(schema)), *python_words(document, schema)]
         return f"{either(options)} {literal(closing)}"
 
     def read(self, scanner: Scanner, document: Document) -> Scan[str]:
         if (members := _members(document)) is None:
-            arguments = yield from read_json(scanner)
+            arguments = yield from JsonArguments().read(scanner, document)
             yield from scanner.match(SPACE + self._ending)
             return arguments
         values: dict[str, str] = {}

@@ -3,7 +3,7 @@
 import functools
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any
 
 from appliance.chat.conversation import Schema
@@ -12,6 +12,7 @@ from appliance.chat.grammar.schema import (
     Document,
     Members,
     alternatives,
+    closed_members,
     is_plain_array,
     listed_properties,
     unique_choices,
@@ -20,6 +21,7 @@ from appliance.chat.grammar.schema import (
 ANY = "/(?s:.*)/"
 SPACE = r"[ \n]{0,4}"  # bounded, so that a model cannot stall in it
 GAP = r"/[ \n]{1,4}/?"  # the same as a terminal, which may not be empty
+_COMMA, _COLON = "/, ?/", "/: ?/"
 
 
 def escape(text: str) -> str:
@@ -92,6 +94,11 @@ class Grammar:
     def json(self, document: Document, part: Schema | None = None) -> str:
         return _JsonRules(self, document).value(document.root if part is None else part)
 
+    def arguments(self, document: Document, part: Schema | None = None) -> str:
+        """JSON too, but in the order and with the spacing that the model likes."""
+        rules = _ArgumentRules(self, document)
+        return rules.whole() if part is None else rules.value(part)
+
     def array(self, schema: Schema, item: str, separator: str) -> str:
         least, most = schema.get("minItems", 0), schema.get("maxItems")
         if most == 0:
@@ -142,12 +149,15 @@ class _JsonRules:
 
     def value(self, part: Any) -> str:
         schema = self._document.resolve(part)
-        if not any("uniqueItems" in node for node in self._document.reachable(schema)):
+        if not self._is_spelled_out(schema):
             return self._whole(schema)
         if (identity := repr(schema)) not in self._names:
             name = self._names[identity] = self._grammar.reserve()  # before its parts, which may refer to it
             self._grammar.define(name, " | ".join(map(self._option, alternatives(self._document, schema))))
         return self._names[identity]
+
+    def _is_spelled_out(self, schema: Schema) -> bool:
+        return any("uniqueItems" in node for node in self._document.reachable(schema))
 
     def _option(self, schema: Schema) -> str:
         if values := unique_choices(self._document.root, schema):
@@ -172,6 +182,33 @@ class _JsonRules:
         for node in walk(copy):
             node.pop("uniqueItems", None)
         return self._grammar.rule("%json " + json.dumps(copy))
+
+
+class _ArgumentRules(_JsonRules):
+    """llguidance keeps the schema's order. A model that began with a later key would lose the others."""
+
+    def whole(self) -> str:
+        """A call's own object, in which null may stand for a parameter that is left out."""
+        root = self._document.root
+        members = closed_members(root)
+        return self._members(members, members.optional) if members else self.value(root)
+
+    def _is_spelled_out(self, schema: Schema) -> bool:
+        options = alternatives(self._document, schema)
+        return super()._is_spelled_out(schema) or any(closed_members(o) or is_plain_array(o) for o in options)
+
+    def _option(self, schema: Schema) -> str:
+        if is_plain_array(schema):
+            return self._grammar.array(schema, self.value(schema.get("items", {})), _COMMA)
+        members = closed_members(schema)
+        return self._members(members) if members else super()._option(schema)
+
+    def _members(self, members: Members, blank: Container[str] = ()) -> str:
+        items = [
+            f"{_json_literal(name)} {_COLON} " + either([self.value(value), *['"null"'] * (name in blank)])
+            for name, value in members.properties.items()
+        ]
+        return f'"{{" {self._grammar.any_order(members, items, _COMMA)} "}}"'
 
 
 def _json_literal(value: Any) -> str:

@@ -81,13 +81,18 @@ class Matcher:
         np.putmask(logits, allowed == 0, -np.inf)
 
     def _closer(self) -> list[int]:
-        """The first that may come next, and after which the text is not free."""
+        """The first that may come next, and after which the reply may end or the text is not free."""
         tokenize = self._parser.index.tokenize
         for closer in self._closers:
             tokens = tokenize(closer)
-            if self._parser.count_allowed(tokens + tokenize(_ANY_TEXT)) == len(tokens):
+            allowed = self._parser.count_allowed(tokens + tokenize(_ANY_TEXT))
+            if allowed == len(tokens) or (allowed > len(tokens) and self._may_end_after(tokens)):
                 return tokens
         return []
+
+    def _may_end_after(self, tokens: list[int]) -> bool:
+        parser = self._parser.copy()
+        return all(map(parser.take, tokens)) and parser.may_end
 
     def take_forced(self, most: int) -> list[int]:
         forced = self._closing[:most] or self._parser.forced(min(most, MAX_FORCED))

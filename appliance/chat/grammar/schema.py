@@ -108,6 +108,10 @@ class Members:
     properties: dict[str, Any]
     required: list[list[str]]
 
+    @property
+    def optional(self) -> set[str]:
+        return self.properties.keys() - {name for names in self.required for name in names}
+
     def suffice(self, names: Collection[str]) -> bool:
         return any(all(name in names for name in wanted) for wanted in self.required)
 
@@ -124,6 +128,12 @@ def members_of(schema: Schema) -> Members | None:
         required.append([*shared.get("required", []), *option.get("required", [])])
     listed = required and all(name in properties for names in required for name in names)
     return Members(properties, required) if listed else None
+
+
+def closed_members(schema: Schema) -> Members | None:
+    """The same, for an object that can hold nothing else."""
+    is_closed = schema.get("type") == "object" and schema.get("additionalProperties") is False
+    return members_of(schema) if is_closed else None
 
 
 def arguments_schema(parameters: Schema) -> Schema:

@@ -9,7 +9,7 @@ from typing import Any
 from appliance.chat.conversation import Message, Role, ToolCall, ToolSpec
 from appliance.chat.formats.families.hermes import Generic
 from appliance.chat.formats.reply_format import ReplyFormat
-from appliance.chat.prompting.message_writer import MessageWriter
+from appliance.chat.prompting.message_writer import RESULT_TAGS, MessageWriter, TaggedText, join_texts
 from appliance.chat.prompting.tool_listing import ToolListing
 from appliance.chat.templates.probe import CALL, QUESTION, RESULT, TEXT, render_calls
 from appliance.chat.templates.template import ChatTemplate
@@ -123,7 +123,7 @@ def _is_silent(message: Message) -> bool:
 def _joined(run: list[Message]) -> Message:
     return replace(
         run[-1],
-        text="\n\n".join(message.text for message in run if message.text),
+        text=join_texts("\n\n", (message.text for message in run)),
         reasoning="\n\n".join(message.reasoning for message in run if message.reasoning),
         calls=tuple(call for message in run for call in message.calls),
     )
@@ -131,13 +131,18 @@ def _joined(run: list[Message]) -> Message:
 
 def _as_plain_text(message: Message) -> Message:
     if message.role == "tool":
-        return Message("user", f"<tool_response>\n{message.text}\n</tool_response>")
-    before, _, after = Generic.example.partition("ARGUMENTS")
+        opening, closing = RESULT_TAGS
+        return Message("user", TaggedText((f"{opening}\n", message.text), (f"\n{closing}", "")))
+    before, between, after = re.split("NAME|ARGUMENTS", Generic.example)
     calls = [
-        before.replace("NAME", call.name) + json.dumps(json.loads(call.arguments), ensure_ascii=False) + after
+        TaggedText(
+            (before, call.name),
+            (between, json.dumps(json.loads(call.arguments), ensure_ascii=False)),
+            (after, ""),
+        )
         for call in message.calls
     ]
-    return replace(message, text="\n".join(filter(None, [message.text, *calls])), calls=())
+    return replace(message, text=join_texts("\n", [message.text, *calls]), calls=())
 
 
 def _one_call_at_a_time(messages: list[Message]) -> Iterator[Message]:

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Self
 
 from appliance.chat.conversation import Message
@@ -12,6 +12,8 @@ from appliance.chat.templates.probe import ANSWER, CALL, QUESTION, RESULT, TEXT,
 from appliance.chat.templates.template import ChatTemplate
 
 Fields = dict[str, Any]
+
+RESULT_TAGS = ("<tool_response>", "</tool_response>")  # for a template that has no place for a result
 
 # A translation model wants these beside each text. They come from the template variables of the same names.
 _LANGUAGES = {"source_lang_code": "en", "target_lang_code": "en"}
@@ -26,6 +28,13 @@ class TaggedText(str):
         joined = super().__new__(cls, "".join(tag + text for tag, text in parts))
         joined.parts = parts
         return joined
+
+
+def join_texts(gap: str, texts: Iterable[str]) -> str:
+    """Leaves out the empty ones, and keeps the tags of those that have any."""
+    parts = [(gap * bool(index), text) for index, text in enumerate(filter(None, texts))]
+    joined = TaggedText(*parts)
+    return joined if any(isinstance(text, TaggedText) for _, text in parts) else str(joined)
 
 
 def _in_fields(reasoning: str, _text: str) -> Fields:

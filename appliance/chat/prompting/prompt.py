@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from appliance.chat.conversation import MARKER, Insert, RawPrompt
-from appliance.chat.prompting.message_writer import TaggedText
+from appliance.chat.prompting.message_writer import RESULT_TAGS, TaggedText
 from appliance.chat.prompting.tokenizing import estimate_tokens, token_runs
 from appliance.chat.templates.template import ChatTemplate
 from appliance.engine.job import Segment
@@ -83,7 +83,7 @@ class PromptBuilder:
             text: token
             for text, token in vocabulary.specials.items()
             if token.control
-            or text in markers
+            or text in (*markers, *RESULT_TAGS)
             or (re.fullmatch(r"[<\[]\S+", text) and text in template.source)
         }
         self._specials = specials

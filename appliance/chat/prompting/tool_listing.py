@@ -8,7 +8,7 @@ from typing import Any
 from appliance.chat.conversation import Schema, ToolSpec
 from appliance.chat.formats.families.hermes import Generic
 from appliance.chat.formats.reply_format import ReplyFormat
-from appliance.chat.prompting.message_writer import MessageWriter
+from appliance.chat.prompting.message_writer import MessageWriter, TaggedText
 from appliance.chat.templates.probe import QUESTION, TEXT
 from appliance.system.scopes import scoped_cache
 
@@ -47,11 +47,11 @@ class ToolListing:
 
     def instructions(self, tools: Sequence[ToolSpec]) -> str:
         listing = "\n".join(json.dumps(tool.as_json()["function"], ensure_ascii=False) for tool in tools)
-        return (
-            f"You can use these tools:\n{listing}\n\nTo use one, write the following, with its name for "
-            f"NAME and a JSON object for ARGUMENTS. Its result will follow. Otherwise, just answer.\n"
-            f"{self._example}"
+        how = (
+            "\n\nTo use one, write the following, with its name for NAME and a JSON object for ARGUMENTS. "
+            "Its result will follow. Otherwise, just answer.\n"
         )
+        return TaggedText(("You can use these tools:\n", listing), (how + self._example, ""))
 
 
 def _plain(tool: ToolSpec) -> ToolSpec:

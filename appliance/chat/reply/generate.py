@@ -92,6 +92,8 @@ class _Reader:
             )
         elif self._stops.stopped:
             events.append(Finished("stop", stop=self._stops.stopped))
+        elif self._parser.output.is_over:
+            events.append(Finished("tool_calls"))
         return events
 
     def _text(self, text: str) -> list[Text]:

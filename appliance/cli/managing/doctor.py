@@ -44,6 +44,15 @@ def _coverage(entry: "ModelEntry") -> str:
         return ""
 
 
+def _abilities(entry: "ModelEntry") -> str:
+    from appliance.chat.chat_style import abilities_of
+
+    try:
+        return f"\n    {abilities_of(entry)}" if entry.installed and "chat" in entry.tasks else ""
+    except ApplianceError as error:
+        return f"\n    {error}"
+
+
 def doctor(*, recheck: Flag = False, home: HomeOption = None) -> None:
     """Report devices, back ends, CPU features, how models fit, MCP servers, the network and firewall.
 
@@ -106,6 +115,7 @@ def doctor(*, recheck: Flag = False, home: HomeOption = None) -> None:
         [
             f"{e.id}{'' if e.installed else ' (not downloaded)'}: {v.word}\n    {v.reason}"
             + (f"\n    {e.warning}" if e.installed and e.warning not in v.reason else "")
+            + _abilities(e)
             + (_coverage(e) if kernels.target else "")
             for e, v in verdicts
         ],

@@ -9,6 +9,7 @@ from appliance.access.callers import Caller
 from appliance.chat.chat_model import ChatModel
 from appliance.chat.conversation import MARKER, Conversation
 from appliance.chat.prompting.tool_names import PlainNames
+from appliance.chat.reply.generate import RequestState
 from appliance.chat.vector_model import VectorModel
 from appliance.engine.llama.model import Vocabulary
 from appliance.errors import ModelNotFound
@@ -18,6 +19,7 @@ from appliance.service.admission import Admission
 from appliance.service.models.model_service import ModelService
 from appliance.service.replying.reply_request import ReplyRequest
 from appliance.service.replying.stages import attachments
+from appliance.service.replying.stages.server_tools import ServerTools
 
 T = TypeVar("T")
 
@@ -27,6 +29,7 @@ class Previews:
     models: ModelService
     admission: Admission
     reader: Reader
+    server_tools: ServerTools
 
     async def _rendered(self, request: ReplyRequest, use: Callable[[ChatModel, Conversation], T]) -> T:
         entry = await self.models.for_request(request.model, request.caller)
@@ -35,7 +38,11 @@ class Previews:
             said = await attachments.read(
                 self.reader, self.models, replace(request, conversation=said), lease
             )
-            return await asyncio.to_thread(use, await lease.acquire(), said)
+            state = RequestState(request.caller.key.id, request.caller.account, stored=False)
+            async with self.server_tools.offer(request, said, lease, state) as offer:
+                return await asyncio.to_thread(
+                    use, await lease.acquire(), offer.conversation.with_note(offer.note)
+                )
 
     async def count_prompt(self, request: ReplyRequest) -> int:
         return await self._rendered(request, lambda model, said: len(model.prompt(said).tokens))

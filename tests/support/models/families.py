@@ -101,7 +101,7 @@ class Family:
         self.template = writing_calls(real_template(name), self.format)
         self.speaker = Speaker(self.format)
         self.history = HistoryAdapter(self.template, self.format)
-        self.parallel = self.format.between is not None
+        self.parallel = self.format.takes_several_calls
 
     def render(self, *messages, **variables):
         history, tools = self.history.adapt([Message("user", "Go."), *messages], TOOLS)

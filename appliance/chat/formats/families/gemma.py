@@ -58,6 +58,6 @@ class Gemma4(ReplyFormat):
     header = "call:NAME"
     arguments = GemmaArguments()
     footer = r"<tool_call\|>"
-    between = r"<\|tool_call>"
+    repeats_opener = True
     example = f"<|tool_call>call:NAME{{KEY:{_QUOTE}VALUE{_QUOTE}}}<tool_call|>"
     keeps_text_with_calls = False

@@ -15,7 +15,7 @@ class Glm(ReplyFormat):
     arguments = TaggedArguments(
         "<arg_key>", f"</arg_key>{SPACE}<arg_value>", "</arg_value>", ("</tool_call>",), ending_is_text=True
     )
-    between = rf"{SPACE}<tool_call>"
+    repeats_opener = True
     example = "<tool_call>NAME<arg_key>KEY</arg_key><arg_value>VALUE</arg_value></tool_call>"
 
 

@@ -75,7 +75,11 @@ class Harmony(ReplyFormat):
 
         more = ""
         if arguments and self.between and expected.parallel:
-            more = f"({regex(self.between)} {sender} {message(calls(''))}){{0,{MAX_CALLS - 1}}}"
+            then = f"{regex(self.between)} {sender}"
+            talk = message([(header, "") for header in self._text_headers])  # which ends the reply
+            more = (
+                f"({then} {message(calls(''))}){{0,{MAX_CALLS - 1}}} ({regex(self.between)} | {then} {talk})?"
+            )
         kinds = calls(more)
         if expected.free:
             any_text = grammar.reserve()

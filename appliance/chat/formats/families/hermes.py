@@ -6,12 +6,13 @@ from appliance.chat.grammar.lark import SPACE
 
 class Hermes(ReplyFormat):
     name = "hermes"
-    signature = r'<tool_call>\s*\{"name": "probe", "arguments"'
+    # A call, or else the instruction that comes with the tools: SmolLM3's template writes no calls.
+    signature = r'<tool_call>\s*\{"name": ("probe"|<function-name>), "arguments"'
     tags = ("<tool_call>", "</tool_call>")
     opener = "<tool_call>"
     header = rf'{SPACE}\{{"name": ?"NAME", ?"arguments":'
     footer = rf"\}}{SPACE}</tool_call>"
-    between = rf"{SPACE}<tool_call>"
+    repeats_opener = True
     bare_headers = ('{"name": "NAME", "arguments":', '{"name":"NAME","arguments":')
     example = '<tool_call>\n{"name": "NAME", "arguments": ARGUMENTS}\n</tool_call>'
 

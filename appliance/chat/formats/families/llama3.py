@@ -42,5 +42,5 @@ class Functionary(ReplyFormat):
     opener = "<function="
     header = "NAME>"
     footer = "</function>"
-    between = opener
+    repeats_opener = True
     example = "<function=NAME>ARGUMENTS</function>"

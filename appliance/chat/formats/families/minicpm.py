@@ -3,7 +3,6 @@
 from appliance.chat.formats.literals import Notation
 from appliance.chat.formats.reply_format import ReplyFormat
 from appliance.chat.formats.tagged import TaggedArguments
-from appliance.chat.grammar.lark import SPACE
 
 
 class MiniCpm(ReplyFormat):
@@ -15,5 +14,5 @@ class MiniCpm(ReplyFormat):
     arguments = TaggedArguments(
         '<param name="', '">', "</param>", ("</function>",), cdata=True, notation=Notation()
     )
-    between = SPACE + opener
+    repeats_opener = True
     example = '<function name="NAME"><param name="KEY">VALUE</param></function>'

@@ -13,7 +13,7 @@ class Mistral(ReplyFormat):
     tags = ("[TOOL_CALLS]", "[CALL_ID]", "[ARGS]")
     opener = "[TOOL_CALLS]"
     header = r"NAME\[ARGS\]"
-    between = r"\[TOOL_CALLS\]"
+    repeats_opener = True
     example = "[TOOL_CALLS]NAME[ARGS]ARGUMENTS"
 
     def call_id(self, given: str) -> str:
@@ -33,6 +33,7 @@ class MistralArray(Mistral):
     opening = r" ?\["
     header = r'\{"name": ?"NAME", ?"arguments":'
     footer = r'(, "id": "[A-Za-z0-9]{1,16}")?\}'
+    repeats_opener = False
     between = ", "
     ending = r"\]"
     example = '[TOOL_CALLS][{"name": "NAME", "arguments": ARGUMENTS}]'

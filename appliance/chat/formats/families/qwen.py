@@ -15,7 +15,7 @@ class QwenXml(ReplyFormat):
     arguments = TaggedArguments(
         "<parameter=", r">\n", "</parameter>", ("</function>", "</tool_call>"), padding="\n"
     )
-    between = SPACE + opener
+    repeats_opener = True
     header_start = "<function="
     example = "<tool_call>\n<function=NAME>\n<parameter=KEY>\nVALUE\n</parameter>\n</function>\n</tool_call>"
 
@@ -30,5 +30,4 @@ class Seed(QwenXml):
     arguments = TaggedArguments(
         "<parameter=", ">", "</parameter>", ("</function>", "</seed:tool_call>"), notation=Notation()
     )
-    between = SPACE + opener
     example = f"{opener}\n<function=NAME>\n<parameter=KEY>VALUE</parameter>\n</function>\n</seed:tool_call>"

@@ -84,7 +84,9 @@ class ServerTools:
             caller.may_run,
             request.wants_tool,
         )
-        if tools := await candidates(self.registry, policy, conversation, model.knows_tools, context):
+        if tools := await candidates(
+            self.registry, policy, conversation, model.abilities.knows_tools, context
+        ):
             so_far = replace(conversation, messages=[*conversation.messages, *request.done])
             tools = await asyncio.to_thread(fitting, tools, so_far, model)
         if not tools:
