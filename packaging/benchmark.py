@@ -14,4 +14,6 @@ if __name__ == "__main__":
         become(*module_arguments("benchmarks.features.fairness"), *sys.argv[2:])
     if sys.argv[1:2] == ["files"]:  # large ones against a tenth of their size
         become(*module_arguments("benchmarks.features.file_reading"), *sys.argv[2:])
+    if sys.argv[1:2] == ["tools"]:  # whose calls are right more often
+        become(*module_arguments("benchmarks.tool_calls.comparison"), *sys.argv[2:])
     become(*module_arguments("benchmarks.race"), *sys.argv[1:])

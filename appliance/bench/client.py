@@ -8,10 +8,13 @@ from itertools import cycle
 from typing import Any
 from urllib.parse import urlsplit
 
+import httpx2
+
 from appliance.errors import ApplianceError
 
 # Stated in full, so that no server's own defaults matter.
 SAMPLING = {"temperature": 0.7, "top_p": 0.8, "top_k": 20, "min_p": 0, "presence_penalty": 0}
+GREEDY = {"temperature": 0, "presence_penalty": 0, "frequency_penalty": 0, "repeat_penalty": 1}
 PLAIN_CHAT = {"sogni_tools": False, "chat_template_kwargs": {"enable_thinking": False}}
 
 
@@ -39,6 +42,18 @@ class Target:
         messages = [{"role": "system", "content": system}]
         messages += [{"role": role, "content": text} for role, text in zip(roles, turns, strict=False)]
         return self._time("chat/completions", b'"content":"', PLAIN_CHAT | {"messages": messages} | fields)
+
+    def message(self, messages: list[dict[str, Any]], **fields: Any) -> dict[str, Any]:
+        """A whole reply, untimed."""
+        url, headers = f"{self.url}/v1/chat/completions", {"Authorization": f"Bearer {self.key}"}
+        body = PLAIN_CHAT | GREEDY | {"messages": messages} | fields
+        try:
+            reply = httpx2.post(url, json=body, headers=headers, trust_env=False, timeout=3600)
+        except httpx2.TransportError as error:
+            raise ApplianceError(f"{self.url} stopped answering: {error}") from error
+        if reply.is_error:
+            raise ApplianceError(f"{self.url} answered {reply.status_code}: {reply.text}")
+        return dict(reply.json()["choices"][0]["message"])
 
     def complete(self, prompt: str, **fields: Any) -> Timing:
         return self._time("completions", b'"text":"', {"prompt": prompt} | fields)

@@ -83,10 +83,13 @@ class ServerProcess:
         process = psutil.Process(self._process.pid)
         return [process, *process.children(recursive=True)]
 
+    def cpu_seconds(self) -> float:
+        return sum(sum(member.cpu_times()[:2]) for member in self._processes())
+
     def wait_until_idle(self) -> None:
         """After a reply its threads spin for a moment, and it may read ahead or save its cache."""
         used = -1.0
-        while (now := sum(sum(member.cpu_times()[:2]) for member in self._processes())) > used + 0.1:
+        while (now := self.cpu_seconds()) > used + 0.1:
             used = now
             time.sleep(0.8)
 

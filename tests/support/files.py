@@ -20,6 +20,7 @@ SENTENCE = "Please turn on the light in the kitchen."
 PIPER_VOICE = "en_US-ljspeech-medium"
 MINILM, KOKORO = "sentence-transformers/all-MiniLM-L6-v2", "onnx-community/Kokoro-82M-v1.0-ONNX"
 SMOLVLM = "HuggingFaceTB/SmolVLM-256M-Instruct"
+SMOLLM3 = "HuggingFaceTB/SmolLM3-3B"
 # Of each model's weights.
 _SHA256 = {
     "openai/whisper-tiny": "7ebd0e69e78190ffe1438491fa05cc1f5c1aa3a4c4db3bc1723adbb551ea2395",
@@ -28,6 +29,8 @@ _SHA256 = {
     "rhasspy/piper-voices": "6f52a751e2349abe7a76735eb09dc1875298c77ea2342ffd2fef79ff81b87f22",
     KOKORO: "8fbea51ea711f2af382e88c833d9e288c6dc82ce5e98421ea61c058ce21a34cb",
     SMOLVLM: "74dea5904032e5ae99a2e0eef5179e6ac0f1dedc3ab0c7c2a5d4d387c843203e",
+    f"{SMOLLM3} 1": "e5eed4113a925264c33e3cdf76cd9f547c06a207ef2270914a7274a2bf685ffd",
+    f"{SMOLLM3} 2": "6c3ad90646457295723e4da5ee8afac47006e20407b122df5174693dd8d68a43",
     "axe-core": "e6b0ce02b84d892e2e33e403485e7f3d6c29e2be6df65daf44d89ba564139745",
     "kokoro-js": "1f0d0383ef0349af0bd9440d81dc12abbea3a5392eb645283eda876f537f5860",
 }
@@ -137,6 +140,26 @@ def minilm_original():
 
 def smolvlm_original():
     return _from_hub(SMOLVLM, "model.safetensors", "tokenizer.json", "chat_template.json")
+
+
+def smollm3():
+    """SmolLM3-3B, which was trained to think and to call tools. Making it takes 20 GB of disk for a while."""
+
+    def make(path):
+        from tests.support.random_weights.quantizing import quantize
+
+        original, site, whole = (path.with_name(name) for name in ("original", "site", "bf16.gguf"))
+        _hub_client().snapshot_download(SMOLLM3, local_dir=original, ignore_patterns=["*/*"])
+        for number, name in enumerate(sorted(original.glob("*.safetensors")), 1):
+            _require_hash(name, f"{SMOLLM3} {number}")
+        needed = ["torch==2.13.0", "transformers==5.27.1", "sentencepiece==0.2.3", "protobuf==7.37.1"]
+        subprocess.run([sys.executable, "-m", "pip", "install", "-q", "--target", site, *needed], check=True)
+        source = native.unpack_source(Path(sys.executable), path.parent, "vendor/llama.cpp/")
+        convert = [source / "convert_hf_to_gguf.py", original, "--outtype", "bf16", "--outfile", whole]
+        subprocess.run([sys.executable, *convert], env=os.environ | {"PYTHONPATH": str(site)}, check=True)
+        quantize(whole, path, "Q4_K_M")
+
+    return cached("SmolLM3-3B-Q4_K_M.gguf", make)
 
 
 def _piper_folder():

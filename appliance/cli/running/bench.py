@@ -11,7 +11,7 @@ import msgspec
 import tomlkit
 from cyclopts import Parameter, validators
 
-from appliance.cli.options import HomeOption, ModelToTime
+from appliance.cli.options import Flag, HomeOption, ModelToTime
 from appliance.errors import ApplianceError
 from appliance.models.catalogue import Catalogue
 from appliance.store.home import Home
@@ -27,6 +27,7 @@ def bench(
     *,
     runs: Annotated[int, Parameter(validator=validators.Number(gte=1))] = 3,
     only: Annotated[list[str] | None, Parameter(negative="")] = None,
+    tools: Flag = False,
     home: HomeOption = None,
 ) -> None:
     """Time a model on this PC, and say what holds it back.
@@ -40,12 +41,15 @@ def bench(
     only
         A workload to run: prose, prefill, streams, first, shared, restart, json or code; the first four
         unless given. Repeat it for several.
+    tools
+        Instead of timing the model, test how well it calls tools.
     """
 
-    from appliance.bench import report
+    from appliance.bench import report, tool_report
     from appliance.bench.server_process import OwnServer
     from appliance.bench.survey import survey
     from appliance.bench.workloads import WORKLOADS, race
+    from appliance.chat.chat_style import abilities_of
     from appliance.cli.connection import require_idle_machine
 
     def say(lines: list[str], mark: str = "  ") -> None:
@@ -54,6 +58,8 @@ def bench(
 
     if unknown := set(only or ()) - {workload.id for workload in WORKLOADS}:
         raise ApplianceError(f"There is no workload {min(unknown)}. `appliance bench --help` lists them.")
+    if tools and only:
+        raise ApplianceError("Give either --tools or --only.")
     folder = Home.open(home)
     require_idle_machine(folder)
     entry = Catalogue(folder, model).installed(None)
@@ -70,6 +76,12 @@ def bench(
                 shutil.copy(known, copy)
         settings = msgspec.structs.asdict(load_settings(folder))
         save_settings(own, **{name: settings[name] for name in _SPEED_SETTINGS if settings[name] is not None})
+        if tools:
+            with OwnServer(own) as server:
+                print(f"{entry.id}\n  {abilities_of(entry)}", flush=True)
+                for line in tool_report.report(server.target):
+                    say([line])
+            return
         found, one_stream = survey(own), None
         print("This PC")
         say([*report.hardware(found)])

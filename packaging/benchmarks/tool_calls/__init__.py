@@ -1,0 +1,1 @@
+"""Whose calls are right more often, on public sets and a trained model."""
