@@ -1,10 +1,12 @@
 """A grammar holds a model to valid calls, and otherwise lets it write as it was trained to."""
 
 import json
+import zlib
 
 import numpy as np
 import pytest
 
+from appliance.api.shared.translation import MAX_TOOLS
 from appliance.chat.chat_style import ChatStyle
 from appliance.chat.conversation import Message, ToolCall
 from appliance.chat.formats.choose import FORMATS
@@ -12,7 +14,7 @@ from appliance.chat.formats.reply_format import MAX_CALLS, Expectation, ReplyPar
 from appliance.chat.prompting.prompt import PromptBuilder
 from appliance.chat.templates.template import ChatTemplate
 from tests.chat.test_slips import ACT, families, family_of, heard, until_it_ends
-from tests.support.models.families import DOCUMENTS, TOOLS, Family
+from tests.support.models.families import DOCUMENTS, TOOLS, Family, arguments_document
 from tests.support.speaker import Speaker
 from tests.support.tokens import real_template
 
@@ -99,6 +101,26 @@ def test_how_json_arguments_may_be_written(written, values):
         assert heard("hermes", hermes_call(written), ANY_CALL)[2] == [("act", values)]
     else:
         assert not family_of("hermes").speaker.allows(hermes_call(written), ANY_CALL)
+
+
+def test_an_argument_may_be_one_of_many_kinds_of_object():
+    fields = {f"field{number}": {"type": "string"} for number in range(12)}
+    kinds = [
+        {"type": "object", "properties": {"kind": {"const": number}} | fields, "required": ["kind"]}
+        for number in range(200)
+    ]
+    expected = Expectation({"act": arguments_document({"properties": {"step": {"anyOf": kinds}}})})
+    assert family_of("hermes").speaker.allows(hermes_call('{"step": {"kind": 7, "field3": "a"}}'), expected)
+
+
+@pytest.mark.parametrize("name", ["hermes", pytest.param("qwen-xml", marks=pytest.mark.thorough)])
+def test_a_call_can_be_made_among_as_many_tools_as_a_request_may_have(name):
+    tools = {f"{zlib.crc32(bytes(number)):x}_tool": DOCUMENTS["act.now"] for number in range(MAX_TOOLS)}
+    speaker, expected = Speaker(FORMATS[name], "gpt-2"), Expectation(tools)
+    matcher = speaker.matcher(expected)
+    for token in speaker.tokenize(family_of(name).reply([(min(tools), {})] * 2)[0]):
+        matcher.mask(logits := np.zeros(speaker.vocabulary.size, np.float32))
+        assert logits[token] == 0 and matcher.advance(token)
 
 
 @pytest.mark.thorough

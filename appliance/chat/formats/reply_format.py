@@ -183,9 +183,10 @@ class ReplyFormat:
         }
 
         def call(header: str) -> str:
-            return grammar.rule(
-                " | ".join(f"{regex(header.replace('NAME', escape(name)))} {bodies[name]}" for name in bodies)
-            )
+            """The start stands once: the lexer cannot follow hundreds of terminals that begin alike."""
+            before, _, after = header.partition("NAME")
+            named = " | ".join(f"{regex(escape(name) + after)} {body}" for name, body in bodies.items())
+            return f"{regex(before)} {grammar.rule(named)}"
 
         rest = regex(self.ending)
         if self.repeats_opener and expected.parallel:

@@ -194,8 +194,10 @@ class _ArgumentRules(_JsonRules):
         return self._members(members, members.optional) if members else self.value(root)
 
     def _is_spelled_out(self, schema: Schema) -> bool:
+        """Not a union of several. With any key first, too many of its options would stay open."""
         options = alternatives(self._document, schema)
-        return super()._is_spelled_out(schema) or any(closed_members(o) or is_plain_array(o) for o in options)
+        nested = [option for option in options if closed_members(option) or is_plain_array(option)]
+        return len(nested) == 1 or super()._is_spelled_out(schema)
 
     def _option(self, schema: Schema) -> str:
         if is_plain_array(schema):
