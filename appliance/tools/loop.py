@@ -84,11 +84,8 @@ class ToolLoop:
                         yield self._spoken(event) if isinstance(event, Text) else event
             reply = without_repeats(as_message(events))
             calls = [event.call for event in events if isinstance(event, Called)]
-            if (
-                turn.conversation.tools.choice == "none"
-                and not reply.text.strip()
-                and events[-1] == Finished("stop")
-            ):
+            is_silent = events[-1] == Finished("stop") and not (reply.text.strip() or self._links)
+            if is_silent and turn.conversation.tools.choice == "none":
                 yield self._spoken(Text(_NO_ANSWER))
             clients = [call for call in calls if call.name not in self._runnable]
             # With a client's call in the turn, ours are not run: the client could not send their results

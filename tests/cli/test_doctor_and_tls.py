@@ -20,6 +20,7 @@ def test_doctor(home):
         "threads",
         "smollm2-135m-instruct: ",
         "a context of 8192",
+        "It calls tools in a format that each prompt teaches it.\n",
         "LAN address",
     ):
         assert words in report

@@ -96,10 +96,6 @@ class ReplyFormat:
         return self.think_close, *self.arguments.closers, *filter(None, [ending]), *JSON_CLOSERS
 
     @property
-    def takes_several_calls(self) -> bool:
-        return self.repeats_opener or self.between is not None
-
-    @property
     def _think_opens(self) -> tuple[str, ...]:
         return self.think_open, *(tag for tag, _ in self.other_thinking)
 

@@ -101,7 +101,7 @@ class Family:
         self.template = writing_calls(real_template(name), self.format)
         self.speaker = Speaker(self.format)
         self.history = HistoryAdapter(self.template, self.format)
-        self.parallel = self.format.takes_several_calls
+        self.parallel = self.format.repeats_opener or self.format.between is not None
 
     def render(self, *messages, **variables):
         history, tools = self.history.adapt([Message("user", "Go."), *messages], TOOLS)
