@@ -147,7 +147,8 @@ class ChatModel:
         messages, fallback = conversation.messages, self.entry.config.system_prompt
         if fallback and messages[0].role != "system":
             messages = [Message("system", fallback), *messages]
-        tools = () if conversation.tools.choice == "none" else conversation.tools.specs
+        offered = () if conversation.tools.choice == "none" else conversation.tools.specs
+        tools = [tool for tool in offered if tool.name not in conversation.tools.unlisted]
         stated = self.entry.config.template_variables | conversation.output.template_variables
         # Seed-OSS is trained to plan for a budget.
         if (budget := self._budget_tokens(conversation.output)) is not None:

@@ -67,7 +67,7 @@ class Attachment:
 
 @dataclass(frozen=True)
 class InputWarning:
-    """Some of an attachment was left out, or had to be guessed."""
+    """Some of an attachment or of the tools was left out, or had to be guessed."""
 
     param: str  # its place in the request
     message: str
@@ -118,6 +118,7 @@ class ToolOptions:
     forced: str | None = None  # with "required": exactly one call, to this tool
     parallel: bool = True
     shown_only: frozenset[str] = frozenset()  # tools that stay in the prompt, but may not be called
+    unlisted: frozenset[str] = frozenset()  # the reverse: the model has learnt of these in another way
 
     @property
     def needs_another(self) -> bool:
@@ -145,7 +146,7 @@ class Conversation:
     messages: list[Message]
     attachments: tuple[Attachment, ...] = ()
     inserts: dict[str, list[Insert]] = field(default_factory=dict)  # by marker, once they have been read
-    warnings: tuple[InputWarning, ...] = ()  # from reading them
+    warnings: tuple[InputWarning, ...] = ()
     prefill: str = ""  # how the reply begins
     raw: tuple[RawPrompt | Infill, ...] = ()  # instead of messages; each gets its own choices
     dropped: int = 0  # how many old messages made way

@@ -54,7 +54,10 @@ def _claude_code(endpoint: Endpoint) -> Recipe:
     }
     # It would ask Anthropic about each site before it fetches a page.
     files = {"settings.json": {"skipWebFetchPreflight": True}}
-    notes = ["Its web search and the safety check of its auto mode run at Anthropic, so neither works here."]
+    notes = [
+        "The safety check of its auto mode runs at Anthropic, so it does not work here.",
+        "Its web search needs [web] in tools.toml, and `appliance keys grant claude-code web`.",
+    ]
     return Recipe(files=files, variables=variables, notes=notes)
 
 

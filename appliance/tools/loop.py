@@ -28,6 +28,7 @@ from appliance.tools.circles import goes_in_circles, without_repeats
 from appliance.tools.dispatch import Result, dispatch, failed, must_ask
 from appliance.tools.repairs import Repairs
 from appliance.tools.result_pictures import pictures_of, showing
+from appliance.tools.routing.tool_search import found_in, with_unlisted
 from appliance.tools.tool import ServerTool, ToolFailure
 from appliance.tools.tool_context import ToolContext
 
@@ -159,6 +160,9 @@ class ToolLoop:
         if not may_call:
             cut[-1] = replace(cut[-1], text=cut[-1].text + _LAST_ROUND)
         tools = replace(conversation.tools, forced=None, shown_only=frozenset())
+        tools = with_unlisted(
+            tools, [self._runnable[n] for n in sorted(found_in(done)) if n in self._runnable]
+        )
         conversation = replace(conversation, tools=replace(tools, choice="auto" if may_call else "none"))
         pictures = [await pictures_of(message, self._context.media) for message in fresh]
         if any(pictures):

@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING
 from appliance.errors import ApplianceError
 from appliance.tools import composition, control
 from appliance.tools.creative.family import CREATIVE_TOOLS
+from appliance.tools.everyday import everyday_tools
 from appliance.tools.sources.config import ToolConfig
 from appliance.tools.sources.http_tool import http_tool
 from appliance.tools.tool import ServerTool
+from appliance.tools.web.web_tools import web_tools
 
 if TYPE_CHECKING:
     from appliance.tools.sources.mcp_source import McpSource
@@ -19,8 +21,9 @@ BUILT_IN = [*CREATIVE_TOOLS, *composition.TOOLS, *control.TOOLS]
 
 class Registry:
     def __init__(self, config: ToolConfig, more: Sequence[ServerTool] = ()) -> None:
-        self.built_in = [*BUILT_IN, *more]
-        self.max_rounds, self.sources = config.max_rounds, config.sources
+        self.built_in = [*BUILT_IN, *more, *(everyday_tools.TOOLS if config.everyday_tools else ())]
+        self.web = web_tools(config.web)  # only for chats, since a link must come from one
+        self.max_rounds, self.sources = config.max_rounds, [*config.mcp, *config.http]
         try:
             self._http = [http_tool(name, endpoint) for name, endpoint in config.http.items()]
         except ApplianceError as error:

@@ -3,7 +3,7 @@
 import asyncio
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, aclosing
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from appliance.chat.chat_model import ChatModel
 from appliance.chat.conversation import (
@@ -24,6 +24,7 @@ from appliance.media.session import MediaSession
 from appliance.media.speech.speaker import Speaker
 from appliance.models.entry import ModelEntry
 from appliance.models.tiers import Preset
+from appliance.tools.browsing import Browsing
 from appliance.tools.leave import Leave
 
 
@@ -38,6 +39,7 @@ class ToolContext:
     spending: Callable[[int], AbstractContextManager[None]]  # capacity units, against the key's budget
     leave: Leave
     asked: str = ""  # the user's latest message
+    browsing: Browsing = field(default_factory=Browsing)
     progress: Progress = lambda _done: None
 
     async def read(self, conversation: Conversation, model: ChatModel) -> Conversation:

@@ -83,8 +83,13 @@ def test_only_what_can_run_is_offered(media_server, qwen):
     for family, count in (("creative-tools", 25), ("creative-agent", 34), ("legacy", 6)):
         turn(media_server, sogni_tools=family, sogni_tool_execution=False)
         assert len(offered(media_server)) == count
-    turn(media_server)
-    assert len(offered(media_server)) == 23  # no model there sees
+    turn(media_server, sogni_tools=True)
+    assert len(offered(media_server)) == 27  # no model there sees
+    turn(media_server, say="Hello.")
+    assert offered(media_server) == ["find_tools"]
+    assert "generate_image, edit_image" in media_server.prompts[0]
+    turn(media_server, say="Draw a fox.")
+    assert offered(media_server) == ["generate_image", "find_tools"]
 
 
 def test_with_no_back_end_a_tool_says_what_it_needs_and_then_asks(qwen):

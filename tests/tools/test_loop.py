@@ -13,6 +13,7 @@ from tests.tools.conftest import MCP_COMMAND, call, offered, run_one
 
 WEATHER = function("weather", {"properties": {"city": {"type": "string"}, "days": {"type": "integer"}}})
 COMPOSITION = ["enhance_prompt", "compose_script", "compose_lyrics", "compose_instrumental"]
+EVERYDAY = ["current_time", "calculate", "calculate_date", "convert_units"]
 PLANNING = ["compose_workflow", "compose_workflow_template"]
 
 
@@ -263,14 +264,14 @@ def test_which_tools_are_offered(house):
 
     key = house.services.keys.add("new")
     assert names(key) == []
-    assert names(key, sogni_tools=True) == names(key, sogni_tool_execution=True) == COMPOSITION
-    agents = {*COMPOSITION, *PLANNING, "ask_clarifying_question", "finalize_response"}
+    assert names(key, sogni_tools=True) == names(key, sogni_tool_execution=True) == [*COMPOSITION, *EVERYDAY]
+    agents = {*COMPOSITION, *EVERYDAY, *PLANNING, "ask_clarifying_question", "finalize_response"}
     assert set(names(key, sogniTools="creative-agent")) == agents
     assert names(key, sogni_tools=False) == names(key, sogni_tools="none") == names(key, n=2) == []
     assert names(key, tools=[function("compose_script")], sogni_tools=True).count("compose_script") == 1
     house.services.keys.change_tools("new", grant=["shed", "lights"])
     assert names(key) == ["lights", "shed_temperature"]
-    assert names(key, sogni_tools=True) == [*COMPOSITION, "lights", "shed_temperature"]
+    assert names(key, sogni_tools=True) == [*COMPOSITION, *EVERYDAY, "lights", "shed_temperature"]
     manual = names(key, sogni_tool_execution=False)  # the caller runs them, so none needs a model here
     assert ("generate_image" in manual, "lights" in manual) == (True, False)
 
@@ -300,7 +301,7 @@ def test_tokens_and_manual_mode_get_the_raw_call(house):
 def test_the_router_keeps_the_relevant_forced_and_called_tools(house):
     def names(question, *history, **body):
         house.will_say()
-        bulky = {"type": "function", "function": {"name": "bulky", "description": "word " * 3750}}
+        bulky = {"type": "function", "function": {"name": "bulky", "description": "word " * 4950}}
         house.chat(
             messages=[*history, {"role": "user", "content": question}],
             tools=[bulky],
@@ -313,7 +314,7 @@ def test_the_router_keeps_the_relevant_forced_and_called_tools(house):
     lights = names("Switch off the hall lights.")
     assert lights[0] == "bulky"
     assert "lights" in lights
-    assert len(lights) < 7
+    assert (lights[-1], "compose_lyrics" in lights) == ("find_tools", False)
     assert lights == names("Switch off the hall lights.")
     assert "compose_lyrics" in names("Write lyrics for a song.")
     assert "enhance_prompt" in names("Lights.", tool_choice=named("enhance_prompt"))
@@ -324,9 +325,9 @@ def test_the_router_keeps_the_relevant_forced_and_called_tools(house):
 
 
 def test_the_choice_of_tools_holds_for_a_conversation_and_so_does_the_cache(house):
-    bulky = function("bulky", description="word " * 3750)
+    bulky = function("bulky", description="word " * 4950)
     messages, choices, read = [], [], 0
-    for question in ("Switch off the kitchen lights.", "and the hall?", "Write lyrics for a song."):
+    for question in ("Switch off the kitchen lights.", "and the hall?", "Thanks, that will do."):
         house.will_say("Done.")
         messages.append({"role": "user", "content": question})
         usage = house.chat(messages=messages, tools=[bulky], sogni_tools=True)["usage"]

@@ -86,7 +86,7 @@ async def test_settings_thinking_and_tools(qwen, tmp_path):
         await app.type("Be terse.")
         await app.press("ctrl+s")
         await app.sees("· thinking")
-        await app.send("Write a script.")
+        await app.send("Write a film script.")
         assert "Be terse." in qwen.prompts[0]
         await app.sees("Here it is.")
         for title, inside in (

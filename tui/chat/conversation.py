@@ -94,7 +94,7 @@ class Conversation(Struct, kw_only=True):
             "chat_id": self.id,
             "task_profile": profile,
             "chat_template_kwargs": {"enable_thinking": thinking},
-            "sogni_tools": True,
+            "sogni_tools": "auto",
             "stream": True,
             "stream_options": {"include_usage": True},
         }

@@ -1,6 +1,8 @@
 """POST /v1/messages and /v1/messages/count_tokens, and HEAD /api/hello"""
 
 import secrets
+from collections import Counter
+from collections.abc import Iterator
 from typing import Any
 
 import msgspec
@@ -9,14 +11,16 @@ from litestar.response.base import ASGIResponse
 
 from appliance.api.anthropic.errors import error_body
 from appliance.api.anthropic.request import MessageRequest
+from appliance.api.anthropic.web_blocks import web_blocks
 from appliance.api.http.body import read_body
 from appliance.api.http.delivery import Outcome, Reply, Writer, sse
 from appliance.api.http.routes import PUBLIC, ApiRequest, Json, action
 from appliance.api.shared.blocks import Block, Blocks, Change
 from appliance.api.shared.user_agents import usual_profile
-from appliance.chat.events import Event, Started
+from appliance.chat.events import Event, Started, ToolRan
 from appliance.service.problems import Problem
 from appliance.service.replying.reply_request import ReplyRequest
+from appliance.tools.browsing import FETCH, SEARCH
 
 _STOP_REASONS = {"stop": "end_turn", "length": "max_tokens", "tool_calls": "tool_use"}
 _DELTAS = {
@@ -33,6 +37,8 @@ def _event(kind: str, **fields: Any) -> bytes:
 
 
 def _content(block: Block) -> Json:
+    if block.item:
+        return block.item
     if block.call:
         arguments = msgspec.Raw(block.text.encode() or b"{}")
         return {"type": "tool_use", "id": block.call.id, "name": block.call.name, "input": arguments}
@@ -48,6 +54,13 @@ def _delta(block: Block, text: str) -> bytes:
 
 def _changed(change: Change) -> bytes:
     step, block = change
+    if step == "open" and "input" in block.item:  # clients read it only from the deltas
+        delta = {
+            "type": "input_json_delta",
+            "partial_json": msgspec.json.encode(block.item["input"]).decode(),
+        }
+        start = _event("content_block_start", index=block.index, content_block=block.item | {"input": {}})
+        return start + _event("content_block_delta", index=block.index, delta=delta)
     if step == "open":
         return _event("content_block_start", index=block.index, content_block=_content(block))
     if step == "add":
@@ -61,6 +74,15 @@ class _MessageWriter(Writer[Event]):
     def __init__(self) -> None:
         self._blocks = Blocks()
         self._begun = False
+        self._web_uses = Counter[str]()
+
+    def _take(self, event: Event) -> Iterator[Change]:
+        if not isinstance(event, ToolRan):
+            yield from self._blocks.take(event)
+            return
+        self._web_uses[event.result["tool"]] += event.result["ok"]
+        for block in web_blocks(event.result):
+            yield from self._blocks.take_item(block)
 
     def _ending(self) -> Json:
         finished = self._blocks.finished
@@ -68,8 +90,9 @@ class _MessageWriter(Writer[Event]):
         return {"stop_reason": reason, "stop_sequence": finished and finished.stop}
 
     def _usage(self) -> Json:
-        usage = self._blocks.started.usage
-        return {
+        usage, uses = self._blocks.started.usage, self._web_uses
+        web = {f"{name}_requests": uses[name] for name in (SEARCH, FETCH)}
+        return ({"server_tool_use": web} if uses else {}) | {
             "input_tokens": usage.prompt_tokens - usage.cached_tokens,
             "cache_read_input_tokens": usage.cached_tokens,
             "cache_creation_input_tokens": 0,
@@ -101,7 +124,7 @@ class _MessageWriter(Writer[Event]):
     def frames(self, event: Event) -> bytes:
         # Held until the first output, when the size of the prompt and of its cached part are known.
         opening = b"" if isinstance(event, Started) else self._opening()
-        return opening + b"".join(map(_changed, self._blocks.take(event)))
+        return opening + b"".join(map(_changed, self._take(event)))
 
     def last_frames(self, problem: Problem | None) -> bytes:
         if problem:
@@ -109,7 +132,8 @@ class _MessageWriter(Writer[Event]):
         return _event("message_delta", delta=self._ending(), usage=self._usage()) + _event("message_stop")
 
     def whole(self, events: list[Event]) -> Json:
-        self._blocks.take_all(events)
+        for event in events:
+            list(self._take(event))
         return self._message()
 
 
@@ -122,6 +146,7 @@ async def _reply_request(request: ApiRequest) -> tuple[ReplyRequest, bool]:
         caller=request.user,
         model=None if means_default else body.model,
         conversation=body.conversation(usual_profile(request)),
+        web=body.web,
         end_user=body.metadata.user_id,
     )
     return wanted, body.stream

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta, Struct, field, json
 
-from appliance.api.anthropic.tools import InputTool, left_out_note
+from appliance.api.anthropic.tools import InputTool
 from appliance.api.http.foreign_fields import PromptBody
 from appliance.api.shared.template_kwargs import with_template_kwargs
 from appliance.api.shared.translation import (
@@ -25,6 +25,7 @@ from appliance.api.shared.translation import (
     stop_strings,
     tool_reference,
     unsupported,
+    without_hosted,
 )
 from appliance.chat.conversation import (
     Conversation,
@@ -36,6 +37,7 @@ from appliance.chat.conversation import (
 )
 from appliance.errors import invalid
 from appliance.models.tiers import Preset, TaskProfile
+from appliance.tools.browsing import WebLimits
 
 # A coding agent starts its system prompt with this line, which changes every time and defeats the cache.
 _BILLING_LINE = "x-anthropic-billing-header:"
@@ -122,6 +124,16 @@ class MessageRequest(PromptBody, kw_only=True):
     mcp_servers: list[Any] | None = None
     container: Any = None
 
+    @property
+    def web(self) -> dict[str, WebLimits]:
+        return {
+            name: WebLimits(
+                f"tools[{at}]", each.allowed_domains or (), each.blocked_domains or (), each.max_uses
+            )
+            for at, each in enumerate(self.tools)
+            if (name := each.web_tool)
+        }
+
     def conversation(self, profile: TaskProfile) -> Conversation:
         unsupported(self, "mcp_servers", "container")
         attachments = Attachments()
@@ -130,11 +142,11 @@ class MessageRequest(PromptBody, kw_only=True):
             system = system.partition("\n")[2].lstrip()
         choice, answer = self.tool_choice, self.output_config.format or self.output_format
         tools = [spec for tool in self.tools if (spec := tool.spec())]
-        if left_out := [tool.name or tool.type for tool in self.tools if not tool.spec()]:
-            if (choice.type == "tool" and choice.name in left_out) or (choice.type == "any" and not tools):
-                problem = f"Only Anthropic can run {choice.name or left_out[0]:.128}; this server cannot."
-                raise invalid("tool_choice", problem)
-            system = f"{system}\n\n{left_out_note(left_out)}".lstrip()
+        left_out = [tool.name or tool.type for tool in self.tools if not (tool.spec() or tool.web_tool)]
+        has_none = choice.type == "any" and left_out and not (tools or self.web)
+        if has_none or (choice.type == "tool" and choice.name in left_out):
+            problem = f"Only Anthropic can run {choice.name or left_out[0]:.128}; this server cannot."
+            raise invalid("tool_choice", problem)
         messages = [Message("system", system)] if system else []
         for index, message in enumerate(self.messages):
             messages += _messages(message, attachments, f"messages[{index}].content")
@@ -158,7 +170,7 @@ class MessageRequest(PromptBody, kw_only=True):
                 template_variables=effort_variables(self.output_config.effort),
             ),
         )
-        conversation = with_template_kwargs(conversation, self.chat_template_kwargs)
+        conversation = with_template_kwargs(without_hosted(conversation, left_out), self.chat_template_kwargs)
         if not ends_in_a_begun_reply(conversation):
             return conversation
         if conversation.output.thinking:

@@ -1,11 +1,13 @@
 """The kinds of tool that a message may offer: the caller's own, and those that Anthropic defines."""
 
 import re
-from typing import Any
+from typing import Annotated, Any
 
-from msgspec import Struct, field
+from msgspec import Meta, Struct, field
 
+from appliance.api.shared.translation import Domains
 from appliance.chat.conversation import Schema, ToolSpec
+from appliance.tools.browsing import FETCH, SEARCH
 
 _TEXT, _NUMBER = {"type": "string"}, {"type": "integer"}
 _EDITS = ["view", "create", "str_replace", "insert"]
@@ -46,18 +48,17 @@ class InputTool(Struct):
     description: str = ""
     input_schema: Schema = field(default_factory=dict)
     strict: bool = False
+    allowed_domains: Domains | None = None
+    blocked_domains: Domains | None = None
+    max_uses: Annotated[int, Meta(ge=1)] | None = None
+
+    @property
+    def web_tool(self) -> str | None:
+        return next((name for name in (SEARCH, FETCH) if self.type.startswith(f"{name}_")), None)
 
     def spec(self) -> ToolSpec | None:
-        """None for one that runs at Anthropic, such as web_search, or needs Claude's own training."""
+        """None for one that runs at Anthropic, such as code_execution, or needs Claude's own training."""
         if self.type == "custom":
             return ToolSpec(self.name, self.description, self.input_schema, self.strict)
         predefined = _PREDEFINED.get(re.sub(r"_\d{8}$", "", self.type))
         return ToolSpec(self.name, *predefined) if predefined else None
-
-
-def left_out_note(names: list[str]) -> str:
-    """Or a model that is asked to search would make up results, which the client would pass on as found."""
-    return (
-        f"These tools are not available on this server: {', '.join(names)}. "
-        "If the request needs one, say so. Do not make up its results."
-    )

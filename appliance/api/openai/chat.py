@@ -30,6 +30,8 @@ def reply_request(request: ApiRequest, body: ChatRequest) -> ReplyRequest:
         conversation=conversation,
         tool_family=None if conversation.output.grammar else body.tool_family,
         asks_for_tools=body.asks_for_tools,
+        assists=body.sogni_tools == "auto",
+        web=body.web,
         run_tools=body.sogni_tool_execution is not False,
         approval=body.tool_approval,
         token_type=token_type,

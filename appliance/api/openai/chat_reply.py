@@ -10,6 +10,7 @@ from msgspec import UNSET, Struct, UnsetType, to_builtins
 from appliance.api.http.delivery import Writer, sse
 from appliance.api.http.errors import error_body
 from appliance.api.openai.tool_types import CalledFunction, WireCall
+from appliance.api.shared.citations import Citations
 from appliance.api.shared.timings import StreamFigures, Timings, timings
 from appliance.chat.conversation import InputWarning
 from appliance.chat.events import (
@@ -61,6 +62,7 @@ class ReplyMessage(Struct):
     tool_calls: list[WireCall] | UnsetType = UNSET
     function_call: CalledFunction | UnsetType = UNSET
     audio: ReplyAudio | UnsetType = UNSET
+    annotations: list[dict[str, Any]] | UnsetType = UNSET
 
 
 class Choice(Struct):
@@ -142,6 +144,7 @@ class ChatWriter(Writer[Event]):
         self._id = f"chatcmpl-{secrets.token_hex(12)}"
         self._created = int(time.time())
         self._started = Started("", Usage())
+        self._citations, self._said = Citations(), list[str]()  # tools run only for a single choice
 
     def keep_alive(self) -> bytes:
         """Qwen Code counts only chunks, and hangs up after four minutes without one."""
@@ -153,9 +156,13 @@ class ChatWriter(Writer[Event]):
     def _reason(self, reason: str) -> str:
         return "function_call" if self._legacy and reason == "tool_calls" else reason
 
+    def _annotations(self, text: str) -> list[dict[str, Any]]:
+        return [{"type": "url_citation", "url_citation": each} for each in self._citations.within(text)]
+
     def frames(self, event: Event) -> bytes:
         match event:
             case Text(text, logprobs, choice):
+                self._said.append(text)
                 return self.delta(
                     choice, {"content": text}, logprobs=wire_logprobs(logprobs) if logprobs else None
                 )
@@ -169,6 +176,7 @@ class ChatWriter(Writer[Event]):
                 whole = to_builtins(WireCall.of(call, self._custom_tools))
                 return self.delta(choice, {"tool_calls": [{"index": index} | whole]})
             case ToolRan(result, choice):
+                self._citations.take(result)
                 return self._chunk([_streamed_choice(choice, {})], sogni_tool_results=[result])
             case ToolProgress(call, done, choice):
                 progress = {"tool": call.name, "tool_call_id": call.id, "progress": done or 0}
@@ -181,7 +189,9 @@ class ChatWriter(Writer[Event]):
                 return b""
             case Finished(reason, choice):
                 self._unfinished.discard(choice)
-                return self.delta(choice, {}, finish_reason=self._reason(reason))
+                cited = self._annotations("".join(self._said))
+                last = self.delta(choice, {"annotations": cited}) if cited else b""
+                return last + self.delta(choice, {}, finish_reason=self._reason(reason))
             case Started():
                 self._started = event
                 roles = (_streamed_choice(choice, {"role": "assistant"}) for choice in self._choices)
@@ -239,6 +249,10 @@ class ChatWriter(Writer[Event]):
             reasoning_content="".join(event.text for event in events if isinstance(event, Reasoning))
             or UNSET,
         )
+        for event in events:
+            if isinstance(event, ToolRan):
+                self._citations.take(event.result)
+        message.annotations = self._annotations(message.content or "") or UNSET
         if self._legacy and calls:
             message.function_call, message.tool_calls = calls[0].function, UNSET
         tokens = [each for text in texts for each in text.logprobs or ()]

@@ -25,12 +25,12 @@ from appliance.api.shared.translation import (
     continued,
     earlier_call,
     ends_in_a_begun_reply,
-    unsupported,
 )
 from appliance.chat.conversation import Conversation, Message, Role, ToolOptions
 from appliance.errors import InvalidRequest, invalid
 from appliance.models.tiers import TaskProfile
 from appliance.service.replying.reply_request import References
+from appliance.tools.browsing import SEARCH, WebLimits
 from appliance.tools.leave import Approval
 from appliance.tools.tool import Family
 
@@ -65,8 +65,9 @@ class ChatRequest(ThinkingFields, kw_only=True):
     tools: Annotated[list[WireTool], Meta(max_length=MAX_TOOLS)] = field(default_factory=list)
     tool_choice: Literal["none", "auto", "required", "any"] | NamedChoice = "auto"
     parallel_tool_calls: bool = True
-    sogni_tools: bool | Literal["creative-tools", "creative-agent", "legacy", "none"] | None = None
+    sogni_tools: bool | Literal["creative-tools", "creative-agent", "legacy", "auto", "none"] | None = None
     sogni_tool_execution: bool | None = None
+    web_search_options: dict[str, Any] | None = None
     tool_approval: Approval | None = None
     media_references: References = field(default_factory=list)
     api_media_references: References = field(default_factory=list)
@@ -79,11 +80,8 @@ class ChatRequest(ThinkingFields, kw_only=True):
     # What came before tools.
     functions: Annotated[list[WireFunction], Meta(max_length=MAX_TOOLS)] = field(default_factory=list)
     function_call: Literal["none", "auto"] | FunctionName = "auto"
-    # Known, but refused unless it asks for nothing.
-    web_search_options: dict[str, Any] | None = None
 
     def conversation(self, profile: TaskProfile = "general") -> Conversation:
-        unsupported(self, "web_search_options")
         if self.top_logprobs and not self.logprobs:
             raise InvalidRequest("top_logprobs needs logprobs to be true.", param="top_logprobs")
         has_developer = any(message.role == "developer" for message in self.messages)
@@ -94,6 +92,8 @@ class ChatRequest(ThinkingFields, kw_only=True):
             tools, wanted = [WireTool(function) for function in self.functions], self.function_call
             choice = wanted if isinstance(wanted, str) else NamedChoice(wanted)
         offered = ToolOptions(tool_specs(tools), parallel=self.parallel_tool_calls and not self.functions)
+        if self.web and choice == "auto" and not tools and self.messages[-1].role == "user":
+            offered, choice = replace(offered, forced=SEARCH), "required"  # OpenAI's always searches first
         attachments = Attachments()
         conversation = Conversation(
             messages=[_message(message, attachments, index) for index, message in enumerate(self.messages)],
@@ -130,13 +130,18 @@ class ChatRequest(ThinkingFields, kw_only=True):
         return self.audio or AudioOptions()
 
     @property
+    def web(self) -> dict[str, WebLimits]:
+        asks = self.web_search_options is not None
+        return {SEARCH: WebLimits("web_search_options", opens_pages=True)} if asks else {}
+
+    @property
     def asks_for_tools(self) -> bool:
-        stated = self.sogni_tools is not None or self.sogni_tool_execution is not None
+        stated = self.sogni_tools != "auto" and (self.sogni_tools, self.sogni_tool_execution) != (None, None)
         return stated or bool(self.media_references or self.api_media_references)
 
     @property
     def tool_family(self) -> Family | None:
-        if not isinstance(self.sogni_tools, str):
+        if not isinstance(self.sogni_tools, str) or self.sogni_tools == "auto":
             return None if self.sogni_tools is False else "creative-tools"
         return None if self.sogni_tools == "none" else self.sogni_tools
 

@@ -55,6 +55,7 @@ def _reply_request(request: ApiRequest, body: ResponseRequest, conversation: Con
         conversation=conversation,
         tool_family="creative-tools" if servers.by_label else None,
         asks_for_tools=False,
+        web=body.web(),
         wants_tool=servers.offers,
         always_asks=servers.always_asks,
         max_rounds=body.max_tool_calls,

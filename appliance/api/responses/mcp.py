@@ -80,7 +80,8 @@ class McpServers:
         return (_Filter(allowed) if isinstance(allowed, list) else allowed).matches(tool)
 
     def always_asks(self, tool: ToolIdentity) -> bool:
-        asking = self.by_label[tool.source or ""].require_approval
+        server = self.by_label.get(tool.source or "")
+        asking = server.require_approval if server else "never"
         if isinstance(asking, str):
             return asking == "always"
         return bool(asking.always and asking.always.matches(tool))

@@ -10,6 +10,7 @@ from msgspec import UNSET, Meta, Struct, UnsetType, field, json
 from appliance.api.http.foreign_fields import PromptBody
 from appliance.api.openai.content import Content, ContentPart, content_text
 from appliance.api.openai.tool_types import NamedSchema
+from appliance.api.responses import hosted_tools
 from appliance.api.responses.mcp import REQUEST_PREFIX, McpServers, full_name
 from appliance.api.responses.tools import OfferedTool, callable_tools, flat_name, flat_names
 from appliance.api.shared.template_kwargs import with_template_kwargs
@@ -26,6 +27,7 @@ from appliance.api.shared.translation import (
     effort_variables,
     first_budget,
     unsupported,
+    without_hosted,
 )
 from appliance.chat.conversation import (
     Conversation,
@@ -37,6 +39,7 @@ from appliance.chat.conversation import (
 )
 from appliance.errors import invalid
 from appliance.models.tiers import Preset
+from appliance.tools.browsing import FETCH, SEARCH, WebLimits, listed_results
 from appliance.tools.leave import Approval
 
 _OWN_ITEMS = (
@@ -44,6 +47,12 @@ _OWN_ITEMS = (
     "custom_tool_call_output",
 )  # fmt: skip
 _HOSTED_ITEM = re.compile(r"(mcp_\w{1,40}|tool_search_output|(\w{1,40}_call|program)(_output)?)", re.ASCII)
+
+
+class WebResult(Struct, omit_defaults=True):
+    title: str | None = None
+    url: str | None = None
+    snippet: str | None = None
 
 
 class InputItem(Struct, omit_defaults=True, kw_only=True):
@@ -68,6 +77,8 @@ class InputItem(Struct, omit_defaults=True, kw_only=True):
     operation: Any = None
     queries: Any = None
     code: Any = None
+    results: list[WebResult] | None = None
+    status: str | None = None
 
     @property
     def is_reference(self) -> bool:
@@ -152,6 +163,13 @@ class ResponseRequest(PromptBody, kw_only=True):
             return McpServers(self.tools, choice.tools or [])
         return McpServers(self.tools)
 
+    def web(self) -> dict[str, WebLimits]:
+        choice = self.tool_choice
+        is_narrowed = isinstance(choice, ToolChoice) and choice.type == "allowed_tools"
+        kinds = [each.get("type") for each in choice.tools or ()] if isinstance(choice, ToolChoice) else []
+        is_allowed = not is_narrowed or any(map(hosted_tools.is_web_search, kinds))
+        return hosted_tools.web_search(self.tools) if is_allowed else {}
+
     def approval(self) -> Approval | None:
         """An answer that nothing of the model's follows. Any other is history, and has been used."""
         for index, item in reversed([*enumerate(self.items)]):
@@ -166,11 +184,11 @@ class ResponseRequest(PromptBody, kw_only=True):
 
     def as_conversation(self, earlier: list[InputItem], own: list[InputItem]) -> Conversation:
         unsupported(self, "background", "conversation", "prompt")
-        attachments, labels = Attachments(), self.mcp_servers().by_label
+        attachments, labels, searches = Attachments(), self.mcp_servers().by_label, bool(self.web())
         messages = [Message("system", self.instructions)] if self.instructions else []
         for index, item in enumerate([*earlier, *own], -len(earlier)):
             place = f"input[{index}]" if index >= 0 else "previous_response_id"
-            for each in _as_calls(item, labels):
+            for each in (searches and _as_web_call(item)) or _as_calls(item, labels):
                 _append(messages, each, attachments, place)
         if not messages:
             raise invalid("input", "This field is required.")
@@ -189,6 +207,8 @@ class ResponseRequest(PromptBody, kw_only=True):
                     "tool_choice", "Name the tool too, since there are others beside that server's."
                 )
             forced, choice = choice.name and full_name(choice.server_label, choice.name), "required"
+        elif isinstance(choice, ToolChoice) and hosted_tools.is_web_search(choice.type):
+            forced, choice = SEARCH, "required"
         elif isinstance(choice, ToolChoice):
             if choice.type not in ("function", "custom"):
                 raise invalid("tool_choice", f"Only OpenAI can run {choice.type:.40}; this server cannot.")
@@ -217,6 +237,7 @@ class ResponseRequest(PromptBody, kw_only=True):
                 template_variables=effort_variables(effort or None),
             ),
         )
+        conversation = without_hosted(conversation, hosted_tools.left_out(self.tools))
         return with_template_kwargs(conversation, self.chat_template_kwargs)
 
 
@@ -231,6 +252,28 @@ def _as_calls(item: InputItem, labels: Container[str]) -> list[InputItem]:
     return [
         InputItem(type="function_call", call_id=call_id, name=name, arguments=item.arguments),
         InputItem(type="function_call_output", call_id=call_id, output=output),
+    ]
+
+
+def _as_web_call(item: InputItem) -> list[InputItem]:
+    """A search that this server made reads as any other call. An item does not hold a page's text."""
+    call_id = (item.id or "").removeprefix(hosted_tools.ITEM_PREFIX)
+    if item.type != "web_search_call" or not call_id.startswith("call_") or not isinstance(item.action, dict):
+        return []
+    name, asked = (SEARCH, "query") if item.action.get("type") == "search" else (FETCH, "url")
+    results = [
+        {field: getattr(each, field) or "" for field in each.__struct_fields__} for each in item.results or ()
+    ]
+    output = listed_results(results) if name == SEARCH else "[The page was read then. Its text is not kept.]"
+    return [
+        InputItem(
+            type="function_call", call_id=call_id, name=name, arguments={asked: item.action.get(asked)}
+        ),
+        InputItem(
+            type="function_call_output",
+            call_id=call_id,
+            output="It failed." if item.status == "failed" else output,
+        ),
     ]
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from msgspec import UNSET, Struct, UnsetType
 
-from appliance.api.shared.translation import custom_input, custom_tool
+from appliance.api.shared.translation import Domains, custom_input, custom_tool
 from appliance.chat.conversation import ToolCall, ToolSpec
 
 
@@ -15,8 +15,13 @@ class CustomFormat(Struct, omit_defaults=True):
     definition: str = ""
 
 
+class Filters(Struct, omit_defaults=True):
+    allowed_domains: Domains | None = None
+    blocked_domains: Domains | None = None
+
+
 class OfferedTool(Struct, kw_only=True):
-    """A function, a custom tool, a namespace of those, or the owner's tools. Any other is left out."""
+    """A function, a custom tool, a namespace of those, the owner's tools, or one of OpenAI's."""
 
     type: str = "function"
     name: str = ""
@@ -30,6 +35,8 @@ class OfferedTool(Struct, kw_only=True):
     connector_id: str | UnsetType = UNSET
     allowed_tools: Any = UNSET
     require_approval: Any = UNSET
+    filters: Filters | UnsetType | None = UNSET
+    external_web_access: bool | UnsetType | None = UNSET
 
 
 def flat_name(namespace: str, name: str) -> str:

@@ -8,13 +8,17 @@ from typing import Any
 from appliance.api.http.delivery import Writer, sse
 from appliance.api.http.errors import error_body
 from appliance.api.openai.chat_reply import wire_logprobs
+from appliance.api.responses.hosted_tools import is_web_search, search_item
 from appliance.api.responses.mcp import is_ours
 from appliance.api.responses.request import ResponseRequest
 from appliance.api.responses.tools import callable_tools
 from appliance.api.shared.blocks import Block, Blocks, Change
+from appliance.api.shared.citations import Citations
 from appliance.api.shared.timings import StreamFigures
 from appliance.chat.events import AsksLeave, Called, Event, Started, Text, ToolRan
 from appliance.service.problems import Problem
+from appliance.tools.browsing import FETCH, SEARCH
+from appliance.tools.routing.tool_search import FIND_TOOLS
 
 Json = dict[str, Any]
 
@@ -31,20 +35,13 @@ _ECHOED = (
 )
 
 
-def _part(block: Block) -> Json:
-    if block.kind == "reasoning":
-        return {"type": "summary_text", "text": block.text}
-    logprobs = wire_logprobs(block.logprobs).content
-    return {"type": "output_text", "text": block.text, "annotations": [], "logprobs": logprobs}
-
-
 class ResponseWriter(Writer[Event]):
     def __init__(self, body: ResponseRequest, save: Callable[[Json], Awaitable[None]]) -> None:
         self._body, self._save = body, save
         self._tools = {tool.spec().name: tool for tool in callable_tools(body.tools)}
         self._servers = body.mcp_servers()
         self._answered = approval.tool_call_id if (approval := body.approval()) else None
-        self._blocks = Blocks()
+        self._blocks, self._citations, self._searches = Blocks(), Citations(), bool(body.web())
         self._figures = StreamFigures(per_token=body.timings_per_token, progress=body.return_progress)
         self.id, self._created = f"resp_{secrets.token_hex(16)}", int(time.time())
         self._sequence = -1
@@ -59,12 +56,24 @@ class ResponseWriter(Writer[Event]):
         match event:
             case AsksLeave(_, request):
                 yield from self._blocks.take_item(self._servers.request_item(request))
+            case ToolRan({"tool": name}) if name == FIND_TOOLS and name not in self._servers.by_label:
+                pass
+            case ToolRan(result) if self._searches and result["tool"] in (SEARCH, FETCH):
+                self._citations.take(result)
+                yield from self._blocks.take_item(search_item(result))
             case ToolRan(result):
                 yield from self._blocks.take_item(self._servers.call_item(result, self._answered))
             case Called(call) if call.name not in self._tools:  # the one that waits for leave
                 pass
             case _:
                 yield from self._blocks.take(event)
+
+    def _part(self, block: Block) -> Json:
+        if block.kind == "reasoning":
+            return {"type": "summary_text", "text": block.text}
+        cited = [{"type": "url_citation"} | each for each in self._citations.within(block.text)]
+        logprobs = wire_logprobs(block.logprobs).content
+        return {"type": "output_text", "text": block.text, "annotations": cited, "logprobs": logprobs}
 
     def _item(self, block: Block) -> Json:
         if block.item:
@@ -75,7 +84,7 @@ class ResponseWriter(Writer[Event]):
             call = self._tools[block.call.name].item(block.call)
             unsaid = {} if block.pieces else {"input" if "input" in call else "arguments": ""}
             return item | {"status": status} | call | unsaid
-        parts = [_part(block)] if block.closed or block.pieces else []
+        parts = [self._part(block)] if block.closed or block.pieces else []
         if block.kind == "reasoning":
             return item | {"type": "reasoning", "summary": parts}
         if block is self._blocks.all[-1] and self._status == "incomplete":
@@ -108,7 +117,11 @@ class ResponseWriter(Writer[Event]):
             "output": [self._item(block) for block in self._blocks.all],
             "usage": None if status == "in_progress" else usage,
             "text": {"format": text_format},
-            "tools": [tool for tool in body.tools if is_ours(tool) or any(callable_tools([tool]))],
+            "tools": [
+                tool
+                for tool in body.tools
+                if is_ours(tool) or is_web_search(tool.type) or any(callable_tools([tool]))
+            ],
             "truncation": "disabled",
             "service_tier": "default",
             **{name: getattr(started.sampling, name) for name in sampled},
@@ -136,7 +149,7 @@ class ResponseWriter(Writer[Event]):
             frames = self._event(
                 "response.output_item.added", output_index=block.index, item=self._item(block)
             )
-            return frames + (self._event(f"{part}.added", **at, part=_part(block)) if part else b"")
+            return frames + (self._event(f"{part}.added", **at, part=self._part(block)) if part else b"")
         if step == "add":
             logprobs = (
                 {"logprobs": wire_logprobs(event.logprobs or []).content} if isinstance(event, Text) else {}
@@ -148,9 +161,9 @@ class ResponseWriter(Writer[Event]):
                 f"{content}.done", **at, name=self._item(block)["name"], arguments=block.text
             )
         else:
-            whole = {name: value for name, value in _part(block).items() if name in ("text", "logprobs")}
+            whole = {name: value for name, value in self._part(block).items() if name in ("text", "logprobs")}
             frames = self._event(f"{content}.done", **at, **whole)
-            frames += self._event(f"{part}.done", **at, part=_part(block))
+            frames += self._event(f"{part}.done", **at, part=self._part(block))
         return frames + self._item_done(block)
 
     def _whole_item(self, block: Block) -> bytes:
@@ -160,6 +173,11 @@ class ResponseWriter(Writer[Event]):
             frames += self._event(
                 f"response.mcp_call.{item['status']}", item_id=item["id"], output_index=block.index
             )
+        elif item["type"] == "web_search_call":
+            for step in ("in_progress", "searching", "completed"):
+                frames += self._event(
+                    f"response.web_search_call.{step}", item_id=item["id"], output_index=block.index
+                )
         return frames + self._item_done(block)
 
     def _item_done(self, block: Block) -> bytes:

@@ -65,10 +65,6 @@ class Blocks:
     def open(self) -> Block | None:
         return self.all[-1] if self.all and not self.all[-1].closed else None
 
-    def take_all(self, events: list[Event]) -> None:
-        for event in events:
-            list(self.take(event))
-
     def _add(
         self, kind: Kind, text: str, call: ToolCall | None = None, logprobs: list[TokenLogprobs] | None = None
     ) -> Iterator[Change]:

@@ -10,7 +10,15 @@ import msgspec
 from msgspec import Meta
 
 from appliance.api.http.body import decode_body, whole_characters
-from appliance.chat.conversation import Attachment, Conversation, Medium, ToolCall, ToolSpec
+from appliance.chat.conversation import (
+    Attachment,
+    Conversation,
+    InputWarning,
+    Medium,
+    Message,
+    ToolCall,
+    ToolSpec,
+)
 from appliance.errors import ApplianceError, InvalidRequest, invalid
 
 MAX_MESSAGES = 10_000
@@ -18,6 +26,7 @@ MAX_TOOLS = 1024
 MAX_TOOL_NAME_LENGTH = 128
 
 StopString = Annotated[str, Meta(max_length=256)]
+Domains = Annotated[list[Annotated[str, Meta(max_length=255)]], Meta(max_length=100)]
 StopStrings = Annotated[list[StopString], Meta(max_length=256)]
 EndUser = Annotated[str, Meta(max_length=512)]
 TopLogprobs = Annotated[int, Meta(ge=0, le=20)]
@@ -33,6 +42,20 @@ def unsupported(request: object, *names: str) -> None:
     for name in names:
         if getattr(request, name):
             raise InvalidRequest(f"This server does not support {name}.", param=name)
+
+
+def without_hosted(conversation: Conversation, names: list[str]) -> Conversation:
+    """Tells the client, and the model, which would make up results that the client would pass on."""
+    if not names:
+        return conversation
+    lacking = f"These tools are not available on this server: {', '.join(names)}."
+    note = f"{lacking} If the request needs one, say so. Do not make up its results."
+    first, *rest = conversation.messages
+    if first.role == "system":
+        messages = [replace(first, text=f"{first.text}\n\n{note}"), *rest]
+    else:
+        messages = [Message("system", note), first, *rest]
+    return replace(conversation, messages=messages, warnings=(InputWarning("tools", lacking),))
 
 
 def stop_strings(stop: str | list[str] | None) -> tuple[str, ...]:

@@ -85,6 +85,7 @@ def read_chat(caller: Caller, request: Json) -> ReplyRequest:
         model=body.model,
         conversation=body.conversation(),
         tool_family=body.tool_family,
+        web=body.web,
         token_type=body.token_type or "auto",
     )
 

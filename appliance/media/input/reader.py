@@ -98,7 +98,7 @@ class Reader:
         """`scope` is the one account that may reuse the work."""
         earlier, cells = senses.in_history(conversation), 0
         inserts: dict[str, list[Insert]] = {}
-        warnings: list[InputWarning] = []
+        warnings = [*conversation.warnings]
         unseen = [each.marker for each in conversation.attachments if senses.needs_ocr(each, model.entry)]
         unread = {*unseen[:-MAX_READ_IMAGES]}
         for attachment in conversation.attachments:

@@ -12,6 +12,7 @@ from appliance.store.settings import Settings
 
 MAX_REDIRECTS = 5
 PATIENCE_SECONDS = 60
+_AGENT = "Mozilla/5.0 (compatible; Appliance)"  # many sites refuse a library's own name
 # IPv6 addresses that are gateways to an IPv4 one.
 _TRANSLATED = ipaddress.ip_network("64:ff9b::/96"), ipaddress.ip_network("::/96")
 
@@ -35,6 +36,8 @@ def is_public(text: str) -> bool:
 
 
 class Fetcher:
+    private_hosts = "the setting remote_media_hosts"  # where the owner lists them
+
     def __init__(self, settings: Settings, resolve: Resolver = _resolve) -> None:
         self._allowed = settings.remote_media
         self._listed = {host.lower() for host in settings.remote_media_hosts}
@@ -55,7 +58,7 @@ class Fetcher:
         for _ in range(MAX_REDIRECTS + 1):
             # To the address that was checked: a second look-up could give another.
             pinned = url.copy_with(host=await self._checked_address(url))
-            headers = {"host": url.netloc.decode(), "accept-encoding": "identity"}
+            headers = {"host": url.netloc.decode(), "accept-encoding": "identity", "user-agent": _AGENT}
             async with (
                 await asyncio.to_thread(httpx2.AsyncClient, trust_env=False, timeout=None) as client,
                 client.stream(
@@ -77,9 +80,7 @@ class Fetcher:
             )
         addresses = await self._resolve(url.raw_host.decode())
         if not (listed or all(is_public(address) or address in self._listed for address in addresses)):
-            raise InvalidRequest(
-                f"{url.host} is a private address, and is not in the setting remote_media_hosts."
-            )
+            raise InvalidRequest(f"{url.host} is a private address, and is not in {self.private_hosts}.")
         return min(addresses, key=lambda address: ":" in address)  # IPv4 first: it is the likelier to work
 
 

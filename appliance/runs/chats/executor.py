@@ -142,7 +142,8 @@ class _Turn:
         if costs.get(call) and (state.asks_first or over_cap):
             return await self._ask_approval(call, costs)
         state.running, state.answer = call.id, None
-        state.outside = await self._host.acts_outside(self._run.key_id, self._tools[call.name])
+        tool = self._tools.get(call.name)  # those that only chats have are safe to repeat
+        state.outside = tool is not None and await self._host.acts_outside(self._run.key_id, tool)
         about = {"toolCallId": call.id, "toolName": call.name, "arguments": json.loads(call.arguments)}
         return await self._log(("tool_call_dispatched", about))
 

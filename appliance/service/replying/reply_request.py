@@ -1,6 +1,6 @@
 """What a front end asks of the service."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Annotated, Literal
 
@@ -9,6 +9,7 @@ from msgspec import Meta, Struct
 from appliance.access.callers import Caller
 from appliance.chat.conversation import Conversation, Message
 from appliance.media.session import MediaState
+from appliance.tools.browsing import WebLimits
 from appliance.tools.leave import Answer, Approval, ToolIdentity
 from appliance.tools.tool import Family, ServerTool
 
@@ -32,6 +33,8 @@ class ReplyRequest:
     conversation: Conversation
     tool_family: Family | None = None  # None offers none of the server's tools
     asks_for_tools: bool = True  # otherwise it gets built-in ones only where something makes media
+    assists: bool = False  # it gets whichever built-in ones its chat calls for, and the web's
+    web: Mapping[str, WebLimits] = field(default_factory=dict)  # the web tools that it names
     run_tools: bool = True
     trims: bool = False  # drops the oldest turns, where another request would be refused as too long
     token_type: str = "auto"

@@ -10,6 +10,8 @@ from msgspec import Meta, field
 from appliance.store.home import Home
 from appliance.store.toml_file import PathText, Table, TomlFile
 
+WEB = "web"  # the table, as keys are granted it
+DUCKDUCKGO = "duckduckgo"
 PLACEHOLDER = re.compile(r"\{(\w+)\}")
 Seconds = Annotated[float, Meta(gt=0, le=3600)]
 
@@ -64,14 +66,33 @@ class HttpConfig(Guard, kw_only=True):
                 raise ValueError(f"{{{name}}} must be one of parameters.required")
 
 
+class WebConfig(Table, kw_only=True):
+    search: str = ""  # DUCKDUCKGO, or the address of a SearXNG
+    fetch: bool = False
+    private_hosts: list[str] = field(default_factory=list)  # whose pages may be read all the same
+
+    def __post_init__(self) -> None:
+        if self.search not in ("", DUCKDUCKGO) and not re.fullmatch(
+            r"https?://[^\s/?#][^\s?#]*", self.search
+        ):
+            raise ValueError(f'search must be "{DUCKDUCKGO}", or the address of a SearXNG with no query')
+
+    @property
+    def is_on(self) -> bool:
+        return bool(self.search or self.fetch)
+
+
 class ToolConfig(Table, kw_only=True):
     max_rounds: Annotated[int, Meta(ge=1, le=100)] = 5
+    everyday_tools: bool = True
+    web: WebConfig = field(default_factory=WebConfig)
     mcp: dict[str, McpConfig] = field(default_factory=dict)
     http: dict[str, HttpConfig] = field(default_factory=dict)
 
     @property
     def sources(self) -> list[str]:
-        return [*self.mcp, *self.http]
+        """What a key can be granted."""
+        return [*self.mcp, *self.http, *[WEB] * self.web.is_on]
 
 
 def load_tool_config(home: Home) -> ToolConfig:
@@ -81,6 +102,8 @@ def load_tool_config(home: Home) -> ToolConfig:
         for name in names:
             if not re.fullmatch(r"[A-Za-z0-9_-]{1,64}", name):
                 raise file.error((kind, name), "a name may hold letters, digits, _ and -")
+            if name == WEB and config.web.is_on:
+                raise file.error((kind, name), "the table [web] already has this name")
             if kind == "http" and name in config.mcp:
                 raise file.error((kind, name), "an MCP server already has this name")
     return config

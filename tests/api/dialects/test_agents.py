@@ -80,7 +80,7 @@ def test_namespaces_and_custom_tools_round_trip_and_hosted_ones_are_left_out(qwe
     find = {"type": "function", "name": "find", "parameters": {"properties": {"words": STRING}}}
     grammar = {"type": "grammar", "syntax": "lark", "definition": "start: PATCH"}
     tools = [
-        {"type": "web_search"},
+        {"type": "image_generation"},
         {"type": "namespace", "name": "mcp__docs__", "description": "Manuals.", "tools": [find]},
         {"type": "custom", "name": "apply_patch", "format": grammar},
     ]
@@ -98,7 +98,7 @@ def test_namespaces_and_custom_tools_round_trip_and_hosted_ones_are_left_out(qwe
         "apply_patch",
         '*** "Begin"\n+a',
     )
-    assert ("web_search" in qwen.prompts[0], "start: PATCH" in qwen.prompts[0]) == (False, True)
+    assert (qwen.prompts[0].count("image_generation"), "start: PATCH" in qwen.prompts[0]) == (1, True)
     assert "All mcp__docs__* tools: Manuals." in qwen.prompts[0]
     assert [tool.type for tool in first.tools] == ["namespace", "custom"]
     results = [
@@ -197,19 +197,19 @@ def test_anthropics_hosted_tools_are_left_out_and_the_model_is_told(qwen):
     def post(*tools, **more):
         return qwen.http.post("/v1/messages", json={"messages": HELLO, "tools": tools} | more)
 
-    search, shell = (
-        {"type": "web_search_20250305", "name": "web_search"},
+    hosted, shell = (
+        {"type": "code_execution_20250825", "name": "code_execution"},
         {"type": "bash_20250124", "name": "bash"},
     )
     editor = {"type": "text_editor_20250728", "name": "str_replace_based_edit_tool"}
     qwen.will_say(call("bash", command="ls"))
-    (made,) = post(search, shell, editor, {"type": "memory_20250818", "name": "memory"}).json()["content"]
+    (made,) = post(hosted, shell, editor, {"type": "memory_20250818", "name": "memory"}).json()["content"]
     assert (made["name"], made["input"]) == ("bash", {"command": "ls"})
-    assert "not available on this server: web_search." in qwen.prompts[0]
-    assert qwen.prompts[0].count("web_search") == 1
-    for choice in ({"type": "tool", "name": "web_search"}, {"type": "any"}):
-        refused = post(search, tool_choice=choice)
-        assert (refused.status_code, "Only Anthropic can run web_search" in refused.text) == (400, True)
+    assert "not available on this server: code_execution." in qwen.prompts[0]
+    assert qwen.prompts[0].count("code_execution") == 1
+    for choice in ({"type": "tool", "name": "code_execution"}, {"type": "any"}):
+        refused = post(hosted, tool_choice=choice)
+        assert (refused.status_code, "Only Anthropic can run code_execution" in refused.text) == (400, True)
 
 
 def test_a_history_with_the_results_of_hosted_tools(qwen):

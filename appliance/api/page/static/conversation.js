@@ -79,6 +79,7 @@ export async function completionRequest(chat, approval) {
     chat_id: chat.id,
     messages: [...system, ...(await Promise.all(seen.map(asSent)))],
     continue_final_message: !approval && Boolean(chat.messages.at(-1).content),
+    sogni_tools: "auto",
     tool_approval: approval,
     task_profile: ["coding", "reasoning"].includes(chat.preset) ? chat.preset : "general",
     chat_template_kwargs: { enable_thinking: chat.preset !== "general" },

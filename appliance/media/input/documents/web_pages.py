@@ -21,13 +21,17 @@ def is_web_page(text: str) -> bool:
     return bool(_START.match(text, 0, 8192))
 
 
+def require_few_tags(source: str) -> None:
+    if source.count("<") - source.count("</") > MAX_TAGS:
+        raise InvalidRequest(f"The page has over {MAX_TAGS:,} tags.")
+
+
 def read_page(source: str, *, is_mail: bool = False) -> Contents:
     from selectolax.lexbor import LexborHTMLParser
 
     from appliance.media.input.documents.page_markdown import as_markdown
 
-    if source.count("<") - source.count("</") > MAX_TAGS:
-        raise InvalidRequest(f"The page has over {MAX_TAGS:,} tags.")
+    require_few_tags(source)
     # Parsed as a browser would first, since pages leave many tags unclosed.
     page = LexborHTMLParser(source)
     has_more = page.css_first("script, style, img, svg, iframe, frame, object, embed, canvas, video, audio")

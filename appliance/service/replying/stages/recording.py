@@ -15,6 +15,7 @@ from appliance.runs.workflows.from_chat import record_workflow
 from appliance.runs.workflows.state import links
 from appliance.service.replying.reply_request import ReplyRequest
 from appliance.store.settings import Settings
+from appliance.tools.routing.tool_search import FIND_TOOLS
 from appliance.tools.tool import ServerTool
 
 log = logging.getLogger(__name__)
@@ -56,7 +57,7 @@ class Recorder:
         inherited, results = len(media.results), []
         async with aclosing(events):
             async for event in events:
-                if isinstance(event, ToolRan):
+                if isinstance(event, ToolRan) and event.result["tool"] != FIND_TOOLS:
                     results.append(event.result)
                 elif isinstance(event, Finished) and results and state.stored:
                     units = [

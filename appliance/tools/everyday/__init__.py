@@ -1,0 +1,1 @@
+"""The clock, a calculator, dates and units."""
