@@ -53,7 +53,8 @@ class ServerProcess:
                     if (health := client.get("/health")).is_success:
                         return self
                     if '"status":"error"' in health.text:  # Appliance stays up without its model
-                        break
+                        self.__exit__()
+                        raise ApplianceError(health.json().get("cause", health.text))
                 time.sleep(0.05)
         self._log.seek(0)
         last_words = self._log.read().decode(errors="replace").strip()[-500:]

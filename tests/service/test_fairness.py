@@ -107,7 +107,7 @@ def test_one_keys_documents_leave_a_decoder_for_anothers(talking, keys, monkeypa
     class Child:
         """Stands for a process, in which no gate could be reached."""
 
-        pid, is_low, last_busy, cpu_at_pause = os.getpid(), True, 0, 0
+        pid, is_low, last_busy, cpu_at_pause, max_bytes = os.getpid(), True, 0, 0, None
         process = SimpleNamespace(is_alive=bool)
 
         def call(self, function, arguments, _progress):
