@@ -1,11 +1,18 @@
 """Prints results."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
 import msgspec
 
 _UNWRAPPED = 1000
+_TERMINAL_CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+
+
+def harmless(text: str) -> str:
+    """Without anything that a terminal would obey."""
+    return _TERMINAL_CONTROLS.sub("", text)
 
 
 def print_table(columns: Sequence[str], rows: Sequence[Sequence[object]]) -> None:

@@ -1,9 +1,10 @@
 """appliance ask"""
 
 import base64
+import glob
+import itertools
 import json
 import os
-import re
 import stat
 import sys
 from pathlib import Path
@@ -12,12 +13,11 @@ from typing import Annotated, Any
 from cyclopts import Parameter
 
 from appliance.cli.options import Flag, HomeOption, ModelOption, UrlOption
+from appliance.cli.printing import harmless
 from appliance.errors import ApplianceError
 from appliance.store.home import Home
 from appliance.store.text_files import decode_text
 from appliance.system.streams import console_code_page
-
-_TERMINAL_CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
 def ask(
@@ -39,7 +39,7 @@ def ask(
     question
         What to ask.
     file
-        A document, picture, sound or video to ask about. May be repeated.
+        A document, picture, sound or video to ask about. May be repeated, or a pattern such as docs/*.
     system
         A system prompt.
     max_tokens
@@ -51,6 +51,7 @@ def ask(
 
     from appliance.cli.connection import connect, find_server, raise_for_error
 
+    file, question = sorted_out(file, question)
     files = [(_spelled(path.name), _read(path)) for path in file]
     piped = _piped()
     if (piped_text := _as_text(piped)) is None:
@@ -88,6 +89,21 @@ def ask(
             if event.data != "[DONE]":
                 _show(json.loads(event.data))
     print()
+
+
+def sorted_out(files: tuple[Path, ...], words: tuple[str, ...]) -> tuple[tuple[Path, ...], tuple[str, ...]]:
+    """The files and the question. Of `--file docs/*`, a shell gives only the first name to --file."""
+    names = [word for word in words if files and os.path.lexists(word)]
+    question = tuple(itertools.filterfalse({*names}.__contains__, words))
+    if names and len(question) > 1:
+        raise ApplianceError(
+            f"Is {names[0]} a file to read, or a word of the question? Put the question in quotes."
+        )
+    paths = []
+    for path in files:  # Windows leaves patterns to the program
+        matches = [] if os.path.lexists(path) else sorted(glob.glob(str(path)))  # noqa: PTH207
+        paths += [*map(Path, matches)] or [path]
+    return (*paths, *map(Path, names)), question
 
 
 def given_text(words: tuple[str, ...]) -> str:
@@ -130,6 +146,8 @@ def _as_text(data: bytes) -> str | None:
 
 
 def _read(path: Path) -> bytes:
+    if path.is_dir():
+        raise ApplianceError(f"{path} is a folder. Name its files, as in {path / '*.pdf'}.")
     try:
         data = path.read_bytes()
     except OSError as error:
@@ -150,10 +168,10 @@ def _show(chunk: dict[str, Any]) -> None:
     if "error" in chunk:
         raise ApplianceError(chunk["error"]["message"])
     for warning in chunk.get("input_warnings", ()):
-        print(_TERMINAL_CONTROLS.sub("", f"[{warning['message']}]"), file=sys.stderr)
+        print(harmless(f"[{warning['message']}]"), file=sys.stderr)
     choice = chunk["choices"][0]
     for field, stream in (("reasoning_content", sys.stderr), ("content", sys.stdout)):
         if text := choice["delta"].get(field):
-            print(_TERMINAL_CONTROLS.sub("", text), end="", file=stream, flush=True)
+            print(harmless(text), end="", file=stream, flush=True)
     if choice["finish_reason"] == "length":
         print("\n[Cut off at the token limit.]", end="", file=sys.stderr)
