@@ -13,6 +13,7 @@ from tests.support.models import minilm, projectors, voices
 from tests.support.random_weights import random_models
 from tests.support.scripted import ScriptedServer
 from tests.support.server import Server, make_home
+from tests.support.tool_bench import ToolBench
 
 hypothesis.settings.register_profile("repeatable", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("repeatable")
@@ -96,3 +97,16 @@ def said(talking, monkeypatch):
 def media_server(tmp_path_factory):
     with open_media_server(tmp_path_factory.mktemp("media_server")) as running:
         yield running
+
+
+@pytest.fixture(scope="session")
+def workshop(tmp_path_factory):
+    with ToolBench(tmp_path_factory.mktemp("workshop"), random_models.hybrid()) as running:
+        yield running
+
+
+@pytest.fixture
+def double(workshop):
+    """An MCP server, added to the workshop."""
+    with workshop.with_double() as added:
+        yield added

@@ -20,5 +20,9 @@ class ToolRules:
     def add(self, account: str, source: str, tool: str) -> None:
         self._execute("INSERT OR REPLACE INTO tool_rules VALUES (?, ?, ?)", account, source, tool)
 
+    def forget(self, source: str, tool: str | None = None) -> None:
+        """Every key's rules for a source, or for one of its tools."""
+        self._execute("DELETE FROM tool_rules WHERE source = ? AND tool = coalesce(?, tool)", source, tool)
+
     def remove(self, account: str, tool: str) -> None:
         self._execute("DELETE FROM tool_rules WHERE owner = ? AND tool = ?", account, tool)

@@ -14,6 +14,7 @@ from appliance.api import status
 from appliance.api.admin import conversations, keys, model_advice, monitor, programs, settings, sharing
 from appliance.api.admin import models as admin_models
 from appliance.api.admin import runs as admin_runs
+from appliance.api.admin import tools as admin_tools
 from appliance.api.anthropic import errors as anthropic_errors
 from appliance.api.anthropic import messages
 from appliance.api.http import openapi
@@ -50,7 +51,7 @@ _MODULES = (
     *(page_files, markdown),
     *(images, videos, predictions, assets, workflows, templates, chat_runs, records, direct, sogni_uploads),
     *(status, openapi, conversations, monitor, admin_models, admin_runs, keys, programs, sharing),
-    *(model_advice, settings),
+    *(model_advice, settings, admin_tools),
 )
 ROUTES = [each for module in _MODULES for each in vars(module).values() if isinstance(each, HTTPRouteHandler)]
 _EXPOSED_HEADERS = [

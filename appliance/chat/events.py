@@ -113,6 +113,14 @@ class ToolRan:
 
 
 @dataclass(slots=True)
+class ToolHistory:
+    """The turn's calls and results so far, as the model reads them. It replaces any earlier one."""
+
+    messages: list[Message]
+    choice: int = 0
+
+
+@dataclass(slots=True)
 class Finished:
     reason: FinishReason
     choice: int = 0
@@ -121,7 +129,16 @@ class Finished:
 
 
 ChoiceEvent = (
-    Text | Reasoning | Called | Dispatching | AsksLeave | ToolProgress | ToolRan | Recorded | Finished
+    Text
+    | Reasoning
+    | Called
+    | Dispatching
+    | AsksLeave
+    | ToolProgress
+    | ToolRan
+    | ToolHistory
+    | Recorded
+    | Finished
 )
 Event = Started | ChoiceEvent
 

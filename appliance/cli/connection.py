@@ -4,13 +4,14 @@ import ssl
 import subprocess
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import filelock
 import httpx2
 
 from appliance.access.callers import environment_key
+from appliance.access.home_proof import proof_headers
 from appliance.errors import ApplianceError
 from appliance.store.bundle import own_command
 from appliance.store.home import Home
@@ -45,13 +46,13 @@ def owner_key(home: Home) -> str:
 
 
 @contextmanager
-def child_server(home: Home, model: str | None, shared: bool) -> Iterator[str]:
+def child_server(home: Home, model: str | None, kind: str) -> Iterator[str]:
     """Run a server for as long as the block lasts, and yield its URL. Others can find a shared one."""
-    options = ["--for-parent", "shared" if shared else "private", "--home", str(home.root)]
+    options = ["--for-parent", kind, "--home", str(home.root)]
     command = [*own_command(), "serve", *options, *(["--model", model] if model else [])]
     pipe = subprocess.PIPE
     # Ctrl-C in an agent stops its reply, and must not stop the server.
-    apart = OWN_PROCESS_GROUP if shared else {}
+    apart = OWN_PROCESS_GROUP if kind == "shared" else {}
     with subprocess.Popen(command, stdin=pipe, stdout=pipe, stderr=pipe, encoding="utf-8", **apart) as server:
         assert server.stdout
         try:
@@ -74,6 +75,7 @@ class Server:
     key: str
     verify: ssl.SSLContext | bool
     is_ours: bool = False  # started for this command, with its model as the default
+    proof: dict[str, str] = field(default_factory=dict)  # headers for this home's own server, and no other
 
 
 def base_url(typed: str) -> str:
@@ -85,7 +87,7 @@ def find_server(
     home: Home,
     url: str | None = None,
     *,
-    start: Literal["no", "private", "shared"] = "no",
+    start: Literal["no", "private", "idle", "shared"] = "no",
     model: str | None = None,
 ) -> Iterator[Server]:
     """The server at `url`, else the running one, else one started for as long as the block lasts."""
@@ -98,9 +100,9 @@ def find_server(
         if not (url := (running := running_url(home))):
             if start == "no":
                 raise ApplianceError(f"No server is running on {home.root}. `appliance serve` starts one.")
-            url = stack.enter_context(child_server(home, model, shared=start == "shared"))
+            url = stack.enter_context(child_server(home, model, start))
         verify = _own_certificate(home) if url.startswith("https") else True
-        yield Server(url, owner_key(home), verify, is_ours=not running)
+        yield Server(url, owner_key(home), verify, is_ours=not running, proof=proof_headers(home))
 
 
 def _own_certificate(home: Home) -> ssl.SSLContext:

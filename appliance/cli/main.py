@@ -7,7 +7,7 @@ import traceback
 from cyclopts import App
 
 from appliance import __version__
-from appliance.cli.managing import autostart, cache, doctor, game_mode, keys, models, share, usage
+from appliance.cli.managing import autostart, cache, doctor, game_mode, keys, models, share, tools, usage
 from appliance.cli.running import bench, rpc_worker, serve, tune
 from appliance.cli.using import ask, chat, connect, launch, say
 from appliance.errors import ApplianceError
@@ -28,6 +28,7 @@ app.command(ask.ask)
 app.command(say.say)
 app.command(models.app)
 app.command(keys.app)
+app.command(tools.app)
 app.command(connect.connect)
 app.command(launch.launch)
 app.command(usage.usage)

@@ -84,7 +84,7 @@ def run_for_parent(launch: Startup, shared: bool) -> None:
     except ApplianceError:  # a chat should not fail because some other program has the port
         settings = msgspec.structs.replace(settings, port=0)
     launch, listener, _ = _check(
-        replace(launch, settings=settings, needs_model=not shared, private=not shared)
+        replace(launch, settings=settings, needs_model=not (shared or launch.idle), private=not shared)
     )
     with _registered(launch) if shared else nullcontext():
         url = local_url(launch.settings)

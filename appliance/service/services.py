@@ -42,6 +42,7 @@ from appliance.service.replying.tool_contexts import ToolContexts
 from appliance.service.run_host import ChatReader, RunHost
 from appliance.service.speech import Speech
 from appliance.service.startup import Startup
+from appliance.service.tool_admin import REREAD_SECONDS, ToolAdmin
 from appliance.service.vectors import Embeddings
 from appliance.service.waiting_turns import WaitingTurns
 from appliance.store.conversations import ConversationStore
@@ -114,6 +115,7 @@ class Services:
         self.speech = Speech(models, admission, self.speaker, reader.transcriber)
         self.embeddings = Embeddings(models, admission)
         self.tool_contexts = ToolContexts(models, admission, reader, self.speaker, self.jobs, rules)
+        self.tool_admin = ToolAdmin(launch.home, self.tools, self.keys, rules, models, self.tool_contexts)
         recorder = Recorder(self.settings, self.replays, self.runner)
         server_tools = ServerTools(self.tools, self.tool_contexts, waiting, self.eraser)
         self.previews = Previews(models, admission, reader, server_tools)
@@ -133,6 +135,7 @@ class Services:
 
     async def start(self) -> None:
         self.tools.start()
+        self.background.repeat("Reading tools.toml", self.tool_admin.reread, REREAD_SECONDS, at_once=False)
         self.background.repeat("Acting on revoked keys and on record_replays", self.eraser.look, LOOK_SECONDS)
         await self.sharing.resume()
         if not self.launch.private:  # another server may be at work in this home
@@ -159,7 +162,6 @@ class Services:
     def _check_files(self) -> None:
         """So that a mistake shows now, and not only when it stops the next start."""
         load_settings(self.launch.home)
-        load_tool_config(self.launch.home)
 
     @property
     def problem(self) -> str | None:

@@ -16,3 +16,4 @@ class Startup:
     # Whether a default model that cannot load ends the server. The terminal app wants it up, to fix that.
     needs_model: bool = True
     private: bool = False  # it serves one command, and opens no other port
+    idle: bool = False  # that command needs no model, so none is loaded at the start

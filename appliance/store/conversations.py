@@ -20,6 +20,7 @@ class SavedMessage(Struct, omit_defaults=True):
     content: str
     reasoning: str = ""
     tool_results: list[dict[str, Any]] = field(default_factory=list)
+    tool_messages: list[dict[str, Any]] = field(default_factory=list)  # sent in its place, if it used tools
     approval_request: dict[str, Any] | None = None  # a call that was not run, for want of an answer
     note: str = ""  # how it ended, if not normally
     files: list[dict[str, str]] = field(default_factory=list)  # on the machine of the app

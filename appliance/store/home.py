@@ -43,6 +43,7 @@ class Home:
     catalogue = _Place("models.toml")
     tools = _Place("tools.toml")
     server_address = _Place("server.url")
+    proof = _Place("server.proof")
     server_lock = _Place("server.lock")
     runs_lock = _Place("runs.lock")
     shared_address = _Place("server.shared")

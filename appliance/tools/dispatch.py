@@ -11,7 +11,7 @@ from appliance.chat.conversation import ToolCall
 from appliance.chat.grammar.validation import first_violation
 from appliance.media.session import MAX_VIDEO_SECONDS
 from appliance.tools.result_pictures import mention
-from appliance.tools.tool import Arguments, ErrorType, ServerTool, ToolFailure
+from appliance.tools.tool import Arguments, ErrorType, ServerTool, ToolFailure, timed_out
 from appliance.tools.tool_context import ToolContext
 
 log = logging.getLogger(__name__)
@@ -101,8 +101,7 @@ def _as_failure(error: Exception, tool: ServerTool) -> ToolFailure:
     if isinstance(error, ToolFailure):
         return error
     if isinstance(error, TimeoutError):
-        problem = f"{name} did not answer within {tool.timeout} s." + " It may have acted." * tool.destructive
-        return ToolFailure("PROVIDER_TIMEOUT", problem, retryable=not tool.destructive)
+        return timed_out(name, tool.timeout, tool.destructive)
     if isinstance(error, errors.ApplianceError):
         kind = next(_ERROR_TYPES[base] for base in type(error).__mro__ if base in _ERROR_TYPES)
         return ToolFailure(kind, str(error), retryable=kind == "GPU_WORKER_FAILED" or bool(error.retry_after))

@@ -31,6 +31,7 @@ from appliance.tools.result_pictures import pictures_of, showing
 from appliance.tools.routing.tool_search import found_in, with_unlisted
 from appliance.tools.tool import ServerTool, ToolFailure
 from appliance.tools.tool_context import ToolContext
+from appliance.tools.turn_history import history_of
 
 _LAST_ROUND = "\n\n[No more tools can be used. Answer now, from the results so far.]"
 _NO_ANSWER = "I could not finish this with the tools that I have."
@@ -75,8 +76,10 @@ class ToolLoop:
                             return
                         if isinstance(event, ToolRan):
                             done.append(Message("tool", event.text, tool_call_id=call.id))
+                            yield history_of(turn.conversation, first, done, _LAST_ROUND)
             if done:
                 turn = await self._next_turn(turn, first, done)
+                yield history_of(turn.conversation, first, done, _LAST_ROUND)
             events: list[ChoiceEvent] = []
             async with aclosing(generate(self._model, turn, self._context.request_state)) as stream:
                 async for event in stream:

@@ -13,7 +13,7 @@ from appliance.errors import MissingMedia
 from appliance.media.session import MediaSession
 
 MAX_PICTURES = 8  # of one result
-_MENTION = re.compile(r" It returned: ((?:image \d{1,6}(?:, )?)+)\.\Z")
+_MENTION = re.compile(r" It returned: ((?:(?:image|audio|video) \d{1,6}(?:, )?)+)\.\Z")
 
 
 def mention(names: list[str]) -> str:
@@ -23,7 +23,7 @@ def mention(names: list[str]) -> str:
 async def pictures_of(result: Message, media: MediaSession) -> list[Attachment]:
     found = result.role == "tool" and _MENTION.search(result.text[-200:])
     pictures = []
-    for index in re.findall(r"\d+", found[1])[:MAX_PICTURES] if found else ():
+    for index in re.findall(r"image (\d+)", found[1])[:MAX_PICTURES] if found else ():
         with contextlib.suppress(MissingMedia):
             asset = await media.pick("image", int(index))
             pictures.append(

@@ -36,6 +36,11 @@ class ToolFailure(Exception):
         self.retryable = retryable
 
 
+def timed_out(name: str, seconds: float | None, may_have_acted: bool) -> ToolFailure:
+    problem = f"{name} did not answer within {seconds} s." + " It may have acted." * may_have_acted
+    return ToolFailure("PROVIDER_TIMEOUT", problem, retryable=not may_have_acted)
+
+
 @dataclass(frozen=True)
 class Outcome:
     message: str  # what the model reads

@@ -122,7 +122,7 @@ class Household:
         self.serve()
 
     def ask_beside(self, key):
-        with self.amid_an_outside_step(key), child_server(self.disk.home, None, shared=False) as url:
+        with self.amid_an_outside_step(key), child_server(self.disk.home, None, "private") as url:
             wait_until(lambda: httpx2.get(f"{url}/health", timeout=30, trust_env=False).is_success, 90)
 
     def jump(self, _key):

@@ -14,8 +14,9 @@ from tests.support.peers.image_endpoint import ImageEndpoint, plain_png
 from tests.support.random_weights import random_models
 from tests.support.server import Server
 
-# These never end by themselves, would turn the others into refusals, or would open the port to the LAN.
-LEFT_OUT = ("/admin/events", "/admin/pause", "/admin/share")
+# These never end by themselves, would turn the others into refusals, would open the port to the LAN,
+# or would have the server connect to addresses that were made up.
+LEFT_OUT = ("/admin/events", "/admin/pause", "/admin/share", "/admin/tools/sources", "/admin/tools/web")
 
 
 @pytest.mark.timeout(1800)

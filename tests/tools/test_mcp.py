@@ -82,7 +82,9 @@ def test_a_tools_picture_reaches_a_model_that_sees(camera, tmp_path):
     assert fetched(camera, result["output_assets"][0]["url"], tmp_path).suffix == ".png"
     for model in ("blind", "cramped"):  # each is told that it was left out, and answers
         assert ask(model, "large")[0] < small + 100
-    assert ask("seeing", "broken")[1]["message"].startswith("The porch.\n[Invalid picture")
+    assert ask("seeing", "broken")[1]["message"].startswith(
+        "The porch.\n[The image was left out. It is damaged"
+    )
 
 
 @pytest.mark.thorough

@@ -33,6 +33,7 @@ def reply_request(request: ApiRequest, body: ChatRequest) -> ReplyRequest:
         assists=body.sogni_tools == "auto",
         web=body.web,
         run_tools=body.sogni_tool_execution is not False,
+        keeps_calls=body.return_tool_messages,
         approval=body.tool_approval,
         token_type=token_type,
         end_user=body.user,

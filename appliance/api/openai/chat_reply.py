@@ -12,7 +12,7 @@ from appliance.api.http.errors import error_body
 from appliance.api.openai.tool_types import CalledFunction, WireCall
 from appliance.api.shared.citations import Citations
 from appliance.api.shared.timings import StreamFigures, Timings, timings
-from appliance.chat.conversation import InputWarning
+from appliance.chat.conversation import InputWarning, Message
 from appliance.chat.events import (
     AsksLeave,
     Called,
@@ -24,9 +24,11 @@ from appliance.chat.events import (
     Started,
     Text,
     TokenLogprobs,
+    ToolHistory,
     ToolProgress,
     ToolRan,
     Usage,
+    as_message,
 )
 from appliance.service.problems import Problem
 
@@ -89,6 +91,7 @@ class ChatCompletion(Struct, kw_only=True):
     usage: TokenUsage
     timings: Timings
     sogni_tool_results: list[dict[str, Any]] | UnsetType = UNSET
+    tool_messages: list[dict[str, Any]] | UnsetType = UNSET
     tool_approval_request: dict[str, Any] | UnsetType = UNSET
     creative_workflows: list[dict[str, Any]] | UnsetType = UNSET
     input_warnings: list[InputWarning] | UnsetType = UNSET
@@ -115,6 +118,23 @@ def wire_usage(usage: Usage) -> TokenUsage:
         {"cached_tokens": usage.cached_tokens},
         {"reasoning_tokens": usage.reasoning_tokens},
     )
+
+
+def _wire_message(message: Message) -> dict[str, Any]:
+    """As a request has it."""
+    optional = {
+        "reasoning_content": message.reasoning,
+        "tool_calls": [WireCall.of(call) for call in message.calls],
+        "tool_call_id": message.tool_call_id,
+    }
+    return {"role": message.role, "content": message.text} | {k: v for k, v in optional.items() if v}
+
+
+def _last_round(events: list[Event]) -> list[dict[str, Any]]:
+    """What was said after the last result."""
+    start = max(index for index, event in enumerate(events) if isinstance(event, ToolHistory))
+    said = as_message([event for event in events[start:] if isinstance(event, Text | Reasoning)])
+    return [_wire_message(Message("assistant", said.text.lstrip(), said.reasoning))] if said.text else []
 
 
 def _streamed_choice(index: int, delta: dict[str, Any], **fields: Any) -> dict[str, Any]:
@@ -178,6 +198,10 @@ class ChatWriter(Writer[Event]):
             case ToolRan(result, choice):
                 self._citations.take(result)
                 return self._chunk([_streamed_choice(choice, {})], sogni_tool_results=[result])
+            case ToolHistory(messages, choice):
+                return self._chunk(
+                    [_streamed_choice(choice, {})], tool_messages=[*map(_wire_message, messages)]
+                )
             case ToolProgress(call, done, choice):
                 progress = {"tool": call.name, "tool_call_id": call.id, "progress": done or 0}
                 return self._chunk([_streamed_choice(choice, {})], sogni_tool_progress=progress)
@@ -227,6 +251,7 @@ class ChatWriter(Writer[Event]):
                 self._started = event
             else:
                 by_choice[event.choice].append(event)
+        history = next((e.messages for e in reversed(events) if isinstance(e, ToolHistory)), [])
         return ChatCompletion(
             id=self._id,
             created=self._created,
@@ -235,6 +260,7 @@ class ChatWriter(Writer[Event]):
             usage=wire_usage(self._started.usage),
             timings=timings(self._started.jobs),
             sogni_tool_results=[event.result for event in events if isinstance(event, ToolRan)] or UNSET,
+            tool_messages=[*map(_wire_message, history), *_last_round(events)] if history else UNSET,
             tool_approval_request=next((e.request for e in events if isinstance(e, AsksLeave)), UNSET),
             creative_workflows=[event.workflow for event in events if isinstance(event, Recorded)] or UNSET,
             input_warnings=[*self._started.warnings] or UNSET,

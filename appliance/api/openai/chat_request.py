@@ -68,6 +68,7 @@ class ChatRequest(ThinkingFields, kw_only=True):
     sogni_tools: bool | Literal["creative-tools", "creative-agent", "legacy", "auto", "none"] | None = None
     sogni_tool_execution: bool | None = None
     web_search_options: dict[str, Any] | None = None
+    return_tool_messages: bool = False
     tool_approval: Approval | None = None
     media_references: References = field(default_factory=list)
     api_media_references: References = field(default_factory=list)

@@ -11,7 +11,7 @@ from contextlib import aclosing
 from dataclasses import dataclass, field, replace
 
 from appliance.chat.conversation import Conversation, Message
-from appliance.chat.events import ChoiceEvent, Finished, as_message
+from appliance.chat.events import ChoiceEvent, Finished, ToolHistory, as_message
 from appliance.chat.prompting.next_prompts import Render, next_prompt
 from appliance.engine.engine import Engine
 from appliance.engine.job import Job, Sampling
@@ -73,12 +73,17 @@ class ReadAhead:
         self, events: AsyncGenerator[ChoiceEvent], conversation: Conversation, jobs: list[Job]
     ) -> AsyncGenerator[ChoiceEvent]:
         said: list[ChoiceEvent] = []
+        asked, answering = conversation.messages, 0
         async with aclosing(events):
             async for event in events:
                 said.append(event)
+                if isinstance(event, ToolHistory):  # the client will send these back, and then the last round
+                    said, answering = [], -1
+                    conversation = replace(conversation, messages=[*asked, *event.messages])
                 if isinstance(event, Finished) and jobs and not jobs[0].forgotten:
                     reply = as_message(said)
-                    self._start(conversation, replace(reply, text=conversation.prefill + reply.text), jobs[0])
+                    text = reply.text.lstrip() if answering else conversation.prefill + reply.text
+                    self._start(conversation, replace(reply, text=text), jobs[answering])
                 yield event
 
     def _start(self, conversation: Conversation, reply: Message, answered: Job) -> None:

@@ -21,7 +21,7 @@ def serve(
     ctx: Annotated[int | None, Parameter(validator=validators.Number(gte=64, lte=2**24))] = None,
     rate_limit: Annotated[int | None, Parameter(validator=validators.Number(gte=0))] = None,
     no_auth: Flag = False,
-    for_parent: Annotated[Literal["private", "shared"] | None, Parameter(show=False)] = None,
+    for_parent: Annotated[Literal["private", "idle", "shared"] | None, Parameter(show=False)] = None,
 ) -> None:
     """Run the API server.
 
@@ -47,7 +47,7 @@ def serve(
     folder = Home.open(home)
     try:
         settings = load_settings(folder, host=host, port=port, rate_limit=rate_limit)
-        launch = Startup(folder, settings, model, ctx, no_auth)
+        launch = Startup(folder, settings, model, ctx, no_auth, idle=for_parent == "idle")
         if for_parent:
             run_for_parent(launch, shared=for_parent == "shared")
         else:

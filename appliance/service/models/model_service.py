@@ -75,6 +75,7 @@ class ModelService:
         before_opening["uploads"] = lambda cards: self.machine.choose_upload_threshold(self._default, cards)
         self.other_gpu_users: list[Callable[[], Awaitable[None]]] = []
         self._started = False
+        self._is_idle = launch.idle
         self._is_private = launch.private  # its one command was asked for, game or no game
         self.background = Background()
 
@@ -266,7 +267,7 @@ class ModelService:
         for name, step in chores.items():
             self.background.repeat(name, step, MAINTENANCE_SECONDS, at_once=False)
         try:
-            if not self.game_mode.reason:
+            if not (self.game_mode.reason or self._is_idle):
                 await self.load(None)
         finally:
             self._started = True

@@ -19,6 +19,7 @@ from appliance.service.replying.stages import approval, attachments
 from appliance.service.replying.stages.recording import Recorder
 from appliance.service.replying.stages.server_tools import Offer, ServerTools
 from appliance.service.waiting_turns import WaitingTurns
+from appliance.tools.turn_history import without_history
 
 log = logging.getLogger(__name__)
 
@@ -74,6 +75,7 @@ class Replies:
     ) -> AsyncGenerator[ChoiceEvent]:
         if offer.loop:
             rounds = offer.loop.run(turns[0], list(request.done))
+            rounds = rounds if request.keeps_calls else without_history(rounds)
             events = self.recorder.with_workflow(request, state, offer.tools, rounds)
         else:
             events = generate_all(model, turns, state)

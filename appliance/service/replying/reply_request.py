@@ -36,6 +36,7 @@ class ReplyRequest:
     assists: bool = False  # it gets whichever built-in ones its chat calls for, and the web's
     web: Mapping[str, WebLimits] = field(default_factory=dict)  # the web tools that it names
     run_tools: bool = True
+    keeps_calls: bool = False  # it is told its turn's ToolHistory, and will send that back
     trims: bool = False  # drops the oldest turns, where another request would be refused as too long
     token_type: str = "auto"
     end_user: str = ""

@@ -12,6 +12,7 @@ from appliance.store.toml_file import PathText, Table, TomlFile
 
 WEB = "web"  # the table, as keys are granted it
 DUCKDUCKGO = "duckduckgo"
+NAME = r"[A-Za-z0-9_-]{1,64}"
 PLACEHOLDER = re.compile(r"\{(\w+)\}")
 Seconds = Annotated[float, Meta(gt=0, le=3600)]
 
@@ -45,6 +46,11 @@ class McpConfig(Table, kw_only=True):
             raise ValueError("needs either a command or a url")
         if self.url:
             _check_url(self.url)
+
+    def starts_as(self, other: "McpConfig") -> bool:
+        """Whether one connection will do for both."""
+        names = ("command", "env", "cwd", "url", "headers")
+        return all(getattr(self, name) == getattr(other, name) for name in names)
 
 
 class HttpConfig(Guard, kw_only=True):
@@ -100,7 +106,7 @@ def load_tool_config(home: Home) -> ToolConfig:
     config = file.convert(ToolConfig)
     for kind, names in (("mcp", config.mcp), ("http", config.http)):
         for name in names:
-            if not re.fullmatch(r"[A-Za-z0-9_-]{1,64}", name):
+            if not re.fullmatch(NAME, name):
                 raise file.error((kind, name), "a name may hold letters, digits, _ and -")
             if name == WEB and config.web.is_on:
                 raise file.error((kind, name), "the table [web] already has this name")

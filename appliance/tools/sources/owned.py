@@ -10,7 +10,7 @@ def owned_tool(
     spec: ToolSpec,
     run: Run,
     guard: Guard,
-    timeout: float,
+    timeout: float | None,
     destructive_unless_set: bool = False,
 ) -> ServerTool:
     """`dispatch` checks the arguments, and tells the model what is wrong, so the tool is not strict."""
