@@ -22,6 +22,7 @@ from tui.admin.settings import SettingsDialog
 from tui.admin.share import ROUTE as SHARE_ROUTE
 from tui.admin.share import Share
 from tui.admin.suggestion import Suggestion
+from tui.admin.tools import ToolsPane
 from tui.chat.chat_pane import ChatPane
 from tui.client import ApiError, Client
 from tui.help import help_page
@@ -31,7 +32,7 @@ from tui.wire import Invitation, Settings, Sharing, Status
 
 RETRY_SECONDS = 1.0
 SILENCE_SECONDS = 10.0
-_TABS = {"chat": "f2", "monitor": "f3", "models": "f4", "keys": "f5", "runs": "f6"}
+_TABS = {"chat": "f2", "monitor": "f3", "models": "f4", "keys": "f5", "runs": "f6", "tools": "f10"}
 _CHAT_COMMANDS = [
     ("New chat", "new"),
     ("Open or search saved chats", "browse"),
@@ -75,6 +76,7 @@ class ApplianceApp(App[None]):
             "models": self._models,
             "keys": KeysPane(client),
             "runs": RunsPane(client),
+            "tools": ToolsPane(client),
         }
         self.connected = False
         self.status: Status | None = None

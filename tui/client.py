@@ -2,7 +2,7 @@
 
 import json
 import ssl
-from collections.abc import AsyncGenerator, AsyncIterator
+from collections.abc import AsyncGenerator, AsyncIterator, Mapping
 from contextlib import asynccontextmanager
 from typing import Any, TypeVar
 
@@ -29,10 +29,15 @@ def _error_in(body: Any, status: int) -> ApiError:
 
 
 class Client:
-    def __init__(self, url: str, key: str, verify: ssl.SSLContext | bool = True) -> None:
+    def __init__(
+        self, url: str, key: str, verify: ssl.SSLContext | bool = True, headers: Mapping[str, str] = {}
+    ) -> None:
         self.url = url
         self._http = httpx2.AsyncClient(
-            base_url=url, headers={"authorization": f"Bearer {key}"}, verify=verify, trust_env=False
+            base_url=url,
+            headers={"authorization": f"Bearer {key}", **headers},
+            verify=verify,
+            trust_env=False,
         )
 
     @asynccontextmanager

@@ -7,7 +7,7 @@ from tui.widgets.dialogs import Page
 
 _KEYS = {
     "Everywhere": {
-        "F2 to F6": "Chat, Monitor, Models, Keys, Runs",
+        "F2 to F6, F10": "Chat, Monitor, Models, Keys, Runs, Tools",
         "F7 F12": "Share with a phone, or stop; the settings",
         "F9": "Game mode: free the GPU, or take it back",
         "Ctrl+P": "Every command, by name",

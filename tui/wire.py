@@ -219,6 +219,38 @@ class ToolResult(Struct):
     params: object = None
     error_type: str | None = None
     output_assets: list[Asset] = []
+    warnings: list[str] = []  # on what could not be read
+
+
+class Tool(Struct):
+    name: str
+    description: str
+    parameters: dict[str, Any]
+    tokens: int
+    asks: bool
+    always_allowed: list[str]
+
+
+class ToolSource(Struct):
+    name: str
+    kind: str
+    runs: str
+    state: str
+    problem: str
+    keys: list[str]
+    tools: list[Tool]
+
+
+class ToolOverview(Struct):
+    sources: list[ToolSource]
+    counted_by: str | None
+    keys: list[str]
+    problem: str
+
+
+class AddedServers(Struct):
+    names: list[str]
+    notes: list[str]
 
 
 class ToolProgress(Struct):
@@ -245,6 +277,7 @@ class Chunk(Struct):
     choices: list[StreamedChoice]
     usage: Usage | None = None
     sogni_tool_results: list[dict[str, Any]] = []  # saved whole, and read as ToolResult
+    tool_messages: list[dict[str, Any]] = []  # saved whole, and sent back
     sogni_tool_progress: ToolProgress | None = None
     input_warnings: list[InputWarning] = []
     tool_approval_request: ApprovalRequest | None = None

@@ -6,7 +6,8 @@ import pytest
 from tests.support.inputs import samples
 from tests.support.inputs.documents import pdf, scanned, typed
 from tests.tui.driver import opened
-from tui.chat.attachments import attach, paths_in
+from tui.chat.attachments import attach
+from tui.widgets.paths import paths_in
 
 PASTES = {
     "bare": str,
@@ -68,3 +69,23 @@ async def test_a_saved_chat_that_was_stuck_on_a_file_goes_on(qwen, tmp_path):
         app.app.chat.conversation.say("Look.", attach(str(photo)))
         await app.send("Say hi")
         assert [message.content for message in app.messages] == ["Look.", "Say hi", "Hello."]
+
+
+@pytest.mark.anyio
+@pytest.mark.thorough
+@pytest.mark.parametrize("words", [2600, 9000], ids=["it fits alone", "it never fits"])
+async def test_taking_a_large_file_off_brings_the_oldest_turns_back(qwen, tmp_path, words):
+    (manual := tmp_path / "manual.txt").write_text("second " * words)
+    qwen.will_say("One.", "Two.", "Three.")
+    async with opened(qwen, tmp_path) as app:
+        await app.send("first " * 1800)
+        app.app.chat._files = attach(str(manual))
+        await app.send("Read it.", wait=False)
+        await app.click_on("Leave out the oldest")
+        if words == 9000:
+            await app.click_on("Edit it")
+        await app.answered()
+        await app.press(*["up"] * (words == 2600), "escape")
+        await app.send("")
+        assert "left out" not in app.screen()
+    assert "first first" in qwen.prompts[-1] and "second second" not in qwen.prompts[-1]

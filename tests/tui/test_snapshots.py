@@ -24,6 +24,7 @@ from appliance.api.admin.sharing import FIREWALL_NOTE, Invitation, qr_lines
 from appliance.programs.known import find_program
 from appliance.programs.recipe import Endpoint, Setup, as_text
 from appliance.service.live_settings import AT_NEXT_START, AT_ONCE
+from appliance.service.tool_admin import Overview, SourceRow, ToolRow
 from appliance.store.settings import Settings
 from tests.tui.driver import opened
 from tui.client import Client
@@ -35,6 +36,10 @@ GB = 10**9
 OTHER = find_program("other")
 ENDPOINT = Endpoint(url="http://192.168.1.20:8000", key="YOUR_KEY", model="qwen3.5-9b", context=32768)
 LINK = f"{ENDPOINT.url}/#pair=7KQ2M9XD"
+TOOLS = [
+    ToolRow("files_read_text_file", "Read a file as text.", {}, 187, False, []),
+    ToolRow("files_write_file", "Make or replace a file.", {}, 121, True, ["home-hub"]),
+]
 ANSWER = """Use `sum`:
 
 ```python
@@ -166,6 +171,25 @@ class FixedClient(Client):
         ),
         "/admin/status": status(49),
         "/admin/usage": [DayUsage("2030-01-02", "2", "home-hub", 412, 181_000, 6)],
+        "/admin/tools": Overview(
+            [
+                SourceRow(
+                    "files",
+                    "mcp",
+                    "npx -y @scope/server-filesystem D:\\notes",
+                    "ready",
+                    "",
+                    ["home-hub"],
+                    TOOLS,
+                ),
+                SourceRow(
+                    "hub", "mcp", "http://192.168.1.10/api/mcp", "unavailable", "it did not answer.", [], []
+                ),
+            ],
+            "qwen3.5-9b",
+            ["home-hub"],
+            "",
+        ),
         "/admin/runs": [
             RunRow("a", "workflow", "laptop", "A teaser for the bakery", "running", 0.4, NOON),
             RunRow("b", "chat", "home-hub", "Draw the garden in winter.", "completed", 1, NOON - 900),
@@ -195,6 +219,8 @@ SCREENS = {
     "connect": (["f5", "c"], "YOUR_KEY"),
     "share": (["f5", "p"], "Scan this"),
     "runs": (["f6"], "bakery"),
+    "tools": (["f10"], "Read a file"),
+    "add-server": (["f10", "a"], "pasted JSON"),
     "help": (["f1"], "Everywhere"),
 }
 

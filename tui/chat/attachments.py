@@ -3,17 +3,12 @@
 import base64
 import hashlib
 import mimetypes
-import os
-import re
-import shlex
-from contextlib import suppress
 from pathlib import Path
-from urllib.parse import urlsplit
-from urllib.request import url2pathname
 
 from msgspec import Struct
 
 from tui.client import Json
+from tui.widgets.paths import paths_in
 
 MAX_BYTES = 200 << 20
 
@@ -46,30 +41,6 @@ class Attached(Struct, frozen=True):
         uri = f"data:{media_type};base64,{base64.b64encode(data).decode()}"
         # The server tells a picture, a sound and a document by their content.
         return {"type": "file", "file": {"filename": self.name, "file_data": uri}}
-
-
-def _path(word: str) -> Path:
-    if word.lower().startswith("file:/"):
-        address = urlsplit(word)
-        is_shared = os.name == "nt" and address.netloc not in ("", "localhost")
-        word = (rf"\\{address.netloc}" if is_shared else "") + url2pathname(address.path)
-    return Path(os.path.expanduser(word)).absolute()  # noqa: PTH111 (Path's raises for an unknown user)
-
-
-def paths_in(typed: str) -> list[Path]:
-    """One or several, as terminals paste what is dropped: bare, quoted, with backslashes, or as URLs."""
-    typed = typed.strip()
-    # Windows has backslashes in its paths, and PowerShell puts & before a quoted one and doubles a quote.
-    quoted = re.findall(r""""([^"]+)"|'((?:[^']|'')+)'|(\S+)""", typed.removeprefix("& "))
-    readings = [[typed], [double or single.replace("''", "'") or bare for double, single, bare in quoted]]
-    with suppress(ValueError):
-        readings.append(shlex.split(typed))
-    for words in filter(None, readings):
-        with suppress(OSError, ValueError):
-            paths = [_path(word) for word in words]
-            if all(path.exists() for path in paths):
-                return paths
-    raise OSError(0, "there is no such file")
 
 
 def attach(typed: str) -> list[Attached]:

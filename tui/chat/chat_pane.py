@@ -73,9 +73,8 @@ class ChatPane(Pane):
         conversation, reply, composer = self.conversation, self._reply, self._composer
         model = (reply and reply.model) or conversation.model or next(iter(self._models), "no model")
         preset = "" if conversation.preset == "general" else f" · {conversation.preset}"
-        composer.border_title = plain(
-            "Editing: Enter resends, Esc cancels" if self._editing else model + preset
-        )
+        editing = f"Editing: Enter resends, Esc {'takes the files off' if self._files else 'cancels'}"
+        composer.border_title = plain(editing if self._editing else model + preset)
         figures = [f"+ {file.name}" for file in self._files]
         if reply and reply.tokens_per_second:
             figures.append(f"{reply.tokens_per_second:.1f} tokens/s")
@@ -97,7 +96,7 @@ class ChatPane(Pane):
             self.tell("Wait for the reply, or stop it with Esc.")
         elif (text := self._composer.text.strip()) or self._files:
             if self._editing:
-                self.conversation.cut_at(self._editing)
+                self.conversation.cut_at(self._editing, self._files)
             if self._files:
                 self._warned.clear()
             self._editing = None
@@ -119,8 +118,10 @@ class ChatPane(Pane):
 
     async def _answer(self) -> None:
         conversation, agreed = self.conversation, False
+        left_out = conversation.left_out
         while error := await self._generate():
             if error.code != "context_length_exceeded":
+                conversation.left_out = left_out
                 if await self._without_refused_file(error):
                     continue
                 return
@@ -136,6 +137,7 @@ class ChatPane(Pane):
             if choice == "trim" and start:
                 conversation.left_out, agreed = start, True
                 continue
+            conversation.left_out = left_out  # hiding them was for nothing
             await self._take_back()
             if choice == "new":
                 await self._open(self._fresh())
@@ -214,9 +216,11 @@ class ChatPane(Pane):
         if self.busy and self._receiving:
             self._receiving.cancel()
             return
-        if self._editing:
+        if self._files:
+            self._files = []
+        elif self._editing:
             self._composer.clear()
-        self._editing, self._files = None, []
+            self._editing = None
         self._label()
 
     def action_attach(self) -> None:

@@ -19,6 +19,7 @@ PRESETS = {
     "coding": ("Coding, with thinking", "coding", True),
     "reasoning": ("Reasoning, with thinking", "reasoning", True),
 }
+_OF_CALLS = {"tool_calls", "tool_call_id"}
 
 
 class Message(Struct, eq=False):
@@ -26,6 +27,7 @@ class Message(Struct, eq=False):
     content: str = ""
     reasoning: str = ""
     tool_results: list[Json] = field(default_factory=list)  # saved whole
+    tool_messages: list[Json] = field(default_factory=list)  # the reply in the parts that the model read
     note: str = ""
     files: list[Attached] = field(default_factory=list)
 
@@ -36,11 +38,15 @@ class Message(Struct, eq=False):
             except msgspec.ValidationError:  # any client may have saved the chat
                 yield ToolResult()
 
-    def as_sent(self) -> Json:
+    def as_sent(self) -> list[Json]:
+        if self.tool_messages:
+            return [each for each in self.tool_messages if each.get("content") or each.keys() & _OF_CALLS]
+        if not (self.content or self.files):
+            return []
         parts = [*(file.part() for file in self.files), {"type": "text", "text": self.content}]
         # With its thinking, which a template may keep: the server then has the whole chat cached.
         thought = {"reasoning_content": self.reasoning} if self.reasoning else {}
-        return {"role": self.role, "content": parts if self.files else self.content} | thought
+        return [{"role": self.role, "content": parts if self.files else self.content} | thought]
 
 
 class Conversation(Struct, kw_only=True):
@@ -57,9 +63,12 @@ class Conversation(Struct, kw_only=True):
         self.messages.append(message := Message("user", text, files=[*files]))
         return message
 
-    def cut_at(self, message: Message) -> None:
-        """Drop this message and all after it."""
-        del self.messages[self.messages.index(message) :]
+    def cut_at(self, message: Message, kept_files: Sequence[Attached] = ()) -> None:
+        """Drop this message and all after it. Older ones may have been left out only to fit its files."""
+        start = self.messages.index(message)
+        if any(file not in kept_files for dropped in self.messages[start:] for file in dropped.files):
+            self.left_out = 0
+        del self.messages[start:]
         questions = [index for index, kept in enumerate(self.messages) if kept.role == "user"]
         self.left_out = min(self.left_out, max(questions, default=0))
 
@@ -74,7 +83,12 @@ class Conversation(Struct, kw_only=True):
         return starts[len(starts) // 2] if starts else None
 
     def _sent(self) -> list[Message]:
-        return [message for message in self.messages[self.left_out :] if message.content or message.files]
+        """For each message of the request, the one that it is from."""
+        return [
+            message
+            for message in self.messages[self.left_out :]
+            for _ in ([message] if message.files else message.as_sent())  # which would read the files
+        ]
 
     def file_at(self, param: str) -> tuple[Message, Attached] | None:
         """The attachment that the server means by a place in `request`."""
@@ -87,7 +101,7 @@ class Conversation(Struct, kw_only=True):
     def request(self) -> Json:
         _, profile, thinking = PRESETS.get(self.preset, PRESETS["general"])
         system = [{"role": "system", "content": self.system}] if self.system else []
-        seen = [message.as_sent() for message in self._sent()]
+        seen = [each for message in self.messages[self.left_out :] for each in message.as_sent()]
         return {
             "model": self.model,
             "messages": system + seen,
@@ -95,6 +109,7 @@ class Conversation(Struct, kw_only=True):
             "task_profile": profile,
             "chat_template_kwargs": {"enable_thinking": thinking},
             "sogni_tools": "auto",
+            "return_tool_messages": True,
             "stream": True,
             "stream_options": {"include_usage": True},
         }

@@ -16,10 +16,18 @@ from tui.client import Client
 from tui.widgets.text import clean, plain
 
 _MAX_RESULT = 4000
+_MAX_GIST = 36
 
 
 def _parser() -> MarkdownIt:
     return MarkdownIt("gfm-like", {"html": False})  # Textual would drop HTML; this shows it as text
+
+
+def _gist(arguments: object) -> str:
+    """The end of the first, which is most often a path, a query or a name."""
+    first = next(iter(arguments.values()), "") if isinstance(arguments, dict) else ""
+    text = first if isinstance(first, str) else json.dumps(first, ensure_ascii=False)
+    return text and f": {text if len(text) <= _MAX_GIST else '…' + text[-_MAX_GIST:]}"
 
 
 class Heading(Static):
@@ -75,11 +83,14 @@ class MessageView(Vertical):
         for result in message.results(self._drawn_tools):
             self._drawn_tools += 1
             details = f"{json.dumps(result.params, ensure_ascii=False)}\n{result.message}"
-            name = re.sub(r"[^\w.:-]", "", result.tool)  # a title is read as markup
             ending = "was denied" if result.error_type == "USER_CANCELLED" else "failed"
-            title = f"Ran {name}" if result.ok else f"{name} {ending}"
+            title = f"Ran {result.tool}" if result.ok else f"{result.tool} {ending}"
+            # A title is read as markup.
+            title = re.sub(r"[][\s]+", " ", clean(title + _gist(result.params)))
             call = Collapsible(Static(plain(details[:_MAX_RESULT])), title=title, classes="tool")
             await self.mount(call, before=self._text)
+            for warning in result.warnings:
+                await self.mount(Static(plain(warning), classes="note"), before=self._text)
             for asset in result.output_assets:
                 if asset.type == "image":
                     await self.mount(Preview(self._client, asset.asset_id), before=self._text)

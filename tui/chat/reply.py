@@ -33,6 +33,8 @@ class Reply:
             async for chunk in chunks:
                 self.model = chunk.model
                 self.message.tool_results += chunk.sogni_tool_results
+                if chunk.tool_messages:  # what is said from here on follows them
+                    self.message.tool_messages = [*chunk.tool_messages, {"role": "assistant", "content": ""}]
                 self.warnings += [each.message for each in chunk.input_warnings]
                 self.approval_request = chunk.tool_approval_request or self.approval_request
                 step = chunk.sogni_tool_progress
@@ -57,6 +59,10 @@ class Reply:
                 self.message.content += self._gap + text
                 self._gap = ""
             self.message.reasoning += delta.reasoning_content or ""
+            for last in self.message.tool_messages[-1:]:
+                for name in ("content", "reasoning_content"):
+                    if more := getattr(delta, name):
+                        last[name] = (last.get(name, "") + more).lstrip()
             self._tokens += 1
             self._last = time.monotonic()
             self._first = self._first or self._last

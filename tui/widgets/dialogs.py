@@ -8,7 +8,7 @@ from textual.binding import Binding, BindingType
 from textual.containers import Horizontal, Vertical, VerticalScroll
 from textual.screen import ModalScreen
 from textual.widget import Widget
-from textual.widgets import Button, Input, Label, Select, Static, TextArea
+from textual.widgets import Button, Input, Label, Select, SelectionList, Static, TextArea
 
 from tui.widgets.text import plain
 
@@ -62,20 +62,46 @@ class Form(Dialog[dict[str, str]]):
 
     BINDINGS: ClassVar[list[BindingType]] = [Binding("ctrl+s", "accept", "Save")]
 
-    def __init__(self, title: str, action: str, fields: dict[str, Field]) -> None:
+    def __init__(self, title: str, action: str, fields: dict[str, Field], remark: str = "") -> None:
         super().__init__(title, accept=action, cancel="Cancel")
-        self._fields = fields
+        self._fields, self._remark = fields, remark
 
     def content(self) -> ComposeResult:
         for label, field in self._fields.items():
-            yield Label(label)
+            yield Label(plain(label))
             yield field
+        if self._remark:
+            yield Static(plain(self._remark), classes="remark")
+
+    def on_mount(self) -> None:
+        for area in self.query(TextArea):
+            area.move_cursor(area.document.end)
 
     @on(Input.Submitted)
     @on(Button.Pressed, "#accept")
     def action_accept(self) -> None:
         texts = {f.id: f.text if isinstance(f, TextArea) else str(f.value) for f in self._fields.values()}
         self.dismiss({name or "": text.strip() for name, text in texts.items()})
+
+
+class Checklist(Dialog[list[str]]):
+    """Closes with the names that are ticked."""
+
+    BINDINGS: ClassVar[list[BindingType]] = [Binding("ctrl+s", "accept", "Save")]
+
+    def __init__(self, title: str, question: str, ticked: dict[str, bool]) -> None:
+        super().__init__(title, accept="Save", cancel="Cancel")
+        self._question = question
+        self._list = SelectionList[str](
+            *((plain(name), name, on) for name, on in ticked.items()), compact=True
+        )
+
+    def content(self) -> ComposeResult:
+        yield from (Static(plain(self._question)), self._list)
+
+    @on(Button.Pressed, "#accept")
+    def action_accept(self) -> None:
+        self.dismiss(self._list.selected)
 
 
 class Page(Dialog[None]):

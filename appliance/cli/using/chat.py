@@ -9,7 +9,7 @@ from appliance.store.home import Home
 
 
 def chat(*, url: str | None = None, find: Flag = False, home: HomeOption = None) -> None:
-    """Open the terminal app: chat, monitor, models and keys.
+    """Open the terminal app: chat, monitor, models, keys and tools.
 
     Attaches to the running server, or runs one until the app closes.
 
@@ -43,4 +43,5 @@ def chat(*, url: str | None = None, find: Flag = False, home: HomeOption = None)
         from tui.app import ApplianceApp
         from tui.client import Client
 
-        ApplianceApp(Client(server.url, server.key, server.verify), folder.root / "theme.txt").run()
+        client = Client(server.url, server.key, server.verify, server.proof)
+        ApplianceApp(client, folder.root / "theme.txt").run()

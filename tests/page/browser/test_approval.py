@@ -73,3 +73,23 @@ def test_the_owner_allows_for_always(phone, server):
     server.answering.set()
     expect(phone.replies.last).to_contain_text("Interrupted.")
     assert server.erased.count("/gate") == 1
+
+
+def test_the_next_question_has_the_calls(phone, server):
+    phone.join(server)
+    server.services.keys.change_tools(server.services.keys.by_secret(phone.key).id, grant=["erase"])
+    reply = ask(phone, server, "porch")
+    phone.tap("Allow")
+    expect(reply).to_contain_text("Ran erase: porch")
+    wait_until(lambda: "Finished." in str(phone.saved(server)[-1].get("tool_messages")))
+    phone.finished()
+    phone.page.reload()
+    expect(reply).to_contain_text("Finished.")
+    earlier = server.prompts[-1]
+    server.will_say("The porch.")
+    expect(phone.ask("Which one?")).to_contain_text("The porch.")
+    # Qwen's template drops the empty thoughts of earlier turns.
+    earlier, later = (
+        prompt.replace("<think>\n\n</think>\n\n", "") for prompt in (earlier, server.prompts[0])
+    )
+    assert "Erased." in earlier and later.startswith(earlier + "Finished.<|im_end|>")

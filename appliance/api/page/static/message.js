@@ -7,6 +7,7 @@ import { MarkdownView } from "./markdown.js";
 import { readAloudButton } from "./speaker.js";
 
 const MAX_RESULT = 4000;
+const MAX_GIST = 36;
 
 const plain = (text) => element("div", { className: "plain", dir: "auto" }, text);
 const folded = (title, body) => element("details", {}, element("summary", {}, title), body);
@@ -25,11 +26,19 @@ function assetElement({ asset_id: id, type }, description) {
   return media;
 }
 
-function toolElements({ ok, error_type: problem, tool, params, message, output_assets: assets = [] }) {
+/** The end of the first argument, which is most often a path, a query or a name. */
+function gist(params) {
+  const [first = ""] = Object.values(params ?? {});
+  const letters = [...(typeof first === "string" ? first : JSON.stringify(first))];
+  return letters.length ? `: ${letters.length > MAX_GIST ? "…" : ""}${letters.slice(-MAX_GIST).join("")}` : "";
+}
+
+function toolElements({ ok, error_type: problem, tool, params, message, output_assets: assets = [], warnings = [] }) {
   const details = `${JSON.stringify(params)}\n${message}`.slice(0, MAX_RESULT);
   const description = String(params?.prompt ?? `Made by ${tool}`);
   const title = ok ? `Ran ${tool}` : `${tool} ${problem === "USER_CANCELLED" ? "was denied" : "failed"}`;
-  return [folded(title, plain(details)), ...assets.map((asset) => assetElement(asset, description))];
+  const notes = warnings.map((warning) => element("p", { className: "note" }, warning));
+  return [folded(title + gist(params), plain(details)), ...notes, ...assets.map((asset) => assetElement(asset, description))];
 }
 
 /** A reply ends with links to what its tools made, which is already on the screen. */

@@ -90,7 +90,8 @@ export class Reply {
     }
   }
 
-  #add({ choices, sogni_tool_progress: step, sogni_tool_results: results, tool_approval_request: asked }) {
+  #add({ choices, sogni_tool_progress: step, sogni_tool_results: results, tool_messages: history, tool_approval_request: asked }) {
+    if (history) this.message.tool_messages = [...history, { role: "assistant", content: "" }]; // what is said next follows them
     if (asked) this.message.approval_request = asked;
     const { content = "", reasoning_content: reasoning = "", role } = choices[0]?.delta ?? {};
     if (!(content || reasoning || role || step || results)) return; // a keep-alive must not hide a tool's progress
@@ -98,6 +99,9 @@ export class Reply {
     this.usedTools ||= Boolean(step || results);
     if (content) [this.message.content, this.#gap] = [this.message.content + this.#gap + content, ""];
     this.message.reasoning += reasoning;
+    const last = this.message.tool_messages.at(-1);
+    if (last && content) last.content = (last.content + content).trimStart();
+    if (last && reasoning) last.reasoning_content = ((last.reasoning_content ?? "") + reasoning).trimStart();
     this.message.tool_results.push(...(results ?? []));
     if (step) this.#show(`Running ${step.tool}`, step.progress);
     else this.#show(content ? "" : "…");
