@@ -84,7 +84,9 @@ class ChatModel:
         turns = [self.prepare(conversation, raw) for raw in conversation.raw] or [self.prepare(conversation)]
         return [turn for turn in turns for _ in range(conversation.sampling.choices)]
 
-    def prepare(self, conversation: Conversation, raw: RawPrompt | Infill | None = None) -> Turn:
+    def prepare(
+        self, conversation: Conversation, raw: RawPrompt | Infill | None = None, *, holds_names: bool = False
+    ) -> Turn:
         """Blocks while a long prompt is tokenized or a grammar compiled."""
         context, reply_format = self.engine.context_size, Raw() if raw else self.format
         if conversation.sampling.adapter_scales:
@@ -102,6 +104,7 @@ class ChatModel:
         expected = _expectation(conversation, reply_format.opens_thinking(prompt.text))
         if conversation.output.grammar:
             expected = replace(expected, gbnf=Gbnf(conversation.output.grammar, self.vocabulary.specials))
+        expected = replace(expected, may_misname=expected.free and not holds_names)
         constrained = expected.tools or expected.answer or expected.gbnf
         matcher = self._compiler.compile(reply_format.grammar(expected)) if constrained else None
         marked = self.engine.needs_checkpoints and not raw

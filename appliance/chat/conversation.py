@@ -24,7 +24,8 @@ class ToolSpec:
 
     def as_json(self) -> dict[str, Any]:
         """As templates expect it."""
-        parameters = {"type": "object", "properties": {}} | self.parameters
+        parameters = ({} if "type" in self.parameters else {"type": "object"}) | self.parameters
+        parameters.setdefault("properties", {})  # last, so that the keys stay in the client's order
         function = {"name": self.name, "description": self.description, "parameters": parameters}
         return {"type": "function", "function": function}
 

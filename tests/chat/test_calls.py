@@ -8,13 +8,13 @@ import pytest
 
 from appliance.api.shared.translation import MAX_TOOLS
 from appliance.chat.chat_style import ChatStyle
-from appliance.chat.conversation import Message, ToolCall
+from appliance.chat.conversation import Message, ToolCall, ToolSpec
 from appliance.chat.formats.choose import FORMATS
 from appliance.chat.formats.reply_format import MAX_CALLS, Expectation, ReplyParser
 from appliance.chat.prompting.prompt import PromptBuilder
 from appliance.chat.templates.template import ChatTemplate
 from tests.chat.test_slips import ACT, families, family_of, heard, until_it_ends
-from tests.support.models.families import DOCUMENTS, TOOLS, Family, arguments_document
+from tests.support.models.families import DOCUMENTS, TOOLS, Family, arguments_document, by_popularity
 from tests.support.speaker import Speaker
 from tests.support.tokens import real_template
 
@@ -74,6 +74,27 @@ def test_a_model_that_wants_to_end_after_a_call_makes_no_other(name):
     assert until_it_ends(family.speaker, reply.encode(), expected, np.random.default_rng(0)) == reply
 
 
+@pytest.mark.parametrize("name", by_popularity(name for name, kind in FORMATS.items() if kind.opener))
+def test_a_name_that_no_tool_has_is_written_out_and_is_no_call(name):
+    family = family_of(name)
+    for wrong in ("ac", "acts", "act.later"):
+        for before in ([], [ACT])[: 1 + family.parallel]:
+            reply, thinking = family.reply([*before, (wrong, {})])
+            expected = Expectation(DOCUMENTS, thinking=thinking, may_misname=True)
+            parser = ReplyParser(family.format, expected)
+            parser.feed(reply)
+            assert (parser.output.misnamed, parser.output.calls) == (wrong, len(before))
+            assert family.speaker.allows(reply, expected)
+    made = [ACT, ("act.now", {})][: 1 + family.parallel]
+    assert heard(name, family.reply(made)[0], expected)[2] == made
+    assert not family.speaker.allows(family.reply([("act", {})])[0], expected)
+
+
+def test_a_tools_schema_is_shown_in_the_clients_order():
+    schema = {"required": [], "type": "object", "properties": {}}
+    assert list(ToolSpec("act", "", schema).as_json()["function"]["parameters"]) == list(schema)
+
+
 def test_a_call_that_no_grammar_held_is_not_read():
     reply = hermes_call('{"text": "a"}') * MAX_CALLS + hermes_call("{}")
     speaker = family_of("hermes").speaker
@@ -116,7 +137,7 @@ def test_an_argument_may_be_one_of_many_kinds_of_object():
 @pytest.mark.parametrize("name", ["hermes", pytest.param("qwen-xml", marks=pytest.mark.thorough)])
 def test_a_call_can_be_made_among_as_many_tools_as_a_request_may_have(name):
     tools = {f"{zlib.crc32(bytes(number)):x}_tool": DOCUMENTS["act.now"] for number in range(MAX_TOOLS)}
-    speaker, expected = Speaker(FORMATS[name], "gpt-2"), Expectation(tools)
+    speaker, expected = Speaker(FORMATS[name], "gpt-2"), Expectation(tools, may_misname=True)
     matcher = speaker.matcher(expected)
     for token in speaker.tokenize(family_of(name).reply([(min(tools), {})] * 2)[0]):
         matcher.mask(logits := np.zeros(speaker.vocabulary.size, np.float32))

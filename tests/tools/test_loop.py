@@ -59,10 +59,35 @@ def test_streamed_calls_have_the_shape_that_clients_need(house):
 
 
 def test_under_auto_the_grammar_begins_at_the_call(house):
-    house.will_say("Anything { goes </b> here.\n" + call("invented"))
+    house.will_say("Anything { goes </b> here.\n" + call("ping", invented=1))
     message = house.chat(tools=[function("ping")], sogni_tools=False)["choices"][0]["message"]
     assert message["content"] == "Anything { goes </b> here."
     assert {made["function"]["name"] for made in message["tool_calls"]} == {"ping"}
+
+
+def test_a_tool_that_is_not_there_does_not_become_another(house):
+    house.will_say("One moment.\n" + call("weather_warnings", city="Oslo"), "I cannot look that up.")
+    (choice,) = house.chat(tools=[WEATHER], sogni_tools=False)["choices"]
+    assert (choice["message"]["content"], choice["finish_reason"]) == (
+        "One moment.\n\nI cannot look that up.",
+        "stop",
+    )
+    assert "There is no tool named weather_warnings." in house.prompts[1]
+
+
+@pytest.mark.parametrize(
+    "replies",
+    [
+        (call("functions.Weather"), call("weather")),
+        (call("forecast"), call("forecast")),  # told once, it is held to the names
+        (call("weather") + call("forecast"),),
+    ],
+)
+def test_a_call_after_a_wrong_name(house, replies):
+    house.will_say(*replies)
+    (made,) = house.chat(tools=[WEATHER], sogni_tools=False)["choices"][0]["message"]["tool_calls"]
+    assert (made["function"]["name"], len(house.prompts)) == ("weather", len(replies))
+    assert ("no tool named" in house.prompts[-1]) == ("forecast" in replies[0] and len(replies) > 1)
 
 
 def test_a_forced_call_comes_after_the_thinking(house):

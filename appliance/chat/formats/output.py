@@ -18,6 +18,7 @@ class Output:
         self.section: Section = "text"
         self.calls = 0
         self.is_over = False  # the model talks on after its calls, about results that it has not seen
+        self.misnamed = ""  # or it has named this, which is no tool
         self._line = ""  # how the text's last line begins, without its indentation
         self._in_code_block = False
         self._calls_may_follow = calls_may_follow

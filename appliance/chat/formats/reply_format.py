@@ -18,6 +18,7 @@ from appliance.chat.grammar.schema import Document
 
 MAX_CALLS = 16
 NAME_CHARACTER = "[A-Za-z0-9_./:-]"
+_NOT_NAME = NAME_CHARACTER.replace("[", "[^")
 
 # The two characters before a tag tell whether the model is only writing about it.
 _QUOTE = "[`\"']"
@@ -36,6 +37,7 @@ class Expectation:
     answer: Document | None = None  # the schema that its text must follow
     thinking: Literal["off", "allowed", "open"] = "off"  # "open" when the prompt has begun it
     gbnf: Gbnf | None = None  # in place of `answer`
+    may_misname: bool = False  # a name that no tool has then ends the reply, instead of being steered to one
 
     @property
     def may_call(self) -> bool:
@@ -184,19 +186,30 @@ class ReplyFormat:
             named = " | ".join(f"{regex(escape(name) + after)} {body}" for name, body in bodies.items())
             return f"{regex(before)} {grammar.rule(named)}"
 
-        rest = regex(self.ending)
+        def misnamed(header: str) -> str:
+            names = regex(f"({'|'.join(map(escape, expected.tools))})")
+            name = grammar.terminal(f"{regex(NAME_CHARACTER + '{1,128}')} & ~{names}")
+            return f"{regex(header.partition('NAME')[0])} {name} {regex(_NOT_NAME + '(?s:.*)')}"
+
+        rest, leads = regex(self.ending), {}
         if self.repeats_opener and expected.parallel:
             # Any text may follow. A model that could only call or end would call, when it meant to talk.
-            again = [
-                f"{grammar.rule(_through(opener, QUOTED), lazy=True)} {call(self._header_after(opener))}"
+            rest = f"{grammar.terminal(ANY)}?"
+            leads = {
+                grammar.rule(_through(opener, QUOTED), lazy=True): self._header_after(opener)
                 for opener in self._openers(expected)
-            ]
-            rest = grammar.rule(f"{either(again)}{{0,{MAX_CALLS - 1}}} {grammar.terminal(ANY)}?")
+            }
         elif self.between is not None and expected.parallel:
-            rest = grammar.rule(f"({regex(self.between)} {call(self.header)}){{0,{MAX_CALLS - 1}}} {rest}")
+            leads = {regex(self.between): self.header}
+        if leads:
+            again = either([f"{lead} {call(header)}" for lead, header in leads.items()])
+            wrong = [f"{lead} {misnamed(header)}" for lead, header in leads.items() if expected.may_misname]
+            rest = grammar.rule(f"{again}{{0,{MAX_CALLS - 1}}} {either([rest, *wrong])}")
         calls = {text: f"{bodies[name]} {rest}" for text, name in self._bare_headers(expected).items()}
         for opener in self._openers(expected):
-            calls[opener] = f"{call(self._header_after(opener))} {rest}"
+            calls[opener] = f"{call(header := self._header_after(opener))} {rest}"
+            if expected.may_misname:
+                calls[opener] = either([calls[opener], misnamed(header)])
         return calls
 
     def _header_after(self, opener: str) -> str:
@@ -221,7 +234,7 @@ class ReplyFormat:
             return
         output.begin("calls")
         name = bare.get(found) or (yield from read_name(scanner, self._header_after(found), expected))
-        while True:
+        while name in expected.tools:
             arguments = yield from self.arguments.read(scanner, expected.tools[name])
             yield from scanner.match(self.footer)
             output.call(name, arguments)
@@ -235,6 +248,7 @@ class ReplyFormat:
                 output.is_over = True
                 return
             name = yield from read_name(scanner, header, expected)
+        output.is_over, output.misnamed = True, name
 
     def _read_thought(self, scanner: Scanner, output: Output, openers: dict[str, str]) -> Scan[str | None]:
         """Returns the opener, if one ended it."""
@@ -283,6 +297,10 @@ def naming(header: str, expected: Expectation) -> str:
 
 
 def read_name(scanner: Scanner, header: str, expected: Expectation) -> Scan[str]:
+    if expected.may_misname:
+        ahead = f"(?={header.partition('NAME')[0]}(?P<name>{NAME_CHARACTER}+){_NOT_NAME})"
+        if (name := str((yield from scanner.match(ahead))["name"])) not in expected.tools:
+            return name
     whole_name = f"(?=.)(?!{NAME_CHARACTER})" if header.endswith("NAME") else ""
     return str((yield from scanner.match(naming(header, expected) + whole_name))["name"])
 

@@ -12,6 +12,7 @@ from appliance.chat.formats.reply_format import ReplyParser
 from appliance.chat.formats.scanner import Scan, Scanner
 from appliance.chat.reply.line_limits import LineLimits
 from appliance.chat.reply.merge import merge
+from appliance.chat.reply.misnaming import Misnamed, turn_after
 from appliance.chat.reply.review import MAX_ATTEMPTS, Review
 from appliance.chat.thinking_budget import ThinkingLimit
 from appliance.engine.job import Constraint, End, Job, Logprobs, Token
@@ -72,6 +73,9 @@ class _Reader:
                 self._logprobs.clear()
             elif output.logprobs and piece:
                 self._logprobs.append(self._spell(output.id, output.logprobs))
+
+        if (found := self._parser.output).misnamed and not found.calls:
+            raise Misnamed(found.misnamed)
 
         events: list[ChoiceEvent] = []
         for event in parsed:
@@ -135,19 +139,24 @@ def _constraint(model: ChatModel, turn: Turn) -> Constraint | None:
 async def generate(
     model: ChatModel, turn: Turn, state: RequestState, choice: int = 0
 ) -> AsyncGenerator[ChoiceEvent]:
-    """Tries again while the reply breaks a strict schema."""
-    first, has_thought = turn, False
+    """Tries again while the reply breaks a strict schema, or calls a tool that is not there."""
+    first, has_written = turn, set[type]()
     for attempt in range(1, MAX_ATTEMPTS + 1):
         review = Review(turn.expected)
         # Choices and attempts share one prompt. Agents take its count for how full their context is.
         counted = attempt > 1 or choice % turn.conversation.sampling.choices > 0
-        gap = "\n\n" if has_thought else ""
-        async with aclosing(_attempt(model, turn, state, choice, counted)) as events:
-            async for event in events:
-                if isinstance(event, Reasoning):
-                    event.text, gap, has_thought = gap + event.text, "", True
-                for released in await review.release(event):
-                    yield released
+        gaps = dict.fromkeys(has_written, "\n\n")  # after what an earlier attempt has sent
+        try:
+            async with aclosing(_attempt(model, turn, state, choice, counted)) as events:
+                async for event in events:
+                    if isinstance(event, Reasoning) or (isinstance(event, Text) and not turn.expected.answer):
+                        event.text = gaps.pop(type(event), "") + event.text
+                        has_written.add(type(event))
+                    for released in await review.release(event):
+                        yield released
+        except Misnamed as call:  # only a first attempt may
+            first = turn = await asyncio.to_thread(turn_after, model, turn, call.name)
+            continue
         if not review.violation:
             return
         if attempt == MAX_ATTEMPTS or not review.may_retry:
