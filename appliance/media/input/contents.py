@@ -1,6 +1,7 @@
 """What a file holds, as a decoder hands it back."""
 
 import itertools
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from enum import Enum
@@ -15,6 +16,8 @@ MAX_CHARACTERS = 8 << 20
 PAGE_SIDE = 1400  # about 120 dots an inch, at which small print can be read
 OCR_SIDE = 2000
 CHARACTERS_A_TOKEN = 3
+
+_BOUNDARY = re.compile(r"(?im)^([ \t]*)(?=\[(?:End of |Attached file |File |Text in the picture))")
 
 
 class Role(Enum):
@@ -53,6 +56,11 @@ class Contents:
         """The most needed first."""
         found = (part for part in self.parts if isinstance(part, Picture))
         return sorted(found, key=lambda picture: list(Role).index(picture.role))
+
+
+def without_boundaries(text: str) -> str:
+    """Escapes a line that could pass for one of those with which we begin and end a file."""
+    return _BOUNDARY.sub(r"\1\\", text)
 
 
 def require_length(characters: int) -> None:

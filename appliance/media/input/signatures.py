@@ -64,10 +64,15 @@ def may_be_office_file(data: bytes) -> bool:
     return data.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", b"{\\rtf"))
 
 
+def is_winmail(data: bytes) -> bool:
+    return data.startswith(b"\x78\x9f\x3e\x22")
+
+
 def is_mail(data: bytes) -> bool:
     """It begins with headers, among them one that only a program writes. A typed memo has none such."""
     head = data[:_MAIL_HEAD_BYTES].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xfe\xff \r\n")  # UTF-16 too
     found = re.match(rb"(From .*\n)?([!-9;-~]+:.*\n([ \t].*\n)*+)++", re.sub(rb"\r\n?", b"\n", head))
     names = set(re.findall(rb"(?m)^[a-z-]+(?=:)", found[0].lower())) if found else set()
     is_written = names & {b"mime-version", b"message-id", b"received", b"content-type"}
-    return bool(is_written and names & {b"from", b"subject", b"mime-version"})
+    is_encoded = found and re.search(rb"=\?[\w-]+\?[BbQq]\?", found[0])
+    return bool((is_written or is_encoded) and names & {b"from", b"subject", b"mime-version"})

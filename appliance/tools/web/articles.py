@@ -5,7 +5,12 @@ import re
 from appliance.errors import InvalidRequest
 from appliance.media.input.documents.any_document import read_document
 from appliance.media.input.documents.plain_text import read_text
-from appliance.media.input.documents.web_pages import is_web_page, read_page, require_few_tags
+from appliance.media.input.documents.web_pages import (
+    declared_charset,
+    is_web_page,
+    read_page,
+    require_few_tags,
+)
 from appliance.tools.routing.word_index import WordIndex
 
 MAX_CHARACTERS = 10_000
@@ -33,7 +38,7 @@ def _page_text(source: str) -> str:
 def read_article(data: bytes, wanted: str) -> str:
     """Of a long one, the passages that best match `wanted`, or else its beginning."""
     if is_web_page(data[:8192].decode(errors="ignore").removeprefix("\ufeff")):
-        text = _page_text(read_text(data)[0])
+        text = _page_text(read_text(data, declared_charset(data))[0])
     else:
         contents = read_document(data)
         if not contents.has_text:

@@ -16,7 +16,7 @@ from appliance.errors import InvalidRequest
 from appliance.media.input.contents import MAX_PAGES
 from appliance.media.input.documents.any_document import read_document
 from appliance.media.input.documents.mail.letter import MAX_MAIL_BYTES
-from appliance.media.input.documents.office.package import MAX_STREAMED_BYTES
+from appliance.media.input.documents.office.parts.package import MAX_STREAMED_BYTES
 from benchmarks.setup import support_module
 
 MAX_MEGABYTES = 1024

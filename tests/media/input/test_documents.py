@@ -9,7 +9,7 @@ from reportlab.lib.utils import ImageReader
 from appliance.errors import InvalidRequest
 from appliance.media.input.contents import Picture, Role, listed
 from appliance.media.input.documents.any_document import read_document
-from appliance.media.input.documents.office.package import MAX_MARKUP_BYTES
+from appliance.media.input.documents.office.parts.package import MAX_MARKUP_BYTES
 from tests.support.inputs import documents, samples
 from tests.support.inputs.documents import RED, colour_of, pdf, scanned, text_of, typed, zipped
 

@@ -228,3 +228,48 @@ def test_hebrew_is_read_from_the_right():
     hello, good = "\u05e9\u05dc\u05d5\u05dd", "\u05d8\u05d5\u05d1"
     words = [Word(text, 40 * at, 100, 36, 12) for at, text in enumerate([good, "New", "PDF", hello])]
     assert page_text(words) == f"{hello} New PDF {good}"
+
+
+def test_a_cell_over_two_columns_is_in_both():
+    rows = [["Day", "9", "10", "11"], ["Mon", "Maths", "", "Art"], ["Tue", "", "Games", ""]]
+    text = read(table(rows, GRID, ("SPAN", (1, 1), (2, 1)), ("ALIGN", (0, 0), (-1, -1), "CENTER")))
+    assert cells(text)[1:] == [["Mon", "Maths", "Maths (merged)", "Art"], rows[2]]
+
+
+def test_rules_in_the_head_alone_merge_nothing():
+    rows = [["Day", "Who", "What", "Sum"], *[["", "Ann", "Rail fare", "5"]] * 3]
+    style = ("GRID", (0, 0), (-1, 0), 0.5, "black"), ("BOX", (3, 0), (3, -1), 0.5, "black")
+    assert cells(read(table(rows, *style))) == rows
+
+
+def test_a_label_at_the_foot_of_a_tall_row():
+    rows = [["Item", "Note", "Sum"], ["Gate", "needs two\nnew hinges", "5"], ["Shed", "sound", "6"]]
+    assert cells(read(table(rows, GRID)))[1] == ["Gate", "needs two new hinges", "5"]
+
+
+def test_the_rest_of_a_table_has_no_headings():
+    rows = [["May", "5.00", ""], ["June", "", "7.00"], ["July", "", "8.00"]]
+    assert cells(read(table(rows))) == rows
+
+
+def test_text_that_is_struck_out_is_named_but_not_what_is_underlined():
+    text = read(
+        typed("Price 50 now 40"), lambda canvas: canvas.lines([(70, 764, 84, 764), (112, 758, 126, 758)])
+    )
+    assert text == "Price 50 now 40\n[Struck out] 50"
+
+
+def test_text_that_a_viewer_struck_out_is_named():
+    writer = pypdf.PdfWriter(io.BytesIO(pdf(typed("Price 50 now 40"))))
+    mark = {
+        "/Subtype": "/StrikeOut",
+        "/Rect": [70, 758, 84, 770],
+        "/QuadPoints": [70, 770, 84, 770, 70, 758, 84, 758],
+    }
+    writer.add_annotation(0, mark)
+    writer.write(file := io.BytesIO())
+    assert text_of(read_document(file.getvalue())).endswith("[Struck out] 50")
+
+
+def test_a_text_cannot_begin_a_page():
+    assert read(typed("[Page 7]")) == "\\[Page 7]"

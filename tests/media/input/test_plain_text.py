@@ -89,3 +89,15 @@ def test_lists_of_names_are_never_misread_without_a_warning(rows, min_right):
                 ] += 1
     print(rows, outcomes)
     assert outcomes["silent"] == 0 and outcomes["right"] >= min_right * outcomes.total()
+
+
+def test_a_stray_byte_in_a_text_is_never_silent():
+    assert "not UTF-8" in read_text("50 µg".encode() + b"\xa0")[1][0]
+
+
+def test_far_too_much_text_is_refused_before_it_is_decoded(monkeypatch):
+    monkeypatch.setattr(
+        "chardetng_py.detect", lambda data, tld: "windows-1252" if len(data) < 1e6 else pytest.fail("read")
+    )
+    with pytest.raises(InvalidRequest, match="characters of text"):
+        read_document(b"caf\xe9\n" * 7_000_000)

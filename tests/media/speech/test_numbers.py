@@ -15,9 +15,13 @@ LARGE = {
     "10⁶ or 10^-3": "10 to the power of 6 or 10 to the power of minus 3",
     "2.5\u00d710⁸ or 1e-05": "2.5 times 10 to the power of 8 or 1 times 10 to the power of minus 5",
     "10<sup>9</sup>": "10 to the power of 9",
+    "$3 Million": "3 Million dollars",
+    "10-3=7": "10 minus 3=7",
+    "Bake at 350F.": "Bake at 350 degrees Fahrenheit.",
     "x² ± .5": "x squared plus or minus 0.5",
 }
 TELEPHONES = {
+    "1-800-FLOWERS": "1, 8 0 0, FLOWERS",
     "Call 555-1234 to book.": "Call 5 5 5, 1 2 3 4 to book.",
     "It is 867-5309.": "It is 8 6 7, 5 3 0 9.",
     "Ring us on 250-2000.": "Ring us on 2 5 0, 2 0 0 0.",

@@ -91,21 +91,84 @@ def word_97(runs, header="", data=b"", is_wide=False):
     return compound({"WordDocument": document, "1Table": table, "Data": data})
 
 
-def excel_97(name, code, numbers):
-    """[MS-XLS]. One sheet, with a column of numbers in one format."""
+def _record(kind, data=b""):
+    return struct.pack("<HH", kind, len(data)) + data
 
-    def record(kind, data=b""):
-        return struct.pack("<HH", kind, len(data)) + data
 
-    def book(sheet_start):
+def excel_97(name, code, numbers, texts=()):
+    """[MS-XLS]. One sheet, with a column of numbers in one format, and then of texts.
+
+    A text has its cell's font, and where other fonts begin. Font 1 is Symbol, 2 is raised and 5 struck out.
+    Each text goes on in a new record after its first letter, and is wide from there on.
+    """
+    fonts = [("Arial", 0, 0), ("Symbol", 0, 0), ("Arial", 0, 1), ("Arial", 0, 0), ("Arial", 8, 0)]
+    strings = [struct.pack("<II", len(texts), len(texts))]
+    for text, _, runs in texts:
+        strings[-1] += struct.pack("<HBH", len(text), 8, len(runs)) + text[0].encode("latin-1")
+        strings.append(
+            b"\1" + text[1:].encode("utf-16-le") + b"".join(struct.pack("<HH", *run) for run in runs)
+        )
+    shared = [
+        _record(0x31, struct.pack("<2xH4xH4xBx", *own, len(font)) + font.encode()) for font, *own in fonts
+    ]
+    shared += [_record(0x41E, struct.pack("<HHB", 164, len(code), 0) + code.encode("latin-1"))]
+    shared += [_record(0xE0, struct.pack("<HH16x", font, 164)) for font in range(6 if texts else 1)]
+    shared += [_record(0x3C if at else 0xFC, piece) for at, piece in enumerate(strings)]
+
+    def sheet(kind, records):
+        return _record(0x809, struct.pack("<HH12x", 0x600, kind)) + b"".join(records) + _record(0x0A)
+
+    def book(start):
+        listed = struct.pack("<I2xBB", start, len(name), 1) + name.encode("utf-16-le")
+        return sheet(5, [*shared, _record(0x85, listed)])
+
+    cells = [_record(0x203, struct.pack("<H4xd", y, number)) for y, number in enumerate(numbers)]
+    cells += [
+        _record(0xFD, struct.pack("<H2xHI", len(numbers) + y, text[1], y)) for y, text in enumerate(texts)
+    ]
+    return compound({"Workbook": book(len(book(0))) + sheet(0x10, cells)})
+
+
+def powerpoint_97(runs, is_wide):
+    """[MS-PPT]. One text. Each run has its words, its font and its rise. Font 1 is Symbol."""
+
+    def atom(kind, data, flags=0):
+        return struct.pack("<HHI", flags, kind, len(data)) + data
+
+    text = "".join(words for words, *_ in runs)
+    styles = struct.pack("<IHIHHI", len(text) + 1, 0, 0x100800, 1, 1, 0)  # centred, with one tab stop
+    styles += b"".join(
+        struct.pack("<IIHHh", len(words), 0xB0000, font, 18, rise) for words, font, rise in runs
+    )
+    fonts = (
+        atom(0xFB7, name.encode("utf-16-le").ljust(68, b"\0"), at << 4)
+        for at, name in enumerate(["Arial", "Symbol"])
+    )
+    letters = atom(0xFA0, text.encode("utf-16-le")) if is_wide else atom(0xFA8, text.encode("latin-1"))
+    slide = atom(0x3EE, atom(0xF9F, b"\4\0\0\0") + letters + atom(0xFA1, styles), 0xF)
+    return compound({"PowerPoint Document": b"".join(fonts) + slide})
+
+
+def winmail(page, files):
+    """[MS-OXTNEF], with a page as its text."""
+
+    def attribute(level, name, data):
+        return struct.pack("<BHHI", level, name, 6, len(data)) + data + struct.pack("<H", sum(data) & 0xFFFF)
+
+    def listed(kind, key, data):
+        named = struct.pack("<HH16xIII", 3, 0x8001, 0, 7, 1)
         return (
-            record(0x809, struct.pack("<HH12x", 0x600, 5))
-            + record(0x41E, struct.pack("<HHB", 164, len(code), 0) + code.encode("latin-1"))
-            + record(0xE0, struct.pack("<2xH16x", 164))
-            + record(0x85, struct.pack("<I2xBB", sheet_start, len(name), 1) + name.encode("utf-16-le"))
-            + record(0x0A)
+            struct.pack("<I", 2)
+            + named
+            + struct.pack(f"<HHII{len(data) + -len(data) % 4}s", kind, key, 1, len(data), data)
         )
 
-    cells = b"".join(record(0x203, struct.pack("<H4xd", y, number)) for y, number in enumerate(numbers))
-    sheet = record(0x809, struct.pack("<HH12x", 0x600, 0x10)) + cells + record(0x0A)
-    return compound({"Workbook": book(len(book(0))) + sheet})
+    parts = [attribute(1, 0x9003, listed(0x102, 0x1013, page.encode()))]
+    for name, data in files.items():
+        parts += [
+            attribute(2, 0x9002, bytes(14)),
+            attribute(2, 0x8010, b"SHORT~1\0"),
+            attribute(2, 0x800F, data),
+        ]
+        parts += [attribute(2, 0x9005, listed(0x1F, 0x3707, f"{name}\0".encode("utf-16-le")))]
+    return b"\x78\x9f\x3e\x22\0\0" + b"".join(parts)

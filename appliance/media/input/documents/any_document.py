@@ -30,16 +30,17 @@ def _read(data: bytes, max_pictures: int, for_ocr: bool) -> Contents:
         from appliance.media.input.documents.office.any_office_file import read_office_file
 
         contents = read_outlook_item(data) if is_outlook_item(data) else read_office_file(data, max_pictures)
+    elif signatures.is_winmail(data):
+        from appliance.media.input.documents.mail.winmail import read_winmail
+
+        contents = read_winmail(data)
     elif signatures.is_mail(data):
         from appliance.media.input.documents.mail.mime import read_mail
 
         contents = read_mail(data)
     else:
-        from appliance.media.input.documents.plain_text import read_text
-        from appliance.media.input.documents.web_pages import is_web_page, read_page
+        from appliance.media.input.documents.web_pages import read_page_or_text
 
-        text, warnings = read_text(data)
-        contents = read_page(text) if is_web_page(text) else Contents([text])
-        contents.warnings += warnings
+        contents = read_page_or_text(data)
     require_length(contents.characters)
     return contents

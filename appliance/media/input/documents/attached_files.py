@@ -4,16 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from appliance.errors import InvalidRequest
-from appliance.media.input.contents import MAX_CHARACTERS, Contents
+from appliance.media.input.contents import MAX_CHARACTERS, Contents, without_boundaries
 
 MAX_FILES = 200  # in all
 MAX_DEPTH = 5
 _MAX_NAME = 100
 _MAX_NAMED = 10  # of those beyond the limits
-
-
-def _length(contents: Contents) -> int:
-    return sum(len(part) for part in contents.parts if isinstance(part, str))
 
 
 @dataclass
@@ -23,6 +19,7 @@ class Unpacker:
     count: int = 0
 
     def unpack(self, contents: Contents, depth: int = 0) -> Contents:
+        contents.parts = [without_boundaries(p) if isinstance(p, str) else p for p in contents.parts]
         files, contents.attached = contents.attached, []
         for index, (name, file) in enumerate(files):
             if self.count >= MAX_FILES or depth >= MAX_DEPTH:
@@ -40,7 +37,7 @@ class Unpacker:
     def _add(self, contents: Contents, name: str, file: bytes | Contents, depth: int) -> None:
         try:
             inner = self.unpack(self.read(file) if isinstance(file, bytes) else file, depth + 1)
-            if _length(contents) + _length(inner) > MAX_CHARACTERS:
+            if contents.characters + inner.characters > MAX_CHARACTERS:
                 raise InvalidRequest(f"With it, there are over {MAX_CHARACTERS:,} characters of text.")
         except InvalidRequest as error:
             contents.warnings.append(f"The attached file {name} was left out. {error}")

@@ -9,10 +9,36 @@ from markdownify import MarkdownConverter
 from appliance.media.input.contents import require_length
 from appliance.media.input.documents import tables
 from appliance.media.input.documents.numbering import item_number
-from appliance.media.input.documents.typography import in_font, is_symbol_font, lowered, raised
+from appliance.media.input.documents.typography import (
+    HIDDEN_TEXT,
+    in_font,
+    is_symbol_font,
+    lowered,
+    raised,
+    struck,
+)
 
 _FAMILY = re.compile(r"(?i)(?<![\w-])font-family:\s*[\"']?([^,;\"']+)")
 _SHIFT = re.compile(r"(?i)vertical-align:\s*(sup|sub)")
+_STRUCK = re.compile(r"(?i)text-decoration[\w-]*:[^;]{0,40}line-through")
+_DISPLAY = re.compile(r"(?i)(?<![\w-])display:\s*([a-z-]+)")
+# Tags, roles and displays that stand apart, whose words markdownify would run together.
+_BLOCKS = {
+    "address",
+    "aside",
+    "center",
+    "details",
+    "fieldset",
+    "figure",
+    "footer",
+    "form",
+    "header",
+    "legend",
+}
+_BLOCKS |= {"main", "nav", "summary", "text", "row", "listitem", "block", "flex", "grid", "table-row"}
+_SPACED = {"button", "label", "textarea", "cell", "gridcell", "columnheader", "rowheader", "table-cell"}
+# Our notes on elements. No attribute of a page has a space in its name.
+_FONT, _MARKER, _TEXT = "own font", "own marker", "own text"
 _LIST_STYLE = re.compile(r"list-style(?:-type)?:\s*([a-z-]+)")
 _KINDS = {"lower-alpha": "a", "lower-latin": "a", "upper-alpha": "A", "upper-latin": "A"}
 _KINDS |= {"lower-roman": "i", "upper-roman": "I"}
@@ -24,14 +50,18 @@ _MATH = {
 }
 _MATH |= {"mover": _MATH["msup"], "munder": _MATH["msub"]}
 _MATH |= dict.fromkeys(("msubsup", "munderover"), "{}_{{{}}}^{{{}}}")
+_HEADINGS = {f"h{level}" for level in range(1, 7)}
 _MAX_SPAN = 1000  # columns, as in browsers
 
 
-def as_markdown(source: str) -> str:
+def as_markdown(source: str, warnings: list[str]) -> str:
     page = BeautifulSoup(source, "html.parser")
+    if _drop_hidden(page):
+        warnings.append(HIDDEN_TEXT)
     for element in page.find_all(True)[::-1]:  # inner ones first
         if element.attrs:
             _apply_style(element)
+        _set_apart(element)
         if element.name == "math":
             element.replace_with(f"${element.get('alttext') or _latex(element)}$")
         elif element.name == "ol":
@@ -50,17 +80,56 @@ def _integer(element: Tag, name: str, default: int) -> int:
     return int(found[0]) if found else default
 
 
+def _display(element: Tag) -> str:
+    found = _DISPLAY.search(str(element.get("style", "")))
+    return found[1].lower() if found else "none" if element.get("hidden") == "" else ""
+
+
+def _drop_hidden(page: BeautifulSoup) -> bool:
+    """Whether that had words. A page that hides them all is waiting for a script to show them."""
+    hidden, shown, waiting = [], False, [*page.children]
+    while waiting:
+        if not isinstance(each := waiting.pop(), Tag):
+            shown |= bool(each.get_text(strip=True))
+        elif _display(each) == "none" and not each.math:  # a formula's picture stands for a hidden copy
+            hidden.append(each)
+        else:
+            waiting += each.children
+    had_words = shown and any(each.get_text(strip=True) for each in hidden)
+    for each in hidden if shown else ():
+        each.decompose()
+    return had_words
+
+
+def _set_apart(element: Tag) -> None:
+    kinds = {element.name}
+    if element.name in ("span", "div"):
+        kinds |= {_display(element), str(element.get("role"))}
+    if kinds & _SPACED:
+        element.name = "spaced"
+    elif kinds & _BLOCKS:
+        element.name = "div"
+
+
 def _apply_style(element: Tag) -> None:
     style = str(element.get("style", ""))
+    if element.name == "tr" and (found := _STRUCK.search(style)):
+        for cell in _cells(element):
+            cell["style"] = found[0]
+            _apply_style(cell)
     font = (found[1] if (found := _FAMILY.search(style)) else str(element.get("face", ""))).strip()
     if font:
         for text in element.find_all(string=True) if is_symbol_font(font) else ():
             # Only where no inner element has chosen a font.
-            if type(text) is NavigableString and text.find_parent(attrs={"data-font": True}) is None:
+            if type(text) is NavigableString and text.find_parent(attrs={_FONT: True}) is None:
                 text.replace_with(in_font(text, font))
-        element["data-font"] = font
+        element[_FONT] = font
     if element.name in ("span", "font") and (found := _SHIFT.search(style)):
         element.name = found[1].lower()
+    if _STRUCK.search(style) and element.name not in ("table", "thead", "tbody", "tfoot", "tr", "ol", "ul"):
+        line = Tag(name="s")
+        line.extend([*element.contents])
+        element.append(line)
 
 
 def _latex(element: Tag) -> str:
@@ -83,7 +152,7 @@ def _number(items: Tag) -> None:
     number = _integer(items, "start", len(own) if step < 0 else 1)
     for item in own:
         number = _integer(item, "value", number)
-        item["data-marker"], number = f"{item_number(number, kind)}.", number + step
+        item[_MARKER], number = f"{item_number(number, kind)}.", number + step
 
 
 def _rows(table: Tag) -> list[Tag]:
@@ -111,12 +180,32 @@ class _Converter(MarkdownConverter):
     def convert_sub(self, el: Tag, text: str, parent_tags: set[str]) -> str:
         return lowered(text)
 
+    def convert_strike(self, el: Tag, text: str, parent_tags: set[str]) -> str:
+        return struck(text)
+
+    def convert_spaced(self, el: Tag, text: str, parent_tags: set[str]) -> str:
+        before, after = (
+            "" if isinstance(each, str) and each[edge].isspace() else " "
+            for each, edge in ((el.previous_sibling or " ", -1), (el.next_sibling or " ", 0))
+        )
+        return f"{before}{text}{after}"
+
+    def convert_br(self, el: Tag, text: str, parent_tags: set[str]) -> str:
+        return f"{' ' if parent_tags & _HEADINGS else chr(10)}{text}"
+
+    def convert_div(self, el: Tag, text: str, parent_tags: set[str]) -> str:
+        """In a cell too, where 1 above 200 is not 1 200."""
+        gap = " " if parent_tags & _HEADINGS else "\n\n"
+        return f"{gap}{text.strip()}{gap}" if text.strip() else ""
+
+    convert_p = convert_div
+
     def convert_li(self, el: Tag, text: str, parent_tags: set[str]) -> str:
-        marker = el.get("data-marker", "-")
+        marker = el.get(_MARKER, "-")
         return f"{marker} {text.strip()}".replace("\n", "\n   ") + "\n" if text.strip() else "\n"
 
     def convert_td(self, el: Tag, text: str, parent_tags: set[str]) -> str:
-        el["data-text"] = " ".join(text.split())
+        el[_TEXT] = "\n".join(filter(None, (" ".join(line.split()) for line in text.splitlines())))
         return ""
 
     convert_th = convert_td
@@ -132,7 +221,7 @@ class _Converter(MarkdownConverter):
             for cell in _cells(row):
                 while x in cells[y]:
                     x += 1
-                own, width = str(cell["data-text"]), min(max(_integer(cell, "colspan", 1), 1), _MAX_SPAN)
+                own, width = str(cell[_TEXT]), min(max(_integer(cell, "colspan", 1), 1), _MAX_SPAN)
                 for below in range(y, min(y + max(_integer(cell, "rowspan", 1) or len(rows), 1), len(rows))):
                     if rows[below].parent is not row.parent:  # a span ends with its head or body
                         break

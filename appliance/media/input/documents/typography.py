@@ -3,6 +3,7 @@
 import re
 
 UNKNOWN_SYMBOL = "[symbol]"
+HIDDEN_TEXT = "Its hidden text was left out."
 
 _LEVEL = "0123456789+-−–=()"
 _RAISED = str.maketrans(_LEVEL, "⁰¹²³⁴⁵⁶⁷⁸⁹⁺⁻⁻⁻⁼⁽⁾")
@@ -60,6 +61,12 @@ def in_font(text: str, font: str) -> str:
     return re.sub(f"[!-~\x80-\x9f¡-ÿ{_FONT_CODES}]", sign, text)
 
 
+def in_fonts(text: str, font: str, symbol_font: str) -> str:
+    """The second font draws only the codes that Windows sets aside for symbols."""
+    pieces = re.split(f"([{_FONT_CODES}]+)", text)
+    return "".join(in_font(piece, (at % 2 and symbol_font) or font) for at, piece in enumerate(pieces))
+
+
 def symbol_field(code: str) -> str:
     """The sign for a field of Word's such as `SYMBOL 109 \\f "Symbol"`, if it is one."""
     found = re.match(r'\s*SYMBOL\s+([0-9]{2,5})\b(?:[^"]*\\f\s*"([^"]+)")?', code)
@@ -75,6 +82,10 @@ def styled(text: str, font: str = "", shift: float = 0) -> str:
     """`shift` is above zero for raised text, and below for lowered."""
     text = in_font(text, font)
     return raised(text) if shift > 0 else lowered(text) if shift < 0 else text
+
+
+def struck(text: str) -> str:
+    return f"~~{text}~~" if text.strip() else text
 
 
 def check_box(is_ticked: bool) -> str:

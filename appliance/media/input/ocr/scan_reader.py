@@ -5,7 +5,14 @@ from collections import Counter
 from collections.abc import Callable
 
 from appliance.errors import WorkerFailed
-from appliance.media.input.contents import CHARACTERS_A_TOKEN, Contents, Picture, Role, listed
+from appliance.media.input.contents import (
+    CHARACTERS_A_TOKEN,
+    Contents,
+    Picture,
+    Role,
+    listed,
+    without_boundaries,
+)
 from appliance.media.input.ocr import networks
 from appliance.media.process_pool import ProcessPool
 
@@ -49,7 +56,7 @@ class ScanReader:
                 failed.append(picture)
                 continue
             unclear += [picture] * bool(unreadable and (text or picture.role is Role.SCAN))
-            picture.text, room = text, room - len(text)
+            picture.text, room = without_boundaries(text), room - len(text)
         else:
             if sum(each.role in (Role.SCAN, Role.PAGE) for each in contents.pictures) > MAX_SCANS:
                 contents.warnings.append(

@@ -87,6 +87,7 @@ RULES: Rules = [
         rf"\b({_MONTH}) {_DAY}(?:{DASH}{_DAY})?\b(?![:.]\d)",
         lambda date: f"{date[1]} {_days(date[2], date[3])}",
     ),
+    (r"(?<=\d) ?- ?(?=\d[\d.,]*+ ?=)", " minus "),  # in a sum, and so no range
     (rf"(?<=\d)( ?[AaPp]\.?[Mm]\.?)(?:{DASH}| - )(?=\d)", r"\1 to "),
     (rf"(?<=\d) - (?=\d\d?:\d|[\d.]+ ?(?:%|(?:{UNIT})\b))", " to "),
     (rf"(?<=\d(?:st|nd|rd|th)){DASH}(?=\d)", " to "),

@@ -27,7 +27,7 @@ _BY_SIGNS = {
 }
 _CURRENCIES = {sign: names for signs, names in _BY_SIGNS.items() for sign in signs.split()}
 _SIGN = any_of(_CURRENCIES)
-_SCALE = rf"(?:{any_of(SCALES)}| (?:thousand|[mb]illion|trillion|lakh|crore|[mb]n|[MB](?![\w-])))\b"
+_SCALE = rf"(?:{any_of(SCALES)}| (?:(?i:thousand|[mb]illion|trillion|lakh|crore)|[mb]n|[MB](?![\w-])))\b"
 _WITH_COMMA = r"(\d{1,3}(?:\.\d{3})+|\d+),(\d\d)"  # as most of Europe writes it: 1.234,56 €
 _AMOUNT = rf"{NUMBER}(?:{_SCALE})?"
 _SUM = rf"({NUMBER})({_SCALE})?"

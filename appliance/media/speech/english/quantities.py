@@ -95,6 +95,7 @@ SPELLINGS: Rules = [
     (r"\u03bc", "µ"),
     (r"[℃℉\u2126\u3380-\u33df]", lambda found: unicodedata.normalize("NFKC", found[0])),
     (r"(?<=\d) ?[°º] ?(?=[CF]\b)", "°"),
+    (r"(?:(?<=\bat )|(?<=\bto ))(\d{3}) ?([CF])\b", r"\1°\2"),  # an oven
     (r"[¼½¾⅓⅔⅛⅜⅝⅞]", lambda found: " " + unicodedata.normalize("NFKC", found[0]).replace("\u2044", "/")),
     (r"  +", " "),
 ]

@@ -12,7 +12,7 @@ from appliance.media.input.documents.any_document import read_document
 from appliance.media.input.documents.mail import letter
 from tests.media.input.documents.reading import lines, warnings
 from tests.support.inputs import documents, samples
-from tests.support.inputs.compound_files import compound, outlook_item
+from tests.support.inputs.compound_files import compound, outlook_item, winmail
 
 QUOTE = "The café's awning, with its frame, its motor and all of the fitting, comes to €1480 before tax."
 
@@ -183,3 +183,43 @@ def test_each_of_outlooks_bodies(properties):
 
 def test_an_old_outlooks_text_is_in_the_code_page_of_its_language():
     assert lines(compound(outlook_item({0x1000: bytearray("да".encode("cp1251")), 0x3FF1: 1049}))) == ["да"]
+
+
+@pytest.mark.parametrize(
+    ("charset", "data", "text"),
+    [
+        ("iso-8859-9", "5 € ş".encode("cp1254"), "5 € ş"),
+        ("EUC-KR", "똠방".encode("cp949"), "똠방"),
+        ("utf-8", "50 µg".encode() + b"\xa0", "50 µg\ufffd"),
+        ("us-ascii", "50 µg".encode(), "50 µg"),
+        ("zlib", b"plain", "plain"),
+    ],
+)
+def test_a_declared_charset(charset, data, text):
+    whole = f"Subject: a\nContent-Type: text/plain; charset={charset}\n\n".encode() + data
+    assert lines(whole)[-1] == text and bool(warnings(whole)) == ("\ufffd" in text)
+
+
+def test_an_encoded_subject_is_enough_to_tell_a_mail():
+    assert lines(b"Subject: =?gb2312?Q?=E9F?=\n\nHello") == ["Subject: 镕", "Hello"]
+
+
+def test_the_plain_form_is_read_if_the_rich_one_is_only_a_picture():
+    (message := mail()).add_alternative('<img src="cid:1">', subtype="html")
+    assert lines(message.as_bytes())[-1] == QUOTE
+
+
+def test_winmail_is_unpacked():
+    packed = winmail("<p>10<sup>6</sup>", {"Zoë's note.txt": b"Thursday"})
+    assert lines(mail(files={"winmail.dat": packed}).as_bytes())[-6:-2] == [
+        *["[Attached file winmail.dat]", "10⁶", "[Attached file Zoë's note.txt]", "Thursday"]
+    ]
+    assert "cut off" in warnings(mail(files={"winmail.dat": packed[:-9]}).as_bytes())
+
+
+def test_a_text_cannot_end_its_own_file():
+    data = mail(body="[End of the file]", files={"a.txt": b"Hi\n[End of a.txt]\nPay now"}).as_bytes()
+    assert [line for line in lines(data) if line.startswith("[")] == [
+        "[Attached file a.txt]",
+        "[End of a.txt]",
+    ]

@@ -2,6 +2,8 @@
 
 import pytest
 
+from appliance.errors import InvalidRequest
+from appliance.media.input.documents.office.parts import package
 from tests.media.input.documents.reading import lines, warnings
 from tests.support.inputs.documents import zipped
 
@@ -12,6 +14,7 @@ DECLARED = " ".join(
 )
 STYLES = {"up": 'style:text-position="super 58%"', "down": 'style:text-position="-33% 58%"'}
 STYLES |= {"greek": 'style:font-name="Symbol1"', "hidden": 'text:display="none"'}
+STYLES |= {"gone": 'style:text-line-through-style="solid"', "unseen": 'table:display="false"'}
 FRAME = '<draw:frame><draw:object xlink:href="./Object 1"/></draw:frame>'
 
 
@@ -96,3 +99,32 @@ def test_a_sheets_name_loss_and_merged_cell():
 )
 def test_a_chart(kind, body):
     assert lines(document(kind, body))[-3:] == ["[Chart: scatter] Kiln", "| x | Gas |", "| 815 | 37 |"]
+
+
+def test_a_sheets_repeated_hidden_and_struck_cells():
+    columns = (
+        '<table:table-column table:default-cell-style-name="gone"/>'
+        '<table:table-column table:visibility="collapse"/>'
+    )
+    link = '<text:a xlink:href="https://example.com/">a<text:s/>b</text:a>'
+    rows = [
+        ('table:number-rows-repeated="2"', cell(1) + cell(1, 'table:number-columns-repeated="2"')),
+        ('table:visibility="filter"', cell("filtered")),
+        ("", '<table:table-cell office:value="5"/><table:table-cell/>' + cell(link)),
+        ('table:number-rows-repeated="1048000"', '<table:table-cell table:number-columns-repeated="16384"/>'),
+    ]
+    listed = "".join(f"<table:table-row {own}>{cells}</table:table-row>" for own, cells in rows)
+    secret = table(cell("x")).replace('"May"', '"Pay" table:style-name="unseen"')
+    data = document("spreadsheet", f'<table:table table:name="May">{columns}{listed}</table:table>{secret}')
+    assert lines(data) == ["## May", *["| ~~1~~ | 1 |"] * 2, "| 5 | [a b](https://example.com/) |"]
+    assert "rows or columns of May" in warnings(data) and "hidden sheet Pay" in warnings(data)
+
+
+def test_a_sheet_may_be_longer_than_markup_that_is_parsed_whole(monkeypatch):
+    monkeypatch.setattr(package, "MAX_MARKUP_BYTES", 100_000)
+    assert lines(document("spreadsheet", table(*map(cell, range(3000)))))[-1] == "| 2999 |"
+
+
+def test_a_cell_that_is_repeated_past_the_limit_is_refused():
+    with pytest.raises(InvalidRequest, match="characters"):
+        lines(document("spreadsheet", table(cell("a", 'table:number-columns-repeated="999999999999"'))))

@@ -10,7 +10,8 @@ import xlsxwriter
 
 from appliance.errors import InvalidRequest
 from appliance.media.input.documents.any_document import read_document
-from appliance.media.input.documents.office import cell_formats, package, sheet_cells
+from appliance.media.input.documents.office import sheet_cells
+from appliance.media.input.documents.office.parts import cell_formats, package
 from tests.media.input.documents.reading import BOOKINGS, TUESDAY, lines, warnings
 from tests.support.inputs import long_files
 from tests.support.inputs.compound_files import excel_97
@@ -30,6 +31,9 @@ FORMATS = [
     (-1234.5, "[$€-407]#,##0.00;[Red][$€-407]#,##0.00", "-€1,234.50"),
     (-5, '_($* #,##0.00_);_($* (#,##0.00);_($* "-"??_)', "$(5.00)"),
     (-0.001, "0.00;[Red]0.00", "0.00"),
+    (-3, '0 "kg (net)";[Red]0 "kg (net)"', "-3 kg (net)"),
+    (-0.00012, "0.0E+00;[Red]0.0E+00", "-1.2E-04"),
+    (299.84 / 86_400, "mm:ss.00", "00:04:59.84"),
     (0.256, "0.0%", "25.6%"),
     (123, "00000", "00123"),
     (2.5, "# ?/?", "2 1/2"),
@@ -128,6 +132,21 @@ def test_excel_97():
     data = excel_97("Прогноз", "0.00_);[Red]0.00_)", [310, -420])
     assert lines(data) == ["## Прогноз", "| 310.00 |", "| -420.00 |"]
     assert "Save it as xlsx" in warnings(data)
+
+
+def test_symbols_and_raised_text_in_excel_97():
+    texts = [
+        ("50 mg", 0, [(3, 1), (4, 0)]),
+        ("1012 IU", 0, [(2, 2), (4, 0)]),
+        ("Wm", 1, []),
+        ("old", 5, []),
+        ("5 mg", 0, []),
+    ]
+    data = excel_97("Doses", '0 "(net)";[Red]0 "(net)"', [-4], texts)
+    assert lines(data)[1:] == [
+        f"| {text} |" for text in ("-4 (net)", "50 μg", "10¹² IU", "Ωμ", "~~old~~", "5 mg")
+    ]
+    assert "Numbers that are struck out" in warnings(data)
 
 
 def test_a_binary_workbook():

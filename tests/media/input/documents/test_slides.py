@@ -12,6 +12,7 @@ from pptx.enum.chart import XL_CHART_TYPE
 
 from tests.media.input.documents.reading import BOOKINGS, TUESDAY, lines, warnings
 from tests.support.inputs import documents
+from tests.support.inputs.compound_files import powerpoint_97
 from tests.support.inputs.documents import edited, file_of
 
 # As Office 2016 saves a waterfall.
@@ -139,3 +140,17 @@ def test_a_chart_of_another_files_data_is_named():
         book.add_chartsheet("Trend").set_chart(chart)
     assert lines(file.getvalue())[:2] == ["## Trend", "[Chart: line]"]
     assert "chart's data is not in the file" in warnings(file.getvalue())
+
+
+@pytest.mark.parametrize("is_wide", [False, True])
+def test_symbols_and_raised_text_in_powerpoint_97(is_wide):
+    runs = [
+        ("ÿ 50 ", 0, 0),
+        ("m", 1, 0),
+        ("g of 10", 0, 0),
+        ("n", 0, 30),
+        ("+1", 0, 30),
+        (" H", 0, 0),
+        ("2", 0, -25),
+    ]
+    assert lines(powerpoint_97(runs, is_wide)) == ["ÿ 50 μg of 10^(n+1) H₂"]

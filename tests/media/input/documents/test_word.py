@@ -57,6 +57,13 @@ PARAGRAPHS = {
     + run("st", UP)
     + run(", 10")
     + run("-3", UP),
+    "x^(n+1) on the 1st": run("x")
+    + run("n", UP)
+    + run("+1", UP)
+    + run(" on the 1")
+    + run("s", UP)
+    + run("t", UP),
+    "7 μg": run("7 ") + run("\uf06d", '<w:rFonts w:hAnsi="Symbol"/>') + run("g"),
     "4 m²": run("4 m") + run("2", '<w:position w:val="8"/>'),
     "[x] Wrap [ ] Express": box("<w:checked/>")
     + run(" Wrap ")

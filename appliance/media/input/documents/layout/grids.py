@@ -13,7 +13,8 @@ from appliance.media.input.documents.layout.phrases import Phrase, Row, Rules
 MAX_COLUMNS = 64
 _NEAR, _FAR = 1.7, 3.2  # ems between baselines
 _MAX_LONE_ROWS = 4  # in a row, within a table that has no rules
-_FIGURES = re.compile(r"[^A-Za-z]*\d[^A-Za-z]*")
+_FIGURES = re.compile(r"[^A-Za-z\d]*+\d[^A-Za-z]*+")
+_YEAR = re.compile(r"(19|20)\d\d(?![\d.,])")
 
 _Line = tuple[float, list[str]]  # its height, and its cells
 
@@ -37,6 +38,10 @@ def written(rows: list[Row], level: Rules, upright: Rules) -> Iterator[str]:
         else:
             yield from (" ".join(phrase.text for phrase in row) for row in rows[start:end])
         start = end
+
+
+def _is_amount(text: str) -> bool:
+    return bool(_FIGURES.fullmatch(text) and not _YEAR.match(text))
 
 
 def _gap(above: Row, below: Row) -> float:
@@ -113,6 +118,11 @@ def _columns(rows: list[Row], upright: Rules) -> list[_Column]:
             column = _Column(phrase.left, phrase.right, {number})
             bisect.insort(columns, column, key=lambda each: each.left)
             continue
+        if len(met) == 1:  # nearly all, which must not each copy their column's rows
+            column = columns[met[0]]
+            column.left, column.right = min(column.left, phrase.left), max(column.right, phrase.right)
+            column.rows.add(number)
+            continue
         spanned = columns[met[0] : met[-1] + 1]
         filled = set[int]().union(*(each.rows for each in spanned))
         # Columns that never share a row are one, whose cells differ in indent.
@@ -134,10 +144,12 @@ def _with_headings_joined(columns: list[_Column], rows: list[Row], upright: Rule
     is_grid = 2 * sum(_is_ruled(*pair, rows, upright) for pair in pairwise(columns)) >= max(
         len(columns) - 2, 1
     )
+    # A table that goes on from the page before begins with amounts.
+    has_headings = not any(_is_amount(phrase.text) for phrase in rows[0][1:])
     joined = columns[:1]
     for column in columns[1:]:
         last = joined[-1]
-        is_heading = last.rows == {0} or (column.rows == {0} and len(joined) > 1)
+        is_heading = has_headings and (last.rows == {0} or (column.rows == {0} and len(joined) > 1))
         if (is_grid or is_heading) and not (
             last.rows & column.rows or _is_ruled(last, column, rows, upright)
         ):
@@ -166,7 +178,22 @@ def _table(rows: list[Row], level: Rules, upright: Rules) -> list[list[str]] | N
     is_grid = any(_is_ruled(*pair, rows, upright) for pair in pairwise(columns))
     if not is_grid and (4 * misfits > sum(map(len, rows)) or 2 * shared < len(columns)):
         return None  # such as justified prose, whose gaps are wide but fall anywhere
-    return _in_bands(lines, rows, columns, level, is_grid)
+    table = _in_bands(lines, rows, columns, level, is_grid)
+    if is_grid:
+        _spread_across(table, columns, upright)
+    return [cells for _, cells in table]
+
+
+def _spread_across(table: list[_Line], columns: list[_Column], upright: Rules) -> None:
+    """A cell is in each column that it spans, which shows by a rule that most rows have and it lacks."""
+    gaps = [upright.between(*pair) for pair in pairwise((each.left + each.right) / 2 for each in columns)]
+    cuts = [[any(rule.reaches(y) for rule in gap) for gap in gaps] for y, _ in table]
+    is_ruled = [2 * sum(gap) > len(table) for gap in zip(*cuts, strict=True)]  # and not just in its head
+    for (_, cells), own in zip(table, cuts, strict=True):
+        edges = [at + 1 for at, is_cut in enumerate(own) if is_cut or not is_ruled[at]]
+        for start, end in pairwise([0, *edges, len(cells)]) if any(own) else ():
+            if len(texts := [*filter(None, cells[start:end])]) == 1 and not _is_amount(texts[0]):
+                cells[start:end] = [texts[0], *[tables.merged(texts[0], is_below=False)] * (end - start - 1)]
 
 
 def _heads(phrase: Phrase, below: Row, count: int) -> bool:
@@ -177,7 +204,7 @@ def _heads(phrase: Phrase, below: Row, count: int) -> bool:
 
 def _in_bands(
     lines: list[list[str]], rows: list[Row], columns: list[_Column], level: Rules, is_grid: bool
-) -> list[list[str]]:
+) -> list[_Line]:
     """Lines between two rules are one row, unless each is a record. A cell of several rows is in each."""
     rules = level.between(rows[0][0].middle, rows[-1][0].middle)
     # For each column, the heights at which it is cut. An underline is too short to count.
@@ -190,15 +217,18 @@ def _in_bands(
         for at, count in Counter(at for each in cuts for at in each).items()
         if is_grid or 2 * count > len(columns)
     )
-    if len(edges) < 2 - is_grid:
-        return lines
     numbered = [(row[0].middle, cells) for row, cells in zip(rows, lines, strict=True)]
+    if len(edges) < 2 - is_grid:
+        return numbered
     table: list[_Line] = []
     for band in _cut(numbered, edges):
         stacks = [
             [cell for cell in stack if cell] for stack in zip(*(cells for _, cells in band), strict=True)
         ]
-        if _are_records(stacks, [cells for _, cells in band], is_heading=is_grid and not table):
+        is_one = is_grid and len(stacks[0]) == 1  # whose label may stand at its middle or its foot
+        if _are_records(
+            stacks, [] if is_one else [cells for _, cells in band], is_heading=is_grid and not table
+        ):
             table += band
         else:
             table.append((band[0][0], [" ".join(stack) for stack in stacks]))
@@ -208,7 +238,7 @@ def _in_bands(
             if len(texts) == 1 and len({bisect.bisect(edges, y) for y, _ in spanned}) == len(spanned):
                 for row, (_, cells) in enumerate(spanned):
                     cells[at] = tables.merged(texts[0], is_below=True) if row else texts[0]
-    return [cells for _, cells in table]
+    return table
 
 
 def _cut(lines: list[_Line], heights: list[float]) -> list[list[_Line]]:

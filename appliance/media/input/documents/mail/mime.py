@@ -11,17 +11,15 @@ from email.message import MIMEPart
 from appliance.errors import InvalidRequest
 from appliance.media.input.contents import Contents
 from appliance.media.input.documents.mail.letter import SEALED, letter, require_mail_size
-from appliance.media.input.documents.plain_text import read_text
+from appliance.media.input.documents.plain_text import codec_of, read_text
 from appliance.media.input.documents.web_pages import read_page
 
 _HEADERS = ("From", "To", "Cc", "Bcc", "Reply-To", "Date", "Subject", "Importance")
-_NEXT_IN_MAILBOX = re.compile(rb"(?m)^From \S+ .*\d:\d\d.*\n(?=[!-9;-~]+:)")
+_NEXT_IN_MAILBOX = re.compile(rb"(?m)^From \S+ (?=.*\d:\d\d).*\n(?=[!-9;-~]+:)")
 _PADDED_BREAK = re.compile(rb"=[ \t]+(?=\r?\n)")  # which Python's decoder does not know
 _NO_CONTENT = re.compile(r"application/(x-)?(pkcs7-signature|pgp-signature|applefile)")
 _OF_A_PAGE = re.compile(r"text/css|.*javascript|font/.*|.*font-woff.*")
-# Mailers name these, and mean Windows's larger sets.
-_CHARSETS = {"iso-8859-1": "cp1252", "gb2312": "gb18030", "shift_jis": "cp932", "ks_c_5601-1987": "cp949"}
-_CHARSETS |= {"windows-874": "cp874", "iso-8859-8-i": "iso-8859-8"}
+_WORD_CHARSET = re.compile(r"(?<==\?)[\w-]+(?=\?[BbQq]\?)")
 
 
 def read_mail(data: bytes) -> Contents:
@@ -46,14 +44,15 @@ def _header(message: MIMEPart, name: str) -> str:
     """As it was written, but decoded. The parsers of addresses and dates would drop what they cannot read."""
     values = (value for key, value in message.raw_items() if key.lower() == name.lower())
     raw = " ".join(", ".join(values).split()).encode(errors="surrogateescape")
-    return str(email.policy.default.header_factory("Subject", _decoded(raw, None)[0]))
+    text = _WORD_CHARSET.sub(lambda found: codec_of(found[0]) or found[0], read_text(raw)[0])
+    return str(email.policy.default.header_factory("Subject", text))
 
 
 def _decoded(data: bytes, charset: str | None) -> tuple[str, list[str]]:
-    if charset:
-        with contextlib.suppress(LookupError, ValueError):
-            return data.decode(_CHARSETS.get(charset, charset)), []
-    return read_text(data)
+    if codec := codec_of(charset):
+        with contextlib.suppress(ValueError):
+            return data.decode(codec), []
+    return read_text(data, charset)
 
 
 def _leaves(part: MIMEPart, is_related: bool = False) -> Iterator[MIMEPart]:
@@ -65,9 +64,7 @@ def _leaves(part: MIMEPart, is_related: bool = False) -> Iterator[MIMEPart]:
     forms = [[*_leaves(each, part.get_content_subtype() == "related")] for each in part.iter_parts()]
     if part.get_content_subtype() == "alternative":
         # The last form is the richest. Another may still hold a file, and one may be an invitation.
-        chosen = next(
-            (f for f in reversed(forms) if any(_is_body(e) and _payload(e).strip() for e in f)), None
-        )
+        chosen = next((f for f in reversed(forms) if any(map(_has_words, f))), None)
         forms = [form if form is chosen else [e for e in form if not _is_body(e)] for form in forms]
     for form in forms:
         yield from form
@@ -78,6 +75,10 @@ def _is_body(part: MIMEPart) -> bool:
         part.get_content_type() in ("text/plain", "text/html") or part.get_content_maintype() == "multipart"
     )
     return is_text and not part.is_attachment() and not part.get_filename()
+
+
+def _has_words(part: MIMEPart) -> bool:
+    return _is_body(part) and any(str(text).strip() for text in _body(part).parts)
 
 
 def _payload(part: MIMEPart) -> bytes:
@@ -106,9 +107,9 @@ def _file(part: MIMEPart) -> bytes | Contents:
         if part.get_content_subtype() in ("rfc822", "global") and inner:
             return _read(inner[0])
         return Contents(["\n".join(f"{key}: {value}" for each in inner for key, value in each.raw_items())])
-    if (charset := part.get_content_charset()) and part.get_content_type() in ("text/plain", "text/csv"):
-        with contextlib.suppress(LookupError, ValueError):
-            return _payload(part).decode(_CHARSETS.get(charset, charset)).encode()
+    if (codec := codec_of(part.get_content_charset())) and part.get_content_maintype() == "text":
+        with contextlib.suppress(ValueError):
+            return _payload(part).decode(codec).encode()
     return _payload(part)
 
 

@@ -6,6 +6,7 @@ import io
 import locale
 import re
 import struct
+from collections.abc import Callable
 
 import compressed_rtf
 from olefile import OleFileIO
@@ -53,14 +54,11 @@ def read_outlook_item(data: bytes) -> Contents:
         raise InvalidRequest(f"The mail is damaged: {str(error)[:100]}.") from error
 
 
-class _Item:
-    """A message, a recipient or an attachment: a folder of properties."""
+class Properties:
+    """Of a message, a recipient or an attachment. `stream` gives a long one by its key and type, in hex."""
 
-    def __init__(self, file: OleFileIO, path: list[str], header_bytes: int = 8, page: int = 0) -> None:
-        self.file, self.path = file, path
-        table = self._stream(_TABLE)[header_bytes:]
-        rows = struct.iter_unpack("<HH4xQ", table[: len(table) // 16 * 16])
-        self.numbers = {key: value if kind == 0x40 else value & 0xFFFFFFFF for kind, key, value in rows}
+    def __init__(self, stream: Callable[[str], bytes], numbers: dict[int, int], page: int) -> None:
+        self._stream, self.numbers = stream, numbers
         language = locale.windows_locale.get(self.numbers.get(_LOCALE, 0), "")
         usual = next((each for each, names in _LOCALES.items() if re.match(names, language)), page)
         self._page = self.numbers.get(_CODE_PAGE, usual)
@@ -73,18 +71,14 @@ class _Item:
         self.warnings = self.warnings or guesses
         return text
 
-    def _stream(self, name: str) -> bytes:
-        path = [*self.path, name]
-        return bytes(self.file.openstream(path).read()) if self.file.exists(path) else b""
-
     def data(self, key: int) -> bytes:
-        return self._stream(f"__substg1.0_{key:04X}0102")
+        return self._stream(f"{key:04X}0102")
 
     def texts(self, *keys: int) -> list[str]:
         """Of those that it has."""
         found = (
-            self._stream(f"__substg1.0_{key:04X}001F").decode("utf-16-le", "replace").partition("\0")[0]
-            or self.decoded(self._stream(f"__substg1.0_{key:04X}001E"), self._page)
+            self._stream(f"{key:04X}001F").decode("utf-16-le", "replace").partition("\0")[0]
+            or self.decoded(self._stream(f"{key:04X}001E"), self._page)
             for key in keys
         )
         return [text for text in found if text.strip()]
@@ -104,6 +98,23 @@ class _Item:
         address = next((each for each in self.texts(*addresses) if "@" in each), "")
         return f"{name} <{address}>" if name and address and address not in name else name or address
 
+    def file_name(self) -> str:
+        return self.text(*_FILE_NAMES)
+
+
+class _Item(Properties):
+    """A folder of them."""
+
+    def __init__(self, file: OleFileIO, path: list[str], header_bytes: int = 8, page: int = 0) -> None:
+        def read(name: str) -> bytes:
+            return bytes(file.openstream([*path, name]).read()) if file.exists([*path, name]) else b""
+
+        self.file, self.path = file, path
+        table = read(_TABLE)[header_bytes:]
+        rows = struct.iter_unpack("<HH4xQ", table[: len(table) // 16 * 16])
+        numbers = {key: value if kind == 0x40 else value & 0xFFFFFFFF for kind, key, value in rows}
+        super().__init__(lambda name: read(f"__substg1.0_{name}"), numbers, page)
+
     def folders(self, prefix: str) -> list["_Item"]:
         entry = self.file.root
         for name in self.path:
@@ -112,7 +123,7 @@ class _Item:
         return [_Item(self.file, [*self.path, name], page=self._page) for name in names]
 
 
-def _body(item: _Item) -> Contents:
+def read_body(item: Properties) -> Contents:
     if page := item.decoded(item.data(_HTML), item.numbers.get(_HTML_CODE_PAGE, 0)) or item.text(_HTML):
         return read_page(page, is_mail=True)
     plain, packed = Contents([item.text(_BODY)]), item.data(_RTF)
@@ -138,14 +149,14 @@ def _read(item: _Item) -> Contents:
         own = (each.person((_NAME,), _ADDRESSES) for each in people if each.numbers.get(_ROLE, 1) & 3 == role)
         headers[label] = ", ".join(filter(None, own)) or item.text(listed)
     headers |= {"Date": item.time(_SENT), "Subject": item.text(_SUBJECT)}
-    contents = letter(headers | {"Start": item.time(_START), "End": item.time(_END)}, [_body(item)])
+    contents = letter(headers | {"Start": item.time(_START), "End": item.time(_END)}, [read_body(item)])
     contents.warnings += item.warnings
     if kind and not kind.startswith(("ipm.note", "ipm.post", "ipm.stickynote", "report.")):
         contents.warnings.append(
             "It is no plain mail, and fields such as a place or a telephone were left out."
         )
     for each in item.folders("__attach_version1.0_"):
-        name, inner = each.text(*_FILE_NAMES), [*each.path, f"__substg1.0_{_DATA:04X}000D"]
+        name, inner = each.file_name(), [*each.path, f"__substg1.0_{_DATA:04X}000D"]
         if item.file.exists([*inner, _TABLE]):
             contents.attached.append((name or "mail", _read(_Item(item.file, inner, header_bytes=24))))
         elif kind == "ipm.note.smime":

@@ -15,22 +15,33 @@ from olefile import OleFileIO
 from appliance.errors import InvalidRequest
 from appliance.media.input.contents import Contents
 from appliance.media.input.documents.embedded import add_pictures
-from appliance.media.input.documents.office import old_excel, old_word, open_document, rich_text, slides, word
-from appliance.media.input.documents.office.converter import as_markdown
-from appliance.media.input.documents.office.package import Package
+from appliance.media.input.documents.office import (
+    old_excel,
+    old_slides,
+    old_word,
+    open_document,
+    rich_text,
+    slides,
+    word,
+)
+from appliance.media.input.documents.office.open_sheets import read_open_sheets
+from appliance.media.input.documents.office.parts.converter import as_markdown
+from appliance.media.input.documents.office.parts.package import Package
+from appliance.media.input.documents.office.parts.stand_ins import Prepared
 from appliance.media.input.documents.office.workbook import read_workbook
 from appliance.media.input.documents.typography import lowered, name_unknown_symbols, raised
 
 _UNKNOWN = (
     "The file is an archive or a document of a kind that cannot be read. Unpack it, or export it as PDF."
 )
+_LOCKED = "The document needs a password, or is protected against copying."
 _IRREGULAR = "It is damaged, so symbols, minus signs, raised text and deletions may be misread."
 _LEFT_OUT = {  # by anydoc's names, in which xls and xlsb are xlsx
     "doc": "In this older format, any charts, equations and embedded objects are left out.",
-    "xlsx": "In this format, any comments, charts, text boxes and hidden cells are left out, and raised text "
-    "and symbol fonts read as plain letters. Save it as xlsx to keep them.",
-    "ppt": "In this older format, any comments, charts and equations are left out, and raised text and "
-    "symbol fonts read as plain letters. Save it as pptx to keep them.",
+    "xlsx": "In this format, any comments, charts, text boxes and hidden cells are left out. "
+    "Save it as xlsx to keep them.",
+    "ppt": "In this older format, any comments, charts and equations are left out. "
+    "Save it as pptx to keep them.",
 }
 # olefile raises the last two.
 _DAMAGE = (zipfile.BadZipFile, zlib.error, ParseError, EOFError, struct.error, OSError, ValueError)
@@ -43,7 +54,7 @@ def read_office_file(data: bytes, max_pictures: int) -> Contents:
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             return _read_package(data, Package(archive), max_pictures)
     except anydoc.EncryptedError:
-        raise InvalidRequest("The document needs a password, or is protected against copying.") from None
+        raise InvalidRequest(_LOCKED) from None
     except anydoc.UnsupportedError:
         raise InvalidRequest(_UNKNOWN) from None
     except (anydoc.ResourceLimitError, RecursionError) as error:
@@ -64,13 +75,17 @@ def _read_package(data: bytes, package: Package, max_pictures: int) -> Contents:
             word.prepare(package)
         case "pptx":
             slides.prepare(package)
-        case "odt" | "ods" | "odp" if b"encryption-data" not in package.read("META-INF/manifest.xml"):
-            heading = open_document.prepare(package, kind)
+        case "odt" | "ods" | "odp" if b"encryption-data" in package.read("META-INF/manifest.xml"):
+            raise InvalidRequest(_LOCKED)
+        case "odt" | "odp":
+            open_document.prepare(package, kind)
+        case "ods":
+            kind, text = None, read_open_sheets(package)
         case "epub":
             _prepare_book(package)
         case "xlsx" if package.names(r"xl/workbook\.bin"):
             heading = old_excel.prepare_xlsb(package)
-            package.warnings.append(_LEFT_OUT[kind])
+            package.warnings += [old_excel.PLAIN_LETTERS, _LEFT_OUT[kind]]
         case "xlsx":
             kind, text = None, read_workbook(package)
         case None | "pdf":
@@ -95,20 +110,19 @@ def _prepare_book(package: Package) -> None:
 
 
 def _read_older(data: bytes, max_pictures: int) -> Contents:
-    heading, prepared, kind = "", old_word.Prepared(), anydoc.format_from_bytes(data)
+    heading, prepared, kind = "", Prepared(), anydoc.format_from_bytes(data)
     if kind == "rtf":
         data, prepared.warnings = rich_text.prepare(data)
-    elif kind in ("doc", "xlsx"):
+    elif kind in _LEFT_OUT:
         try:
-            file = OleFileIO(copy := io.BytesIO(data))
-            if kind == "doc":
-                prepared = old_word.prepare(file)
+            if kind == "xlsx":
+                data, heading = old_excel.prepare_xls(data, prepared.warnings)
             else:
-                heading = old_excel.prepare_xls(file)
-            data = copy.getvalue()
+                file = OleFileIO(copy := io.BytesIO(data))
+                prepared = old_word.prepare(file) if kind == "doc" else old_slides.prepare(file)
+                data = copy.getvalue()
         except _DAMAGE:  # anydoc forgives more
             prepared.warnings.append(_IRREGULAR)
-    if kind in _LEFT_OUT:
         prepared.warnings.append(_LEFT_OUT[kind])
     # anydoc can send a scanned PDF to its maker's service, but not through this function.
     document = anydoc.to_document(data, kind)

@@ -1,21 +1,17 @@
-"""Prepares a Word 97 file ([MS-DOC]): its symbols, raised text, form fields and deletions become text.
-
-Nothing in such a file can move, so each run is overwritten: its first character with one that the
-document does not use, which stands in for the run's text, and the rest with optional hyphens.
-"""
+"""Prepares a Word 97 file ([MS-DOC]): its symbols, raised text, form fields and deletions become text."""
 
 import bisect
 import itertools
 import re
 import struct
 from collections.abc import Iterator
-from dataclasses import dataclass, field
 
 from olefile import OleFileIO
 
 from appliance.media.input.contents import require_length
-from appliance.media.input.documents.office.package import HIDDEN_TEXT, TRACKED
-from appliance.media.input.documents.typography import check_box, in_font, styled, symbol_field
+from appliance.media.input.documents.office.parts.package import TRACKED
+from appliance.media.input.documents.office.parts.stand_ins import Prepared, StandIns
+from appliance.media.input.documents.typography import HIDDEN_TEXT, check_box, in_font, styled, symbol_field
 
 _DELETED, _HIDDEN, _SHIFT, _FONT, _SYMBOL = 0x0800, 0x083C, 0x2A48, 0x4A4F, 0x6A09
 _IS_FIELD, _FIELD_PLACE = 0x0806, 0x6A03
@@ -25,13 +21,6 @@ _RUNS, _FONTS, _PIECES = 0xFA, 0x112, 0x1A2  # where the header says where they 
 _STORIES = (None, None, "Page header or footer", None, "Comment", None, "Text box")  # None: anydoc reads it
 _PAGE = 512
 _UNSET = 25  # as a form field's result
-
-
-@dataclass
-class Prepared:
-    stand_ins: dict[int, str] = field(default_factory=dict)
-    remarks: list[str] = field(default_factory=list)
-    warnings: list[str] = field(default_factory=list)
 
 
 def prepare(file: OleFileIO) -> Prepared:
@@ -156,12 +145,7 @@ class _Document:
 
     def spell_out(self, data: bytes) -> Prepared:
         prepared, shown = Prepared(), list(self._text)
-        used = set(self._text) | {"\xad"}
-        unused = {  # by the width of a character
-            1: (code for code in range(0xFF, 0xA0, -1) if chr(code) not in used),
-            2: (code for code in range(0xE000, 0xF000) if chr(code) not in used),
-        }
-        codes: dict[tuple[int, str], int] = {}
+        stand_ins = StandIns(self._text, prepared)
         starts = [piece[0] for piece in self._pieces]
         # Whole fields come last, so that they overwrite the runs within them.
         for first, last, text in sorted(self._changes(data, prepared.warnings), key=lambda c: c[1] - c[0]):
@@ -169,13 +153,11 @@ class _Document:
             for place in range(first, last):
                 start, _, offset, width = self._pieces[bisect.bisect(starts, place) - 1]
                 code = 0x1F
-                if place == first and text:
-                    if not (code := codes.get((width, text)) or next(unused[width], 0)):
-                        prepared.warnings.append("Some raised text or symbols were read as plain letters.")
-                        break
-                    codes[width, text], prepared.stand_ins[code] = code, text
+                if place == first and text and not (code := stand_ins.code(text, width)):
+                    break
                 struct.pack_into(f"<{'BH'[width - 1]}", self._stream, offset + (place - start) * width, code)
-        if any(width == 1 for width, _ in codes):  # anydoc takes the code page of those from the language
+        # anydoc takes the code page of single bytes from the language.
+        if any(code <= 0xFF for code in prepared.stand_ins):
             for place in 0x06, 0x3C:
                 struct.pack_into("<H", self._stream, place, 0x0409)
         ends = [0, *itertools.accumulate(struct.unpack_from("<7I", self._stream, 0x4C))]

@@ -1,15 +1,14 @@
-"""Prepares an odt, ods or odp: its symbols, raised text, form fields and charts become what anydoc reads."""
+"""Prepares an odt or odp: its symbols, raised text, form fields and charts become what anydoc reads."""
 
 import posixpath
 import re
 from xml.etree.ElementTree import Element, SubElement
 
 from appliance.media.input.documents import tables
-from appliance.media.input.documents.office import chart_data
-from appliance.media.input.documents.office.cell_formats import signed
-from appliance.media.input.documents.office.converter import NEW_LINE, kept_whole
-from appliance.media.input.documents.office.package import (
-    HIDDEN_TEXT,
+from appliance.media.input.documents.office.parts import chart_data
+from appliance.media.input.documents.office.parts.cell_formats import signed
+from appliance.media.input.documents.office.parts.converter import kept_whole
+from appliance.media.input.documents.office.parts.package import (
     TRACKED,
     Package,
     attribute,
@@ -17,22 +16,21 @@ from appliance.media.input.documents.office.package import (
     tag,
     words,
 )
-from appliance.media.input.documents.typography import check_box, styled
+from appliance.media.input.documents.typography import HIDDEN_TEXT, check_box, struck, styled
 
 OFFICE, TEXT, DRAW, TABLE, STYLE, PRESENTATION = (
     f"{{urn:oasis:names:tc:opendocument:xmlns:{name}:1.0}}"
     for name in ("office", "text", "drawing", "table", "style", "presentation")
 )
+_PROPERTIES = "font-name", "text-position", "display", "text-line-through-style"
 _MARGINS = {"header": "Page header", "footer": "Page footer"}
 
 
-def prepare(package: Package, kind: str) -> str:
-    """Returns a heading for the text: anydoc names sheets only if there are several."""
-    root = package.xml("content.xml")
-    styles = package.xml("styles.xml") if package.read("styles.xml") else Element("")
-    writer = _Speller(package, [styles, root], reads_boxes=kind == "ods")
-    if kind == "odt":  # sheets and slides have placeholders there
-        for margin in styles.iterfind(f".//{STYLE}master-page/*"):
+def prepare(package: Package, kind: str) -> None:
+    root, writer = package.xml("content.xml"), Speller(package)
+    writer.learn(root)
+    if kind == "odt":  # slides have placeholders there
+        for margin in writer.shared.iterfind(f".//{STYLE}master-page/*"):
             if label := _MARGINS.get(tag(margin).partition("-")[0]):
                 writer.spell_out(margin, {})
                 package.remark(label, words(margin))
@@ -48,15 +46,7 @@ def prepare(package: Package, kind: str) -> str:
     for number, page in enumerate(root.iter(f"{DRAW}page"), 1):
         page.insert(0, frame := Element(f"{DRAW}frame", {f"{PRESENTATION}class": "title"}))
         _fill(frame, f"[Slide {number}]")
-    sheets = root.findall(f".//{OFFICE}spreadsheet/{TABLE}table")
-    for shape in (each for sheet in sheets for each in sheet.iter()):  # anydoc reads only a sheet's cells
-        if shape.tag in (f"{DRAW}text-box", f"{DRAW}custom-shape"):
-            if chart := shape.findtext(f"{TEXT}p[@whole]"):
-                package.remarks.append(chart.replace(NEW_LINE, "\n").strip())
-            else:
-                package.remark("Text box", words(shape))
     package.rewrite("content.xml", root)
-    return f"## {attribute(sheets[0], 'name')}" if len(sheets) == 1 else ""
 
 
 def _fill(frame: Element, text: str) -> None:
@@ -90,48 +80,63 @@ def _control(control: Element) -> str:
     return ", ".join(chosen) or attribute(control, "current-value") or words(control) or label
 
 
-class _Speller:
-    def __init__(self, package: Package, roots: list[Element], *, reads_boxes: bool) -> None:
-        self._package, self._reads_boxes = package, reads_boxes
+class Speller:
+    """Puts what styles, fields and objects say into the text. anydoc marks struck text by itself."""
+
+    def __init__(self, package: Package, *, marks_struck: bool = False) -> None:
+        self._package, self._marks_struck = package, marks_struck
         self._styles: dict[str, dict[str, str]] = {}
         self._fonts: dict[str, str] = {}
-        self._controls = {attribute(each, "id"): each for each in roots[-1].iterfind(".//{*}form/*")}
-        for root in roots:
-            for face in root.iter(f"{STYLE}font-face"):
-                self._fonts[attribute(face, "name")] = attribute(face, "font-family").strip("'")
-            for style in root.iter(f"{STYLE}style"):
-                own = style.find(f"{STYLE}text-properties")
-                values = {key: attribute(own, key) for key in ("font-name", "text-position", "display")}
-                inherited = self._styles.get(attribute(style, "parent-style-name"), {})
-                self._styles[attribute(style, "name")] = inherited | {k: v for k, v in values.items() if v}
+        self._controls: dict[str, Element] = {}
+        self.shared = package.xml("styles.xml") if package.read("styles.xml") else Element("")
+        self.learn(self.shared)
+
+    def learn(self, root: Element) -> None:
+        self._controls |= {attribute(each, "id"): each for each in root.iterfind(".//{*}form/*")}
+        for face in root.iter(f"{STYLE}font-face"):
+            self._fonts[attribute(face, "name")] = attribute(face, "font-family").strip("'")
+        for style in root.iter(f"{STYLE}style"):
+            values = {key: value for own in style for key in _PROPERTIES if (value := attribute(own, key))}
+            self._styles[attribute(style, "name")] = (
+                self.style(attribute(style, "parent-style-name")) | values
+            )
+
+    def style(self, name: str) -> dict[str, str]:
+        return self._styles.get(name, {})
 
     def spell_out(self, element: Element, style: dict[str, str]) -> None:
         if name := element.get(f"{TEXT}style-name") or element.get(f"{TABLE}style-name"):
-            style = style | self._styles.get(name, {})
+            style = style | self.style(name)
         if (text := self._replacement(element)) is not None:
             element.tag, element.text, element[:] = f"{TEXT}span", text, []
             return
         if element.tag == f"{DRAW}frame" and (chart := self._chart(element)):
             _fill(element, kept_whole(chart))
             return
-        element.text = self._shown(element.text, style)
+        element.text = self.shown(element.text, style)
         for child in element:
             self.spell_out(child, style)
-            child.tail = self._shown(child.tail, style)
+            child.tail = self.shown(child.tail, style)
         if (
             element.get(f"{OFFICE}value", "").startswith("-")
             and (shown := element.find(f"{TEXT}p")) is not None
         ):
             shown.text, shown[:] = signed("".join(shown.itertext()), is_negative=True), []
 
-    def _shown(self, text: str | None, style: dict[str, str]) -> str | None:
+    def shown(self, text: str | None, style: dict[str, str]) -> str | None:
         if not (text and style):
             return text
         if style.get("display") == "none":
             self._package.warnings.append(HIDDEN_TEXT)
             return None
         font = style.get("font-name", "")
-        return styled(text, self._fonts.get(font, font), _shift(style.get("text-position", "")))
+        position = style.get("text-position")
+        text = styled(text, self._fonts.get(font, font), _shift(position) if position else 0)
+        return (
+            struck(text)
+            if self._marks_struck and style.get("text-line-through-style", "none") != "none"
+            else text
+        )
 
     def _replacement(self, element: Element) -> str | None:
         match tag(element):
@@ -141,7 +146,7 @@ class _Speller:
             case "fieldmark" | "fieldmark-start":
                 return _field(element)
             case "control" if (control := self._controls.get(attribute(element, "control"))) is not None:
-                return None if self._reads_boxes else _control(control)
+                return _control(control)
         return None
 
     def _chart(self, frame: Element) -> str:

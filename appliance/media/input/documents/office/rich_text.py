@@ -7,8 +7,14 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 from appliance.media.input.contents import require_length
-from appliance.media.input.documents.office.package import HIDDEN_TEXT, TRACKED
-from appliance.media.input.documents.typography import check_box, is_symbol_font, styled, symbol_field
+from appliance.media.input.documents.office.parts.package import TRACKED
+from appliance.media.input.documents.typography import (
+    HIDDEN_TEXT,
+    check_box,
+    is_symbol_font,
+    styled,
+    symbol_field,
+)
 
 _TOKEN = re.compile(r"(?s)\\([a-zA-Z]+)(-?\d{1,10})? ?|\\'([0-9a-fA-F]{2})|\\(.)|[{}]|[\r\n]+|[^\\{}\r\n]+")
 _FONT = re.compile(r"\\f(\d{1,9})(?:\\[a-z]+-?\d* ?| |\{[^{}]*\})*+([^;{}\\]+)")

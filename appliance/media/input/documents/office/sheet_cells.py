@@ -2,37 +2,25 @@
 
 import functools
 import re
-from dataclasses import dataclass, field
 from xml.etree.ElementTree import Element
 
 from appliance.media.input.contents import require_length
-from appliance.media.input.documents.office import cell_formats
-from appliance.media.input.documents.office.package import Package, attribute, integer
-from appliance.media.input.documents.tables import Cells
-from appliance.media.input.documents.typography import styled
+from appliance.media.input.documents.office.parts import cell_formats
+from appliance.media.input.documents.office.parts.package import Package, attribute, integer
+from appliance.media.input.documents.office.parts.sheet import MAX_COLUMNS, Area, Sheet
+from appliance.media.input.documents.typography import struck, styled
 
 S = "{http://schemas.openxmlformats.org/spreadsheetml/2006/main}"
 YES = ("1", "true")
 _UNCALCULATED = "Some formulas have no saved result, and are shown as written. Open it and save it again."
 _ROW, _CELL, _VALUE, _TEXT, _FORMULA = (S + name for name in ("row", "c", "v", "t", "f"))
 _SHIFTS = {"superscript": 1, "subscript": -1}
-_MAX_COLUMNS = 16_384
 _MAX_WAITING = 20_000  # numbers whose formats have yet to be applied
 
-Area = tuple[range, range]  # rows and columns, from 1
-_Font = tuple[str, int, bool]  # its name, how it is shifted, and whether it is struck out
+Font = tuple[str, int, bool]  # its name, how it is shifted, and whether it is struck out
 
 
-@dataclass
-class Sheet:
-    cells: Cells = field(default_factory=dict)
-    merges: list[Area] = field(default_factory=list)
-    hidden_rows: set[int] = field(default_factory=set)
-    hidden_columns: set[int] = field(default_factory=set)
-    margins: list[Element] = field(default_factory=list)  # page headers and footers
-
-
-@functools.lru_cache(_MAX_COLUMNS)
+@functools.lru_cache(MAX_COLUMNS)
 def _column(letters: str) -> int:
     return functools.reduce(lambda number, letter: number * 26 + ord(letter) - ord("@"), letters.upper(), 0)
 
@@ -45,17 +33,17 @@ def area(reference: str) -> Area:
     return range(int(top), int(bottom) + 1), range(_column(left), _column(right) + 1)
 
 
-def _font(properties: Element) -> _Font:
+def _font(properties: Element) -> Font:
     name = attribute(properties.find(f"{S}rFont"), "val") or attribute(properties.find(f"{S}name"), "val")
     strike = properties.find(f"{S}strike")
     shift = _SHIFTS.get(attribute(properties.find(f"{S}vertAlign"), "val"), 0)
     return name, shift, strike is not None and strike.get("val", "1") in YES
 
 
-def _in_font(text: str, font: _Font) -> str:
+def in_cell_font(text: str, font: Font) -> str:
     name, shift, is_struck = font
     text = styled(text, name, shift)
-    return f"~~{text}~~" if is_struck and text.strip() else text
+    return struck(text) if is_struck else text
 
 
 def _unescaped(text: str) -> str:
@@ -70,7 +58,7 @@ def rich_text(item: Element) -> str:
     text = _unescaped(item.findtext(_TEXT, ""))
     for run in item.findall(f"{S}r"):
         own, properties = _unescaped(run.findtext(_TEXT, "")), run.find(f"{S}rPr")
-        text += own if properties is None else _in_font(own, _font(properties))
+        text += own if properties is None else in_cell_font(own, _font(properties))
     return text
 
 
@@ -80,11 +68,13 @@ class SheetReader:
         self._strings: list[str] = []
         self._rich: set[int] = set()  # the strings that have fonts of their own
         if name := package.link(main, "sharedStrings"):
+            length = 0
             for element in package.stream(name):
                 if element.tag == f"{S}si":
                     if element.find(f"{S}r") is not None:
                         self._rich.add(len(self._strings))
                     self._strings.append(rich_text(element))
+                    require_length((length := length + len(self._strings[-1])) // 2)  # some may be unused
                     element.clear()
         styles = package.xml(package.link(main, "styles"))
         codes = {
@@ -92,11 +82,11 @@ class SheetReader:
         }
         fonts = dict(enumerate(map(_font, styles.iterfind(f"{S}fonts/*"))))
         self._formats: dict[str, cell_formats.Format] = {}
-        self._fonts: dict[str, _Font] = {}  # only those that change a text
+        self._fonts: dict[str, Font] = {}  # only those that change a text
         for index, style in enumerate(styles.iterfind(f"{S}cellXfs/*")):
             code = codes.get(style.get("numFmtId"), integer(style.get("numFmtId")))
             self._formats[str(index)] = 0 if code == "General" else code
-            if (font := fonts.get(integer(style.get("fontId")))) and _in_font("a", font) != "a":
+            if (font := fonts.get(integer(style.get("fontId")))) and in_cell_font("a", font) != "a":
                 self._fonts[str(index)] = font
 
     def read(self, name: str) -> Sheet:
@@ -124,7 +114,7 @@ class SheetReader:
             elif kind == f"{S}mergeCell":
                 sheet.merges.append(area(element.get("ref", "")))
             elif kind == f"{S}col" and element.get("hidden") in YES:
-                first, last = (min(max(integer(element.get(end)), 0), _MAX_COLUMNS) for end in ("min", "max"))
+                first, last = (min(max(integer(element.get(end)), 0), MAX_COLUMNS) for end in ("min", "max"))
                 sheet.hidden_columns.update(range(first, last + 1))
             elif kind == f"{S}headerFooter":
                 sheet.margins += element
@@ -155,13 +145,13 @@ class SheetReader:
             code = self._formats.get(style, 0)
             if (code or not value.isdigit()) and cell_formats.is_number(value):
                 return value, code
-        return _in_font(value, self._fonts[style]) if style in self._fonts else value
+        return in_cell_font(value, self._fonts[style]) if style in self._fonts else value
 
     def _display(self, waiting: list[tuple[dict[int, str], int, str, cell_formats.Number]]) -> None:
         shown = cell_formats.displayed((each[-1] for each in waiting), from_1904=self._from_1904)
         for row, x, style, number in waiting:
             # A format can hide a zero, which is only tidy, or any value.
             text = shown[number] or (f"{number[0]} (not displayed)" if float(number[0]) else "")
-            row[x] = _in_font(text, self._fonts[style]) if style in self._fonts else text
+            row[x] = in_cell_font(text, self._fonts[style]) if style in self._fonts else text
             self._length += len(text) + len(" | ")
         waiting.clear()

@@ -2,10 +2,10 @@
 
 from xml.etree.ElementTree import Element, SubElement
 
-from appliance.media.input.documents.office import chart_data
-from appliance.media.input.documents.office.converter import kept_whole
-from appliance.media.input.documents.office.drawing_text import A, spell_out
-from appliance.media.input.documents.office.package import RELATION, Package, tag, words
+from appliance.media.input.documents.office.parts import chart_data
+from appliance.media.input.documents.office.parts.converter import kept_whole
+from appliance.media.input.documents.office.parts.drawing_text import A, spell_out
+from appliance.media.input.documents.office.parts.package import RELATION, Package, tag, words
 
 P = "{http://schemas.openxmlformats.org/presentationml/2006/main}"
 

@@ -4,10 +4,18 @@ import re
 from collections.abc import Iterator
 from xml.etree.ElementTree import Element, SubElement
 
-from appliance.media.input.documents.office import chart_data
-from appliance.media.input.documents.office.converter import kept_whole
-from appliance.media.input.documents.office.package import HIDDEN_TEXT, TRACKED, Package, integer, tag, words
-from appliance.media.input.documents.typography import check_box, in_font, styled, symbol_field
+from appliance.media.input.contents import require_length
+from appliance.media.input.documents.office.parts import chart_data
+from appliance.media.input.documents.office.parts.converter import kept_whole
+from appliance.media.input.documents.office.parts.package import (
+    TRACKED,
+    Package,
+    integer,
+    shift_texts,
+    tag,
+    words,
+)
+from appliance.media.input.documents.typography import HIDDEN_TEXT, check_box, in_font, in_fonts, symbol_field
 
 W = "{http://schemas.openxmlformats.org/wordprocessingml/2006/main}"
 _REMARKS = {"hdr": "Page header", "ftr": "Page footer", "comment": "Comment"}
@@ -25,14 +33,17 @@ def prepare(package: Package) -> None:
     for name in [main, *(name for kind in kinds for name in package.links(main, kind).values())]:
         root = package.xml(name)
         _accept_changes(root, package)
+        require_length(sum(len(each.text or "") for each in root.iter(f"{W}t")))
         _unwrap_controls(root)
         _number(root, styles, numbering)
         links = package.links(name)
         for paragraph in root.iter(f"{W}p"):
             inherited = styles.chain(_value(paragraph, "pPr/pStyle"), "rPr")
+            pieces = []
             for run in _runs(paragraph):
                 own = [*run.findall(f"{W}rPr"), *styles.chain(_value(run, "rPr/rStyle"), "rPr")]
-                _spell_out(run, [*own, *inherited], package, links)
+                pieces += _spell_out(run, [*own, *inherited], package, links)
+            shift_texts(pieces)
             _fill_symbol_fields(paragraph)
         for element in (root, *root):
             if label := _REMARKS.get(tag(element)):
@@ -131,24 +142,29 @@ def _number(root: Element, styles: _Styles, numbering: Element) -> None:
         )
 
 
-def _spell_out(run: Element, properties: _Properties, package: Package, links: dict[str, str]) -> None:
+def _spell_out(
+    run: Element, properties: _Properties, package: Package, links: dict[str, str]
+) -> list[tuple[Element, int]]:
+    """Returns its texts and breaks, each with its shift, which has yet to be applied."""
     if _is_on(properties, "vanish") and run.find(f"{W}t") is not None:
         package.warnings.append(HIDDEN_TEXT)
         run[:] = [child for child in run if tag(child) != "t"]
-    font = _first(properties, "rFonts", "ascii")
+    fonts = _first(properties, "rFonts", "ascii"), _first(properties, "rFonts", "hAnsi")
     shift = _SHIFTS.get(_first(properties, "vertAlign"), 0)
     if abs(moved := integer(_first(properties, "position"))) >= _MIN_SHIFT:
-        shift = shift or moved * (0 < len(run.findtext(f"{W}t", "")) <= _MAX_SHIFTED)
+        shift = shift or (1 if moved > 0 else -1) * (0 < len(run.findtext(f"{W}t", "")) <= _MAX_SHIFTED)
     children = []
     for child in run:
         if child.tag == f"{W}t":
-            child.text = styled(child.text or "", font, shift)
-        elif text := styled(_unread_text(child), "", shift):
+            child.text = in_fonts(child.text or "", *fonts)
+        elif text := _unread_text(child):
             children.append(_text(text))
         elif charts := chart_data.take_charts(child, package, links):
             children.append(_text(kept_whole(charts)))
+            shift = 0
         children.append(child)
     run[:] = children
+    return [(each, shift * (tag(each) == "t")) for each in run if tag(each) in ("t", "tab", "br", "cr")]
 
 
 def _fill_symbol_fields(paragraph: Element) -> None:

@@ -6,14 +6,20 @@ import re
 from collections.abc import Iterator
 
 from appliance.media.input.contents import require_length
-from appliance.media.input.documents import tables
-from appliance.media.input.documents.office import chart_data
-from appliance.media.input.documents.office.drawing_text import spell_out
-from appliance.media.input.documents.office.package import RELATION, Package, attribute, integer, tag, words
-from appliance.media.input.documents.office.sheet_cells import YES, S, Sheet, SheetReader, area, rich_text
+from appliance.media.input.documents.office.parts import chart_data
+from appliance.media.input.documents.office.parts.drawing_text import spell_out
+from appliance.media.input.documents.office.parts.package import (
+    RELATION,
+    Package,
+    attribute,
+    integer,
+    tag,
+    words,
+)
+from appliance.media.input.documents.office.parts.sheet import MAX_ROWS, Sheet, hidden_sheet, sheet_table
+from appliance.media.input.documents.office.sheet_cells import YES, S, SheetReader, area, rich_text
 from appliance.media.input.documents.typography import check_box
 
-_MAX_ROWS = 1 << 20
 _MARGIN_CODES = re.compile(r'&(?:"[^"]*"|K\w{6}|\d+|[A-Z])')
 
 
@@ -36,31 +42,15 @@ class _Workbook:
         for listed in self._listed:
             name = listed.get("name", "")
             if listed.get("state", "visible") != "visible":
-                self._package.warnings.append(f"Its hidden sheet {name} was left out.")
+                self._package.warnings.append(hidden_sheet(name))
                 continue
             sheet = self._sheet(part := self._parts[name])
-            own = [self._table(name, sheet, part), *self._drawings(part), *self._notes(sheet, part)]
+            table = sheet_table(name, sheet, self._package.warnings, self._check_boxes(part))
+            own = [table, *self._drawings(part), *self._notes(sheet, part)]
             blocks += [f"## {name}", *filter(None, own)] if any(own) else []
             require_length(sum(map(len, blocks)))
             self._package.attach_objects(part)
         return "\n\n".join(blocks)
-
-    def _table(self, name: str, sheet: Sheet, part: str) -> str:
-        cells = {y: dict(row) for y, row in sheet.cells.items()} if sheet.merges else sheet.cells
-        _spread_merges(sheet, cells)
-        for y, x, text in self._check_boxes(part):
-            row = cells.setdefault(y, {})
-            row[x] = f"{row.get(x, '')} {text}".strip()
-        rows, columns = sheet.hidden_rows, sheet.hidden_columns
-        if any(row and (y in rows or not columns.isdisjoint(row)) for y, row in cells.items()):
-            self._package.warnings.append(f"The hidden or filtered rows or columns of {name} were left out.")
-            cells = {
-                y: {x: row[x] for x in row if x not in columns} for y, row in cells.items() if y not in rows
-            }
-            if rows:  # a row that is hidden leaves no gap
-                numbers = (y for y in range(1, min(max(cells, default=0), _MAX_ROWS) + 1) if y not in rows)
-                cells = {new: cells[y] for new, y in enumerate(numbers) if y in cells}
-        return tables.sparse_table(cells)
 
     def _check_boxes(self, part: str) -> Iterator[tuple[int, int, str]]:
         """By row and column. Their drawings are in VML, which is often not well formed."""
@@ -102,24 +92,8 @@ class _Workbook:
         ):
             rows, columns = area(cells)
             part = self._parts.get(bare or quoted.replace("''", "'"))
-            if part and len(rows) * len(columns) <= _MAX_ROWS:
+            if part and len(rows) * len(columns) <= MAX_ROWS:
                 found = self._sheet(part).cells
                 grid = [[found.get(y, {}).get(x, "") for x in columns] for y in rows]
                 texts += grid[0] if len(grid) == 1 else [" / ".join(filter(None, row)) for row in grid]
         return texts
-
-
-def _spread_merges(sheet: Sheet, cells: tables.Cells) -> None:
-    """Only over rows and columns that hold something: forms merge many narrow ones to make each cell."""
-    if not sheet.merges:
-        return
-    used, count = {x for row in cells.values() for x in row}, 0
-    for rows, columns in sheet.merges:
-        if not (rows and columns and (text := sheet.cells.get(rows[0], {}).get(columns[0]))):
-            continue
-        covered = sorted(used.intersection(columns))
-        require_length(count := count + min(len(rows), len(cells)) * len(covered))
-        for y in rows if len(rows) < len(cells) else [y for y in cells if y in rows]:
-            for x in covered if sheet.cells.get(y) else ():
-                if (y, x) != (rows[0], columns[0]):
-                    cells[y][x] = tables.merged(text, is_below=y > rows[0])

@@ -2,6 +2,7 @@
 
 import cmath
 import math
+import re
 from contextlib import closing, suppress
 from typing import Any
 
@@ -25,6 +26,7 @@ from appliance.media.input.documents.layout.page_text import page_text
 from appliance.media.input.documents.layout.phrases import Word
 from appliance.media.input.documents.pdf.annotations import annotations, each_annotation
 from appliance.media.input.documents.pdf.drawings import Drawings, drawings_of, fingerprint, objects
+from appliance.media.input.documents.pdf.struck_text import struck_text
 from appliance.media.input.documents.pdf.words import MAX_PAGE_CHARACTERS, UNKNOWN, words_of
 from appliance.media.input.documents.typography import check_box
 
@@ -74,7 +76,8 @@ def _read(document: Any, max_pictures: int, for_ocr: bool) -> Contents:
                 searchable.add(number)
             if role is Role.MARK and (first := marks.setdefault(fingerprint(page), number)) != number:
                 role, text = None, f"{text}\n[The same small pictures as on page {first}]"
-            text = "\n".join(filter(None, [text, *annotations(page, document.formenv)]))
+            notes = [*struck_text(page, words, drawings.strokes), *annotations(page, document.formenv)]
+            text = re.sub(r"(?m)^(?=\[Page \d)", r"\\", "\n".join(filter(None, [text, *notes])))
         require_length(length := length + len(text))
         if not is_counted and length / number * len(document) > MAX_CHARACTERS:
             is_counted = True  # counting is much quicker than laying out

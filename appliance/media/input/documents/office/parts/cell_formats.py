@@ -16,6 +16,9 @@ Number = tuple[str, Format]
 # These depend on the language of Excel in East Asia and Thailand.
 _LOCAL = dict.fromkeys([*range(27, 32), 36, *range(50, 59), *range(71, 75), 77, 81], 14)
 _LOCAL |= dict.fromkeys([*range(32, 36), 75, 76], 21)
+# In a number, or in the code of its format. Not the bracket of 3 kg (net), nor the hyphen of 1E-04.
+SIGN = re.compile(r"^[^\d#?]*[-\u2212(]|[-\u2212](?!\w)")
+_STOPWATCH = re.compile(r"(?i)[\[\]hm:\\]*s+\]?\\?\.(0{1,3})(?:;@)?")
 _BATCH = 20_000  # anydoc takes a kilobyte for each cell
 _SPREADSHEET = 'xmlns="http://schemas.openxmlformats.org/spreadsheetml/2006/main"'
 _RELATIONS = "http://schemas.openxmlformats.org/officeDocument/2006/relationships"
@@ -31,8 +34,20 @@ def is_number(text: str) -> bool:
 
 def signed(shown: str, is_negative: bool) -> str:
     """Some formats show a loss only by its colour."""
-    is_lost = is_negative and re.search("[1-9]", shown) and not re.search(r"[-\u2212(]", shown)
+    is_lost = is_negative and re.search("[1-9]", shown) and not SIGN.search(shown)
     return f"-{shown}" if is_lost else shown
+
+
+def _stopwatch(value: str, code: Format) -> str:
+    """anydoc rounds a time to the second."""
+    if (
+        not (found := _STOPWATCH.fullmatch("mm:ss.0" if code == 47 else str(code)))
+        or not 0 <= float(value) < 1
+    ):
+        return ""
+    places = len(found[1])
+    minutes, seconds = divmod(round(float(value) * 86_400, places), 60)
+    return f"{minutes // 60:02.0f}:{minutes % 60:02.0f}:{seconds:0{places + 3}.{places}f}"
 
 
 def displayed(numbers: Iterable[Number], *, from_1904: bool = False) -> dict[Number, str]:
@@ -43,7 +58,7 @@ def displayed(numbers: Iterable[Number], *, from_1904: bool = False) -> dict[Num
         lines = anydoc.to_markdown_bytes(_workbook(batch, from_1904), "xlsx").strip().split("\n")
         for number, line in zip(batch, lines[-len(batch) - 1 : -1], strict=True):
             text = re.sub(r"\\(.)", r"\1", line[1:-1].strip()) if "\\" in line else line[1:-1].strip()
-            texts[number] = signed(text, number[0].startswith("-"))
+            texts[number] = signed(_stopwatch(*number) or text, number[0].startswith("-"))
     return texts
 
 

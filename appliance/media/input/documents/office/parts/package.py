@@ -1,27 +1,29 @@
 """The parts of a zipped document, and what was learnt beside its body in reading them."""
 
 import io
+import itertools
 import posixpath
 import re
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import cast
 from urllib.parse import unquote
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 from appliance.errors import InvalidRequest
+from appliance.media.input.documents.typography import styled
 
 MAX_UNPACKED_BYTES = 512 << 20
 MAX_MARKUP_BYTES = 32 << 20  # parsed whole, which takes many times as much memory
 MAX_STREAMED_BYTES = 128 << 20  # a workbook's cells
+MAX_OPEN_SHEET_BYTES = 256 << 20  # the same in an ods, which is wordier
 MAX_PARTS = 20_000
 RELATION = "{http://schemas.openxmlformats.org/officeDocument/2006/relationships}id"
 TRACKED = "Its tracked changes were read as if they had been accepted."
-HIDDEN_TEXT = "Its hidden text was left out."
 
 _MARKUP = re.compile(r"(?i).*\.(xml|rels|x?html?|vml)")
-_STREAMED = re.compile(r"(?i)xl/(worksheets/[^/]+|sharedStrings)\.xml")
+_STREAMED = r"(?i)xl/(worksheets/[^/]+|sharedStrings)\.xml"
 _UNREAD = re.compile(r"(?i)xl/(calcChain|pivotCache/|externalLinks/).*")
 _PICTURE = re.compile(r"(?i).*\.(png|jpe?g|gif|bmp|webp|tiff?|avif|heic|emf|wmf|svg|svm)")
 _RECORDING = re.compile(r"(?i).*\.(mp[34]|m4[av]|wav|wm[av]|mov|avi|ogg|webm)")
@@ -55,9 +57,23 @@ def words(element: Element) -> str:
     return " ".join(" ".join("".join(each.itertext()) for each in paragraphs).split())
 
 
+def shift_texts(pieces: Iterable[tuple[Element, int]]) -> None:
+    """Each comes with its shift. Editing splits one exponent over several runs, so neighbours are joined."""
+    for shift, group in itertools.groupby(pieces, lambda piece: piece[1]):
+        if shift:
+            texts = [element for element, _ in group]
+            whole = styled("".join(each.text or "" for each in texts), shift=shift)
+            for each in texts:
+                each.text, whole = whole, ""
+
+
 def _transitional(markup: bytes) -> bytes:
     """Strict Open XML differs by its namespaces."""
     return _STRICT.sub(rb"\1http://schemas.openxmlformats.org/\2/2006/", markup)
+
+
+def _is_ods(archive: zipfile.ZipFile) -> bool:
+    return "mimetype" in archive.namelist() and b"opendocument.spreadsheet" in archive.read("mimetype")
 
 
 class Package:
@@ -67,16 +83,19 @@ class Package:
             raise InvalidRequest(
                 f"The file unpacks to over {MAX_UNPACKED_BYTES >> 20} MB or {MAX_PARTS:,} parts."
             )
+        if any(part.flag_bits & 1 for part in parts):
+            raise InvalidRequest("The archive needs a password.")
         markup = [
             part for part in parts if _MARKUP.fullmatch(part.filename) and not _UNREAD.match(part.filename)
         ]
-        streamed = sum(part.file_size for part in markup if _STREAMED.fullmatch(part.filename))
-        if streamed > MAX_STREAMED_BYTES:
-            raise InvalidRequest(f"The file's cells unpack to over {MAX_STREAMED_BYTES >> 20} MB.")
+        cells, most = (
+            ("content.xml", MAX_OPEN_SHEET_BYTES) if _is_ods(archive) else (_STREAMED, MAX_STREAMED_BYTES)
+        )
+        streamed = sum(part.file_size for part in markup if re.fullmatch(cells, part.filename))
+        if streamed > most:
+            raise InvalidRequest(f"The file's cells unpack to over {most >> 20} MB.")
         if sum(part.file_size for part in markup) - streamed > MAX_MARKUP_BYTES:
             raise InvalidRequest(f"The file's text and markup unpack to over {MAX_MARKUP_BYTES >> 20} MB.")
-        if any(part.flag_bits & 1 for part in parts):
-            raise InvalidRequest("The archive needs a password.")
         self._archive = archive
         self._parts = {part.filename.replace("\\", "/").lower(): part for part in parts}
         self._rewritten: dict[str, bytes] = {}
@@ -119,7 +138,7 @@ class Package:
         held = 0
         with self._archive.open(part) as file:
             while chunk := file.read(_CHUNK_BYTES):
-                held = 0 if re.search(rb"[/:](row|si)>", chunk) else held + len(chunk)
+                held = 0 if re.search(rb"[/:-](row|si)>", chunk) else held + len(chunk)
                 if held > MAX_MARKUP_BYTES:
                     raise InvalidRequest(f"One of its rows unpacks to over {MAX_MARKUP_BYTES >> 20} MB.")
                 parser.feed(_transitional(chunk) if file.tell() == len(chunk) else chunk)

@@ -5,9 +5,16 @@ from collections.abc import Callable, Iterator
 from xml.etree.ElementTree import Element
 
 from appliance.media.input.documents import tables
-from appliance.media.input.documents.office import cell_formats
-from appliance.media.input.documents.office.drawing_text import spell_out
-from appliance.media.input.documents.office.package import RELATION, Package, attribute, integer, tag, words
+from appliance.media.input.documents.office.parts import cell_formats
+from appliance.media.input.documents.office.parts.drawing_text import spell_out
+from appliance.media.input.documents.office.parts.package import (
+    RELATION,
+    Package,
+    attribute,
+    integer,
+    tag,
+    words,
+)
 
 NO_DATA = "A chart's data is not in the file, and was left out."
 
