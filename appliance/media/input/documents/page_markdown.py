@@ -12,7 +12,6 @@ from appliance.media.input.documents.numbering import item_number
 from appliance.media.input.documents.typography import (
     HIDDEN_TEXT,
     in_font,
-    is_symbol_font,
     lowered,
     raised,
     struck,
@@ -63,7 +62,7 @@ def as_markdown(source: str, warnings: list[str]) -> str:
             _apply_style(element)
         _set_apart(element)
         if element.name == "math":
-            element.replace_with(f"${element.get('alttext') or _latex(element)}$")
+            _become(element, f"${element.get('alttext') or _latex(element)}$")
         elif element.name == "ol":
             _number(element)
         elif element.name == "table" and _is_layout(element):
@@ -73,6 +72,11 @@ def as_markdown(source: str, warnings: list[str]) -> str:
             element.name = "div"
     converter = _Converter(heading_style="atx", bullets="-", escape_underscores=False, escape_asterisks=False)
     return re.sub(r"\n(?:[ \xa0]*\n){2,}", "\n\n", converter.convert_soup(page))
+
+
+def _become(element: Tag, text: str) -> None:
+    """In place, since taking it out would search all of its siblings."""
+    element.name, element.attrs, element.string = "span", {}, text
 
 
 def _integer(element: Tag, name: str, default: int) -> int:
@@ -97,7 +101,7 @@ def _drop_hidden(page: BeautifulSoup) -> bool:
             waiting += each.children
     had_words = shown and any(each.get_text(strip=True) for each in hidden)
     for each in hidden if shown else ():
-        each.decompose()
+        _become(each, "")
     return had_words
 
 
@@ -119,10 +123,6 @@ def _apply_style(element: Tag) -> None:
             _apply_style(cell)
     font = (found[1] if (found := _FAMILY.search(style)) else str(element.get("face", ""))).strip()
     if font:
-        for text in element.find_all(string=True) if is_symbol_font(font) else ():
-            # Only where no inner element has chosen a font.
-            if type(text) is NavigableString and text.find_parent(attrs={_FONT: True}) is None:
-                text.replace_with(in_font(text, font))
         element[_FONT] = font
     if element.name in ("span", "font") and (found := _SHIFT.search(style)):
         element.name = found[1].lower()
@@ -174,6 +174,10 @@ def _is_layout(table: Tag) -> bool:
 
 
 class _Converter(MarkdownConverter):
+    def process_text(self, el: NavigableString, parent_tags: set[str] | None = None) -> str:
+        font = next((str(each[_FONT]) for each in el.parents if _FONT in each.attrs), "")
+        return in_font(super().process_text(el, parent_tags), font)  # type: ignore[misc]
+
     def convert_sup(self, el: Tag, text: str, parent_tags: set[str]) -> str:
         return text if "](" in text else raised(text)  # a link is to a footnote
 

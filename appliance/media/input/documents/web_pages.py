@@ -39,7 +39,8 @@ def require_few_tags(source: str) -> None:
 def declared_charset(page: bytes) -> str | None:
     from bs4.dammit import EncodingDetector
 
-    return EncodingDetector.find_declared_encoding(page[:_HEAD], True, search_entire_document=True)
+    name = EncodingDetector.find_declared_encoding(page[:_HEAD], True, search_entire_document=True)
+    return None if name and name.startswith(("utf-16", "utf-32")) else name  # it could not have been read so
 
 
 def read_page_or_text(data: bytes) -> Contents:

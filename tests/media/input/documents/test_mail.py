@@ -209,6 +209,12 @@ def test_the_plain_form_is_read_if_the_rich_one_is_only_a_picture():
     assert lines(message.as_bytes())[-1] == QUOTE
 
 
+@pytest.mark.parametrize("encoding", ["base64", "quoted-printable"])
+def test_a_space_after_the_name_of_the_encoding(encoding):
+    data = mail(cte=encoding).as_bytes().replace(encoding.encode(), f"{encoding} ".encode())
+    assert lines(data)[-1] == QUOTE
+
+
 def test_winmail_is_unpacked():
     packed = winmail("<p>10<sup>6</sup>", {"Zoë's note.txt": b"Thursday"})
     assert lines(mail(files={"winmail.dat": packed}).as_bytes())[-6:-2] == [

@@ -75,6 +75,10 @@ def test_a_declared_encoding_counts_unless_the_page_was_saved_anew(saved_as):
     assert (lines(data), warnings(data)) == (["5 €"], "")
 
 
+def test_a_page_that_wrongly_declares_wide_characters():
+    assert lines("<html><meta charset=utf-16>Déjà vu à Noël".encode("cp1252")) == ["Déjà vu à Noël"]
+
+
 def test_a_stray_byte_spoils_only_itself():
     data = "<html><meta charset=utf-8>50 µg".encode() + b"\xa0"
     assert lines(data) == ["50 µg\ufffd"] and "do not fit" in warnings(data)

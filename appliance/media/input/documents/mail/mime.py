@@ -15,6 +15,7 @@ from appliance.media.input.documents.plain_text import codec_of, read_text
 from appliance.media.input.documents.web_pages import read_page
 
 _HEADERS = ("From", "To", "Cc", "Bcc", "Reply-To", "Date", "Subject", "Importance")
+_ENCODING = "Content-Transfer-Encoding"
 _NEXT_IN_MAILBOX = re.compile(rb"(?m)^From \S+ (?=.*\d:\d\d).*\n(?=[!-9;-~]+:)")
 _PADDED_BREAK = re.compile(rb"=[ \t]+(?=\r?\n)")  # which Python's decoder does not know
 _NO_CONTENT = re.compile(r"application/(x-)?(pkcs7-signature|pgp-signature|applefile)")
@@ -82,6 +83,8 @@ def _has_words(part: MIMEPart) -> bool:
 
 
 def _payload(part: MIMEPart) -> bytes:
+    if (encoding := str(part.get(_ENCODING, ""))) != encoding.strip():  # Python would leave it encoded
+        part.replace_header(_ENCODING, encoding.strip())
     return data if isinstance(data := part.get_payload(decode=True), bytes) else b""
 
 
@@ -101,8 +104,8 @@ def _body(part: MIMEPart) -> Contents:
 def _file(part: MIMEPart) -> bytes | Contents:
     if part.get_content_maintype() == "message":
         inner = [*part.iter_parts()]
-        if inner and not inner[0].keys() and part.get("Content-Transfer-Encoding", "").lower() == "base64":
-            inner[0]["Content-Transfer-Encoding"] = "base64"  # against the rules, so it was not parsed
+        if inner and not inner[0].keys() and part.get(_ENCODING, "").strip().lower() == "base64":
+            inner[0][_ENCODING] = "base64"  # against the rules, so it was not parsed
             return _payload(inner[0])
         if part.get_content_subtype() in ("rfc822", "global") and inner:
             return _read(inner[0])
