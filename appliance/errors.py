@@ -47,6 +47,10 @@ class Forbidden(ApplianceError, code="Forbidden"):
     pass
 
 
+class HttpsRequired(Forbidden, code="HttpsRequired"):
+    """Its device should keep the key, which is good over HTTPS."""
+
+
 class NotFound(ApplianceError, code="NotFound"):
     pass
 

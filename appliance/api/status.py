@@ -3,14 +3,12 @@
 import asyncio
 
 from litestar import Response, get
-from litestar.types import Scope
 from msgspec import Struct
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from appliance.api.http.body import read_body
-from appliance.api.http.routes import MONITORING, PUBLIC, ApiRequest, action
+from appliance.api.http.routes import MONITORING, PUBLIC, ApiRequest, action, is_local
 from appliance.errors import Forbidden
-from appliance.system.network.hosts import is_loopback
 
 
 class Health(Struct, omit_defaults=True):
@@ -27,15 +25,11 @@ class IssuedToken(Struct, kw_only=True):
     expires_at: int
 
 
-def is_local(scope: Scope) -> bool:
-    """A cause may quote the owner's files, so without a key it is told only on this machine."""
-    return is_loopback((scope.get("client") or ("",))[0].removeprefix("::ffff:"))
-
-
 @get("/health", opt={PUBLIC: True, "reply": Health})
 async def health(request: ApiRequest) -> Response[Health]:
     """200 when the default model can answer; otherwise 503 with loading, paused or error. Needs no key."""
     status = request.services.models.status
+    # A cause may quote the owner's files, so without a key it is told only on this machine.
     answer = Health(status, request.services.problem if is_local(request.scope) else None)
     if status == "ok":
         return Response(answer)

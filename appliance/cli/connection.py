@@ -12,6 +12,7 @@ import httpx2
 
 from appliance.access.callers import environment_key
 from appliance.access.home_proof import proof_headers
+from appliance.cli.pinning import trust
 from appliance.errors import ApplianceError
 from appliance.store.bundle import own_command
 from appliance.store.home import Home
@@ -95,7 +96,7 @@ def find_server(
         if url:
             if not (key := environment_key()):  # this machine's own key must never go to another
                 raise ApplianceError("Put that server's key in APPLIANCE_API_KEY.")
-            yield Server(base_url(url), key, verify=True)
+            yield Server(base_url(url), key, trust(home, base_url(url), may_ask=False))
             return
         if not (url := (running := running_url(home))):
             if start == "no":

@@ -9,8 +9,9 @@ import msgspec
 from litestar.types import ASGIApp, Receive, Scope, Send
 
 from appliance.api.app import error_shape
+from appliance.api.http.routes import is_local
 from appliance.api.http.unread import draining
-from appliance.api.status import Health, is_local
+from appliance.api.status import Health
 from appliance.service.problems import Problem
 from appliance.store.home import Home
 from appliance.system.processes import PipeEnd

@@ -16,6 +16,7 @@ _KINDS: dict[type[Exception], tuple[int, str, str]] = {
     errors.GuestExpired: (401, "authentication_error", "guest_expired"),
     errors.OverBudget: (402, "insufficient_quota", "insufficient_quota"),
     errors.Forbidden: (403, "permission_error", "permission_denied"),
+    errors.HttpsRequired: (403, "permission_error", "https_required"),
     errors.NotFound: (404, INVALID, "not_found"),
     errors.ModelNotFound: (404, INVALID, "model_not_found"),
     errors.Conflict: (409, INVALID, "conflict"),

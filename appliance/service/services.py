@@ -7,7 +7,6 @@ from functools import partial
 from appliance.access.callers import Authenticator, environment_key
 from appliance.access.jwts import TokenSigner
 from appliance.access.keys import KeyStore
-from appliance.access.pairing import Pairing
 from appliance.access.rate_limit import RateLimiter
 from appliance.access.tool_rules import ToolRules
 from appliance.access.usage import UsageLedger
@@ -94,7 +93,7 @@ class Services:
         self.metrics = Metrics(self.models.pool)
         self.activity = Activity()
         self.announcer = Announcer(self.settings)
-        self.sharing = Sharing(launch, Pairing(self.keys, self.settings), self.announcer)
+        self.sharing = Sharing(launch, self.keys, self.announcer)
         self.eraser = Eraser(
             launch,
             self.live_settings,

@@ -20,6 +20,7 @@ _OURS = (
     "assets",
     "cache",
     "logs",
+    "tls",
 )
 
 
@@ -38,6 +39,7 @@ class Home:
     database = _Place("appliance.db")
     owner_key = _Place("owner.key")
     worker_key = _Place("worker.key")
+    tls_key = _Place("tls", "private.key")
     paired_workers = _Place("workers.json")
     settings = _Place("settings.toml")
     catalogue = _Place("models.toml")

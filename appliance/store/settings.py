@@ -26,6 +26,7 @@ class Settings(Table, kw_only=True):
     record_replays: bool = True
     wyoming_port: Annotated[int, Meta(ge=1, le=65535)] | None = None
     mdns: bool = True
+    https_port: Annotated[int, Meta(ge=1, le=65535)] | None = None
     tls_cert: PathText | None = None
     tls_key: PathText | None = None
     idle_unload_minutes: Annotated[float, Meta(ge=0)] = 30

@@ -36,6 +36,8 @@ def test_every_route_needs_a_key_and_every_admin_route_the_owners(server):
         assert {(*route, code) for route, code in statuses.items() if code != 401} == {
             ("GET", "/health", 200),
             ("POST", "/pair", 400),
+            ("GET", "/pair", 200),
+            ("GET", "/pair/appliance.crt", 404),
             ("GET", "/assets/1", 404),
             ("HEAD", "/assets/1", 404),
             ("PUT", "/uploads/1", 404),

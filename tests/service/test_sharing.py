@@ -1,7 +1,9 @@
 """Sharing, between two network namespaces."""
 
 import json
+import re
 import socket
+import ssl
 from urllib.parse import urlsplit
 
 import httpx2
@@ -9,7 +11,9 @@ import psutil
 import pytest
 
 from appliance.service.lan.addresses import is_loopback
+from appliance.service.lan.certificates import certificate_for
 from appliance.service.lan.server_search import find_shared
+from appliance.store.home import Home
 from tests.support.clients.terminal import Terminal, needs_tmux
 from tests.support.hosts.lan import HERE, NEIGHBOUR, THERE, Lan, ip, on_a_lan, scan
 from tests.support.server import COMMAND, HELLO, Server, environment, make_home, run, wait_until
@@ -29,9 +33,9 @@ def beyond_loopback():
 
 
 class Device:
-    def __init__(self, lan, url, address=THERE):
+    def __init__(self, lan, url, address=THERE, verify=False):
         self._lan = lan
-        transport = httpx2.HTTPTransport(local_address=address)
+        transport = httpx2.HTTPTransport(local_address=address, verify=verify)
         self._http = httpx2.Client(base_url=url, transport=transport, timeout=60)
 
     def call(self, method, path, key=None, **body):
@@ -53,14 +57,14 @@ def test_a_phone_pairs_chats_and_is_shut_out_again(tmp_path):
     home = make_home(tmp_path / "home")
     (home / "models.toml").write_text("[models.smollm2-135m-instruct]\nthreads = 1")
     with Lan() as lan, Server(home, "--ctx", 4096) as server:
-        url = f"http://{HERE}:{urlsplit(server.url).port}"
+        url = f"https://{HERE}:{urlsplit(server.url).port}"
         phone, neighbour = Device(lan, url), Device(lan, url, NEIGHBOUR)
         assert beyond_loopback() == set() and phone.is_shut_out()
 
         link, _, code = scan(run("share", home=server.home).stdout).partition("#pair=")
         assert link == f"{url}/"
         with lan.there():
-            assert [found.url for found in find_shared()] == [url]
+            assert [found.url for found in find_shared()] == [url.replace("https", "http")]
 
         assert [neighbour.pair("AAAAAAAA").status_code for _ in range(6)] == [401] * 5 + [429]
         assert neighbour.pair(code).status_code == 429
@@ -103,6 +107,20 @@ def test_a_phone_pairs_chats_and_is_shut_out_again(tmp_path):
         assert server.command("share") == "Sharing is off."
 
 
+@on_a_lan
+def test_the_owners_certificate_is_used_instead(tmp_path):
+    home, elsewhere = make_home(tmp_path / "home"), Home.open(tmp_path / "elsewhere")
+    own, _ = certificate_for(elsewhere, HERE)
+    files = f'tls_cert = "../elsewhere/tls/{HERE}.pem"\ntls_key = "../elsewhere/tls/private.key"'
+    (home / "settings.toml").write_text(files)
+    with Lan() as lan, Server(home):
+        shown = run("share", home=home).stdout
+        assert own.fingerprint in shown and "authority" not in shown and not (home / "tls").exists()
+        link, _, code = scan(shown).partition("#pair=")
+        phone = Device(lan, link, verify=ssl.create_default_context(cadata=own.authority_file))
+        assert phone.call("GET", "/v1/models", phone.pair(code).json()["key"]).is_success
+
+
 def _is_ready(server):
     try:
         return server.http.get("/health").is_success
@@ -140,6 +158,15 @@ def test_where_sharing_is_refused_and_that_a_new_server_starts_without_it(tmp_pa
             key = phone.pair(invitation["code"]).json()["key"]
             assert "still serves the LAN" in server.command("share", "off")
             assert phone.call("GET", "/v1/models", key).is_success
+        with Server(home, "--host", "0.0.0.0", "--port", port := urlsplit(server.url).port) as server:
+            phone, plain = Device(lan, invitation["server_url"]), Device(lan, f"http://{HERE}:{port}")
+            for credential in (key, server.key):  # though it has not been shared since it started
+                assert phone.call("GET", "/v1/models", credential).is_success
+            assert plain.call("GET", "/v1/models", key).json()["error"]["code"] == "https_required"
+            assert plain.call("GET", "/v1/models", server.key).is_success
+            assert plain.call("GET", "/pair").json()["https_port"] == port + 1
+            server.http.post("/admin/keys", json={"name": "bell", "address": THERE}).raise_for_status()
+            assert phone.call("GET", "/v1/models").is_success
         with Server(home, "--no-auth") as server:
             assert "--no-auth" in refusal(server)
 
@@ -161,6 +188,9 @@ def test_one_key_from_first_launch_pairs_a_phone_and_another_pc_finds_the_server
         for is_paired in (False, True):
             with lan.there(), Terminal(tmp_path, [*COMMAND, "chat", "--find"], variables) as other:
                 if not is_paired:
+                    other.sees("[y/N]")
+                    assert re.search(r"Fingerprint: (\S+)", app.screen())[1] in other.screen()
+                    other.press("y", "Enter")
                     other.sees("The pairing code")
                     other.press(scan(app.screen()).partition("#pair=")[2].lower(), "Enter")
                 other.sees("● ready")

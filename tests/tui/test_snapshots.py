@@ -20,7 +20,7 @@ from appliance.api.admin.monitor import Status
 from appliance.api.admin.programs import ProgramRow
 from appliance.api.admin.runs import RunRow
 from appliance.api.admin.settings import CommonSettings
-from appliance.api.admin.sharing import FIREWALL_NOTE, Invitation, qr_lines
+from appliance.api.admin.sharing import FIREWALL_NOTE, WARNING_NOTE, Invitation, qr_lines
 from appliance.programs.known import find_program
 from appliance.programs.recipe import Endpoint, Setup, as_text
 from appliance.service.live_settings import AT_NEXT_START, AT_ONCE
@@ -158,7 +158,7 @@ class FixedClient(Client):
             warnings=[],
         ),
         "/admin/share": Invitation(
-            server_url=ENDPOINT.url,
+            server_url=ENDPOINT.url.replace("http", "https"),
             always_open=False,
             paired=[],
             url=LINK,
@@ -167,7 +167,7 @@ class FixedClient(Client):
             qr=qr_lines(LINK),
             address="192.168.1.20",
             addresses=["192.168.1.20", "172.20.0.1"],
-            notes=[FIREWALL_NOTE],
+            notes=[WARNING_NOTE, "Fingerprint: 3F9A1-07C4E-B82D5-61E0A", FIREWALL_NOTE],
         ),
         "/admin/status": status(49),
         "/admin/usage": [DayUsage("2030-01-02", "2", "home-hub", 412, 181_000, 6)],

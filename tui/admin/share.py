@@ -56,9 +56,7 @@ class Share(ModalScreen[None]):
             Content("Scan this with a phone on the same Wi-Fi, or open"),
             Content.styled(clean(invitation.server_url), "bold"),
             Content.assemble("and type ", (f"{code[:4]}-{code[4:]}", "bold $text-accent")),
-            Content(
-                "\nOn a PC: appliance chat --find\n\nEach code pairs one guest. Keys (F5) revokes them.\n"
-            ),
+            Content("On a PC: appliance chat --find\nEach code pairs one guest. Keys (F5) revokes them."),
         ]
         if self.size.height < len(invitation.qr) + 2:
             lines.insert(0, Content.styled("Make the window taller to scan it.", "$text-warning"))

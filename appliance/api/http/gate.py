@@ -11,8 +11,8 @@ from litestar.types import ASGIApp, Message, Receive, Scope, Send
 
 from appliance.access.callers import Caller
 from appliance.access.rate_limit import Allowance
-from appliance.api.http.routes import GUESTS, MONITORING, OWNER, PUBLIC, STORAGE, VECTORS
-from appliance.errors import Forbidden
+from appliance.api.http.routes import GUESTS, MONITORING, OWNER, PUBLIC, STORAGE, VECTORS, is_in_the_clear
+from appliance.errors import Forbidden, HttpsRequired
 from appliance.service.services import Services
 from appliance.service.startup import Startup
 from appliance.store.reserve import Reserve
@@ -33,10 +33,12 @@ def gate(app: ASGIApp) -> ASGIApp:
         services: Services = scope["litestar_app"].state.services
         address, port = scope.get("client") or ("0.0.0.0", 0)
         if peer := services.sharing.relayed_from(address, int(port)):
-            scope["client"] = (peer, port)
+            scope["client"], scope["state"]["peer"] = (peer.address, port), peer
+            if peer.is_decrypted:
+                scope["scheme"] = "https"
         is_feed = scope.get("method") == "GET" and bool(scope["route_handler"].opt.get("streams"))
         with services.activity.serving(watches=is_feed):
-            working_for.set(f"address {peer or address}")  # until its key is known
+            working_for.set(f"address {peer.address if peer else address}")  # until its key is known
             if not scope["route_handler"].opt.get(PUBLIC) and scope.get("method") != "OPTIONS":
                 await _CHECKING.call(_admit, services, scope, bool(peer))  # both stores may be slow
                 current_scope.set(scope["user"].account)
@@ -70,7 +72,11 @@ def _admit(services: Services, scope: Scope, is_relayed: bool) -> None:
     headers = Headers.from_scope(scope)
     address = (scope.get("client") or ("0.0.0.0", 0))[0]
     scope["user"] = caller = services.authenticator.identify(_credential(headers), address)
-    if is_relayed and caller.key.owner:
+    if caller.key.guest and is_in_the_clear(scope):
+        raise HttpsRequired(
+            "A paired device's key is accepted only over HTTPS. Reload the page, or use https://."
+        )
+    if is_relayed and caller.key.owner and not services.sharing.is_always_open:
         raise Forbidden(
             "The owner's key is not accepted through sharing. Pair this device, or add a key for it."
         )

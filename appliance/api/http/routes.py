@@ -11,12 +11,14 @@ from typing import Any
 
 from litestar import Request, post
 from litestar.handlers import HTTPRouteHandler
+from litestar.types import Scope
 
 from appliance.access.callers import Caller
 from appliance.errors import invalid
 from appliance.media.session import MediaState
 from appliance.service.lan.addresses import local_url
 from appliance.service.services import Services
+from appliance.system.network.hosts import is_loopback
 
 PUBLIC = "public"
 GUESTS = "guests"
@@ -41,6 +43,15 @@ class ApiRequest(Request[Caller, Any, Any]):
         is_plain = re.fullmatch(r"[\w.:\[\]-]{1,255}", host)
         seen = f"{self.scope['scheme']}://{host}" if is_plain else local_url(settings)
         return MediaState((settings.public_url or seen).rstrip("/"))
+
+
+def is_local(scope: Scope) -> bool:
+    return is_loopback((scope.get("client") or ("",))[0].removeprefix("::ffff:"))
+
+
+def is_in_the_clear(scope: Scope) -> bool:
+    """Whether others on the network could read the request."""
+    return scope["scheme"] != "https" and not is_local(scope)
 
 
 def action(path: str, **opt: Any) -> HTTPRouteHandler:

@@ -74,7 +74,7 @@ def doctor(*, recheck: Flag = False, home: HomeOption = None) -> None:
     from appliance.engine.llama.gpu import selection
     from appliance.engine.llama.gpu.devices import agreement, gpus, local_devices, notes
     from appliance.models.catalogue import Catalogue
-    from appliance.service.lan.addresses import lan_addresses, lan_urls
+    from appliance.service.lan.addresses import https_port, lan_addresses, lan_urls
     from appliance.store.home import Home
     from appliance.store.settings import load_settings
     from appliance.system.cores import default_threads
@@ -134,6 +134,6 @@ def doctor(*, recheck: Flag = False, home: HomeOption = None) -> None:
 
         port = urlsplit(running or "").port or settings.port
         for address in [settings.host] if settings.host in addresses else addresses:
-            for each in filter(None, [port, settings.wyoming_port]):
+            for each in filter(None, dict.fromkeys([port, https_port(settings), settings.wyoming_port])):
                 lines += firewall.report(addresses[address], address, each)
     section("Network", lines)

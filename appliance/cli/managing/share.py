@@ -62,6 +62,10 @@ def _invite(client: "httpx2.Client", address: str | None) -> Any:
     until = time.strftime("%H:%M", time.localtime(invitation["expires_at"]))
     print(f"Scan it, or open {invitation['url']}")
     print(f"The code {invitation['code']} pairs one device, until {until}.", *invitation["notes"], sep="\n")
+    if authority := invitation.get("authority_sha256"):
+        print(
+            f"To end the warning, install the authority in the page's Settings. Its SHA-256 is\n{authority}"
+        )
     if others := [each for each in invitation["addresses"] if each != invitation["address"]]:
         print(f"If the phone cannot reach it, try --address with {' or '.join(others)}.")
     return invitation

@@ -18,12 +18,23 @@ _VIRTUAL = re.compile(
     r"|ZeroTier|Tailscale|NordLynx|.*VPN",
     re.IGNORECASE,
 )
+_LAST_PORT = 65535
 _VIRTUALBOX = "192.168.56."  # on Windows, its adapter is named like any other
 
 
+def url_of(scheme: str, host: str, port: int) -> str:
+    return f"{scheme}://{f'[{host}]' if ':' in host else host}:{port}"
+
+
 def url_at(settings: Settings, host: str) -> str:
-    scheme = "https" if settings.tls_cert else "http"
-    return f"{scheme}://{f'[{host}]' if ':' in host else host}:{settings.port}"
+    return url_of("https" if settings.tls_cert else "http", host, settings.port)
+
+
+def https_port(settings: Settings) -> int:
+    """A second one where Granian itself has the first on the LAN, without TLS."""
+    if settings.tls_cert or is_loopback(settings.host):
+        return settings.port
+    return settings.https_port or (settings.port + 1 if settings.port < _LAST_PORT else settings.port - 1)
 
 
 def local_url(settings: Settings) -> str:

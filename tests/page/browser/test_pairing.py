@@ -44,16 +44,17 @@ def is_last_save(response):
 
 
 def test_pair_chat_attach_reload_and_be_revoked(pc, new_phone):
-    phone, link = new_phone(user_agent="Mozilla/5.0 (Linux; Android 10; K) Mobile"), scan(pc("share", "on"))
+    phone = new_phone(user_agent="Mozilla/5.0 (Linux; Android 10; K) Mobile", ignore_https_errors=True)
+    link = scan(pc("share", "on"))
     page = phone.page
     page.goto(link)
     phone.wait_until_ready()
-    assert "pair" not in page.url and not page.evaluate("isSecureContext")
+    assert "pair" not in page.url and page.evaluate("isSecureContext")
     phone.assert_accessible()
     expect(phone.ask("What is the capital of Japan?")).to_contain_text("Tokyo")
 
     phone.tap("New chat")
-    pets = b"My dog is called Biscuit. My cat is called Pepper."
+    pets = b"My dog is called Biscuit."
     phone.attach("pets.txt", pets)
     with page.expect_response(is_last_save):
         expect(phone.ask("What is my dog called?")).to_contain_text("Biscuit")
@@ -61,17 +62,17 @@ def test_pair_chat_attach_reload_and_be_revoked(pc, new_phone):
     expect(phone.questions.get_by_role("listitem")).to_have_text("pets.txt")
     expect(phone.replies).to_contain_text("Biscuit")
     with page.expect_response("**/chat/completions") as answer:
-        phone.ask("What is my cat called?")  # the starter's reply is a near tie, which differs by CPU
+        phone.ask("Is that a good name?")
     assert answer.value.ok and base64.b64encode(pets).decode() in answer.value.request.post_data
     phone.tap("Dictate")
-    expect(phone.notice).to_contain_text("only over HTTPS")
+    expect(phone.notice).to_contain_text("no model that hears")
     phone.attach(
         "letter.pdf", documents.pdf(documents.typed("Hello"), documents.scanned()), "application/pdf"
     )
     phone.ask("Say OK.")
     expect(phone.notice).to_contain_text("letter.pdf: Left out, as this model cannot see: scanned page 2.")
 
-    latecomer = new_phone()
+    latecomer = new_phone(ignore_https_errors=True)
     latecomer.page.goto(link)
     expect(latecomer.page.get_by_role("alert")).to_contain_text("used or expired")
     latecomer.assert_accessible()

@@ -2,8 +2,9 @@
 
 import ctypes
 import os
+import socket
 import subprocess
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,8 @@ from tests.support.server import wait_until
 
 HERE, THERE, NEIGHBOUR = "192.168.77.1", "192.168.77.2", "192.168.77.3"
 _CLONE_NEWNET = 0x40000000
+_ALL_PROTOCOLS = 3
+_PACKET_STATISTICS = (263, 6)
 
 # Its own two namespaces are all that such a test can reach.
 on_a_lan = isolated(lambda **_: None, offline_only=False)
@@ -50,6 +53,18 @@ class Lan:
             yield
         finally:
             _enter(self._here)
+
+    @contextmanager
+    def capture(self):
+        """Once the block has ended, every frame that crossed the link meanwhile."""
+        frames = bytearray()
+        with socket.socket(socket.AF_PACKET, socket.SOCK_RAW) as tap:
+            tap.bind(("eth0", _ALL_PROTOCOLS))
+            yield frames
+            with suppress(BlockingIOError):
+                while True:
+                    frames += tap.recv(1 << 17, socket.MSG_DONTWAIT)
+            assert tap.getsockopt(*_PACKET_STATISTICS, 8)[4:] == bytes(4), "Some frames were dropped."
 
     def __enter__(self):
         return self

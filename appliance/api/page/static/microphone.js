@@ -5,7 +5,7 @@ import { $, announce, notify } from "./dom.js";
 
 const INSECURE =
   "Browsers allow a microphone only over HTTPS, or on the PC itself. " +
-  "Use your keyboard's dictation key, or attach a recording.";
+  "Share the server to get HTTPS, or use your keyboard's dictation key.";
 const NO_MODEL = "The PC has no model that hears. Its owner can add one: appliance models pull whisper-small";
 const REFUSALS = {
   NotAllowedError: "The browser was not allowed to use the microphone. Allow it in this site's settings.",

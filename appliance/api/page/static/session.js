@@ -2,6 +2,7 @@
 
 import { call, credentials } from "./api.js";
 import { $ } from "./dom.js";
+import { settle } from "./https.js";
 import { dropFiles, recall, remember } from "./storage.js";
 
 const MAX_CODE = 12; // with spaces or dashes
@@ -53,7 +54,7 @@ async function connect(code) {
     // A device that scans again keeps its key, and so its chats. With --no-auth, no key is needed.
     if (key || !code) return await tryKey(key).then(() => null);
   } catch (error) {
-    if (![401, 403].includes(error.status)) return error.message;
+    if (![401, 403].includes(error.status) || error.code === "https_required") return error.message;
     if (key && !isRenewable(error)) await forget();
     problem = key ? keyEnded(error) : "";
   }
@@ -84,10 +85,19 @@ function showSignIn(problem) {
   });
 }
 
+/** Never ends: it is not known whether a key may be sent from here. */
+function offerRetry(error) {
+  $("sign-in").hidden = false;
+  $("sign-in-form").hidden = true;
+  $("sign-in-problem").textContent = `${error.message} Reload the page to try again.`;
+  return new Promise(() => {});
+}
+
 /** Ends when the server accepts this device. */
 export async function signIn() {
   // Scanning a code may only change the address of a tab that is already open.
   addEventListener("hashchange", () => pairingCode() && location.reload());
+  await settle(forget).catch(offerRetry);
   const code = pairingCode();
   if (code) history.replaceState(null, "", location.pathname);
   const problem = await connect(code);
