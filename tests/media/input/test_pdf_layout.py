@@ -273,3 +273,11 @@ def test_text_that_a_viewer_struck_out_is_named():
 
 def test_a_text_cannot_begin_a_page():
     assert read(typed("[Page 7]")) == "\\[Page 7]"
+
+
+@pytest.mark.parametrize("style", [[], [GRID]])
+def test_a_table_keeps_its_headings_and_columns_on_the_next_pages(style):
+    more = [["Sale", "", "1.00", "94.50"], ["Gift", "", "2.00", "96.50"]]
+    other = [["Name", "Town"], ["Al", "Rye"]]
+    data = pdf(*(table(rows, *style) for rows in (LEDGER, more, more, other)))
+    assert cells(text_of(read_document(data))) == [*LEDGER, *[LEDGER[0], *more] * 2, *other]

@@ -21,6 +21,8 @@ LARGE = {
     "x² ± .5": "x squared plus or minus 0.5",
 }
 TELEPHONES = {
+    "Sort code 20-45-67, account 01234567": "Sort code 2 0, 4 5, 6 7, account 0 1 2 3, 4 5 6 7",
+    "Card ending 1984, INV-2026-0042": "Card ending 1 9 8 4, INV-2 0 2 6, 0 0 4 2",
     "1-800-FLOWERS": "1, 8 0 0, FLOWERS",
     "Call 555-1234 to book.": "Call 5 5 5, 1 2 3 4 to book.",
     "It is 867-5309.": "It is 8 6 7, 5 3 0 9.",
@@ -38,6 +40,7 @@ TELEPHONES = {
     "See pages 998-1012.": "See pages 998 to 1012.",
 }
 MONEY = {
+    "24.5p/kWh and 60.1p a day": "24.5 pence per kilowatt hour and 60.1 pence a day",
     "The bridge cost $5m to build.": "The bridge cost 5 million dollars to build.",
     "£3bn, €2 mn or $1.2T": "3 billion pounds, 2 million euros or 1.2 trillion dollars",
     "$5-10 million or $5m\u2013$8m": "5 to 10 million dollars or 5 million to 8 million dollars",
@@ -49,6 +52,7 @@ MONEY = {
     "a $5 bill": "a 5 dollar bill",
 }
 DATES = {
+    "Due 30/04/26": "Due the 30th of April 26",
     "On 9 Mar 2024": "On the 9th of March 20 24",
     "the 1st of May": "the 1st of May",
     "25/12/2024, 12/25/2024": "the 25th of December 20 24, December 25th, 20 24",
@@ -63,6 +67,11 @@ DATES = {
     "Version 1.2.3": "Version 1.2.3",
 }
 UNITS = {
+    "125mg/5ml 2x daily, max 8/day": "125 milligrams per 5 milliliters 2 times daily, max 8 per day",
+    "At 180C/350F": "At 180 degrees Celsius or 350 degrees Fahrenheit",
+    "1/2 tsp and 2 lbs. of beef": "a half teaspoon and 2 pounds of beef",
+    "120/80 mmHg": "120 over 80 millimeters of mercury",
+    "3.5m x 4m": "3.5 meters by 4 meters",
     "50 \u03bcg or 50mcg": "50 micrograms or 50 micrograms",
     "5 mg/kg/day": "5 milligrams per kilogram per day",
     "12 µg/m³ and 9.8 m/s²": "12 micrograms per cubic meter and 9.8 meters per second squared",

@@ -1,13 +1,16 @@
 """A page as Markdown. We add to markdownify merged cells, numbering, formulas, symbols and raised text."""
 
 import re
+from contextlib import suppress
 
 from bs4 import BeautifulSoup, Tag
 from bs4.element import NavigableString
 from markdownify import MarkdownConverter
+from PIL import ImageColor
 
 from appliance.media.input.contents import require_length
 from appliance.media.input.documents import tables
+from appliance.media.input.documents.cell_colours import colour_notes
 from appliance.media.input.documents.numbering import item_number
 from appliance.media.input.documents.typography import (
     HIDDEN_TEXT,
@@ -20,6 +23,7 @@ from appliance.media.input.documents.typography import (
 _FAMILY = re.compile(r"(?i)(?<![\w-])font-family:\s*[\"']?([^,;\"']+)")
 _SHIFT = re.compile(r"(?i)vertical-align:\s*(sup|sub)")
 _STRUCK = re.compile(r"(?i)text-decoration[\w-]*:[^;]{0,40}line-through")
+_BACKGROUND = re.compile(r"(?i)background(?:-color)?:\s*(rgb\([\d, ]+\)|#?\w+)")
 _DISPLAY = re.compile(r"(?i)(?<![\w-])display:\s*([a-z-]+)")
 # Tags, roles and displays that stand apart, whose words markdownify would run together.
 _BLOCKS = {
@@ -165,6 +169,13 @@ def _cells(row: Tag) -> list[Tag]:
     return [cell for cell in row.children if isinstance(cell, Tag) and cell.name in ("td", "th")]
 
 
+def _fill(element: Tag) -> str:
+    found = _BACKGROUND.search(f"{element.get('style', '')};background:{element.get('bgcolor', '')}")
+    with suppress(ValueError):
+        return bytes(ImageColor.getrgb(found[1])[:3]).hex().upper() if found else ""
+    return ""
+
+
 def _is_layout(table: Tag) -> bool:
     """Mail, above all, is laid out in tables."""
     rows = [_cells(row) for row in _rows(table)]
@@ -219,6 +230,7 @@ class _Converter(MarkdownConverter):
 
     def convert_table(self, el: Tag, text: str, parent_tags: set[str]) -> str:
         rows, count = _rows(el), 0
+        fills: tables.Cells = {}
         cells: tables.Cells = {y: {} for y in range(len(rows))}
         for y, row in enumerate(rows):
             x = 0
@@ -232,4 +244,8 @@ class _Converter(MarkdownConverter):
                     require_length(count := count + width)
                     cells[below] |= dict.fromkeys(range(x, x + width), tables.merged(own, is_below=below > y))
                 cells[y][x] = own
+                if fill := _fill(cell) or _fill(row):
+                    fills.setdefault(y, {})[x] = fill
+        for y, notes in colour_notes(cells, fills).items():
+            cells[y] |= {x: f"{cells[y].get(x, '')} {note}".strip() for x, note in notes.items()}
         return f"\n\n{text.strip()}\n\n{tables.sparse_table(cells)}\n\n"  # the text is its caption

@@ -46,6 +46,8 @@ def _in_figures(found: Found) -> str:
     first, second, year = int(found[1]), int(found[3]), found[4]
     if not (0 < min(first, second) <= 12 and max(first, second) <= 31):
         return found[0]
+    if len(year) == 2 and max(first, second) > 12:  # or it would be taken for a day
+        year = f"'{year}"
     if first > 12 or found[2] == ".":
         return f"{first} {_MONTHS[second - 1]} {year}" if second <= 12 else found[0]
     return f"{_MONTHS[first - 1]} {second}, {year}" if second > 12 else f"{first}, {second}, {year}"
@@ -104,4 +106,5 @@ RULES: Rules = [
         rf"(?<![\d.,^])\b(?:1[1-9]|20)\d\d\b{_NOT_A_COUNT}",
         _year,
     ),
+    (rf"\b({_MONTH}(?: \d+\w\w,)?) '(\d\d)\b", r"\1 \2"),
 ]

@@ -40,6 +40,10 @@ def _local(found: Found) -> str:
 
 
 RULES: Rules = [
+    (r"(\b(?i:sort code):? (?:is )?)(\d\d-\d\d-\d\d)\b", _after_cue),
+    (rf"(\b(?i:(?:card|account|number) ending(?: in| with)?) )(\d{{4}}){_END}", _after_cue),
+    (rf"(\b(?i:account){_FILLER})(\d{{6,}}){_END}(?<!000)", _after_cue),
+    (r"(\b[A-Z]{2,}-)(\d{4,}(?:-\d+)+)\b", _after_cue),
     (r"\b(?i:ext)\.? ?(?=\d)", "extension "),
     (r"(?<![\d.])(?!\d+(?:\.000)+\b)\d{1,3}(?:\.\d{1,3}){3}\b", lambda found: found[0].replace(".", " dot ")),
     (

@@ -74,6 +74,10 @@ RULES: Rules = [
         rf"(?: ?/ ?({PERIOD})\b)?",
         _sum,
     ),
+    (
+        rf"(?<![\w.])(\d\d?\.\d+|\d\d?(?=p/))p\b(?!\.m)(?:/({PERIOD})\b)?",
+        lambda found: f"{found[1]} pence" + (f" per {PER.get(found[2], found[2])}" if found[2] else ""),
+    ),
     (r"(?<![\w.])(\d\d?)(¢|p\b(?!\.m))", lambda found: f"{found[1]} {_small_change(found)}"),
 ]
 

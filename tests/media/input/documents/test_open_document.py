@@ -15,6 +15,7 @@ DECLARED = " ".join(
 STYLES = {"up": 'style:text-position="super 58%"', "down": 'style:text-position="-33% 58%"'}
 STYLES |= {"greek": 'style:font-name="Symbol1"', "hidden": 'text:display="none"'}
 STYLES |= {"gone": 'style:text-line-through-style="solid"', "unseen": 'table:display="false"'}
+STYLES |= {"red": 'style:background-color="#ff0000"'}
 FRAME = '<draw:frame><draw:object xlink:href="./Object 1"/></draw:frame>'
 
 
@@ -128,3 +129,17 @@ def test_a_sheet_may_be_longer_than_markup_that_is_parsed_whole(monkeypatch):
 def test_a_cell_that_is_repeated_past_the_limit_is_refused():
     with pytest.raises(InvalidRequest, match="characters"):
         lines(document("spreadsheet", table(cell("a", 'table:number-columns-repeated="999999999999"'))))
+
+
+def test_a_cells_colour():
+    rows = cell("Who") + cell("Mon"), cell("Al") + '<table:table-cell table:style-name="red"/>', cell("Bo")
+    assert lines(document("spreadsheet", table(*rows)))[2:] == ["| Al | [red cell] |", "| Bo |  |"]
+
+
+def test_a_slides_shapes_come_in_reading_order():
+    frames = "".join(
+        f'<draw:frame svg:x="1cm" svg:y="{y}" svg:width="9cm" svg:height="1cm">'
+        f"<draw:text-box><text:p>{text}</text:p></draw:text-box></draw:frame>"
+        for text, y in (("Then", "2in"), ("First", "3cm"))
+    )
+    assert lines(document("presentation", f"<draw:page>{frames}</draw:page>"))[1:] == ["First", "Then"]

@@ -25,6 +25,9 @@ def written(fill, **options):
 
 
 FORMATS = [
+    (-40, '0.00" CR";0.00" DR"', "40.00 DR"),
+    (-12.5, "£0.00;[Red]\\-£0.00", "-£12.50"),
+    (0.03, "▲0%;▼0%", "▲3%"),
     (-420, "0.00;[Red]0.00", "-420.00"),
     (-420, "#,##0;(#,##0)", "(420)"),
     (-0.25, "0%;[Color10]0%", "-25%"),
@@ -41,6 +44,7 @@ FORMATS = [
     (7, ";;;", "7 (not displayed)"),
     (0.1 + 0.2, "General", "0.3"),
     (45323, "dd/mm/yy", "2024-02-01"),
+    (45323, "ddd", "2024-02-01 (Thursday)"),
     (45323, 31, "2024-02-01"),  # built into Excel in East Asia
     (1.5, "[h]:mm", "36:00:00"),
 ]
@@ -175,3 +179,39 @@ def test_a_binary_workbook():
         "xl/sheet.bin": record(0, bytes(25)) + record(5, struct.pack("<8xd", -420)),
     }
     assert lines(zipped(parts)) == ["## May", "| -420 |"]
+
+
+def coloured(rows, fills):
+    sheet = (book := openpyxl.Workbook()).active
+    for row in rows:
+        sheet.append(row)
+    for cell, colour in fills.items():
+        sheet[cell].fill = openpyxl.styles.PatternFill("solid", fgColor=colour)
+    return lines(file_of(book))[1:]
+
+
+def test_colours_that_say_something():
+    colour = openpyxl.styles.Color
+    fills = {"A1": "0000FF", "B2": colour(indexed=10), "C3": colour(theme=4, tint=0.6), "B3": colour(theme=0)}
+    fills |= dict.fromkeys(["A4", "B4", "C4"], "FFFF00")
+    assert coloured([["Who", "Mon", "Tue"], ["Al"], ["Bo"], ["Cy", 1, 2]], fills) == [
+        "| Who | Mon | Tue |",
+        "| Al | [red cell] |  |",
+        "| Bo |  | [light blue cell] |",
+        "| Cy [yellow row] | 1 | 2 |",
+    ]
+
+
+def test_stripes_and_columns_of_one_colour_say_nothing():
+    fills = {f"A{y}": "00FF00" for y in range(1, 8)} | {f"B{y}": "DDEBF7" for y in (2, 4, 6)}
+    assert coloured([["a", "b"]] * 7, fills) == ["| a | b |"] * 7
+
+
+@pytest.mark.parametrize(("code", "shown"), [('@" mm"', "12 mm"), ('0;0;0;"No; "@_)', "No; 12"), ("@", "12")])
+def test_a_texts_format(code, shown):
+    data = written(lambda book, sheet: sheet.write_string(0, 0, "12", book.add_format({"num_format": code})))
+    assert lines(data)[1] == lines(excel_97("May", code, [], [("12", 0, [])]))[1] == f"| {shown} |"
+
+
+def test_fractions_of_a_second_in_excel_97():
+    assert lines(excel_97("Laps", "mm:ss.00", [299.84 / 86_400]))[1] == "| 00:04:59.84 |"

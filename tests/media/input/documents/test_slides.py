@@ -154,3 +154,21 @@ def test_symbols_and_raised_text_in_powerpoint_97(is_wide):
         ("2", 0, -25),
     ]
     assert lines(powerpoint_97(runs, is_wide)) == ["ÿ 50 μg of 10^(n+1) H₂"]
+
+
+@pytest.mark.parametrize(
+    ("places", "order"),
+    [
+        ({"c": (0, 4), "a": (0, 2), "b": (0, 3)}, "abc"),
+        ({"b": (3, 2), "c": (6, 2), "a": (0, 2)}, "abc"),
+        ({"a": (0, 2), "b": (0, 3), "c": (3, 2), "d": (3, 3)}, "abcd"),
+        ({"a": (0, 2), "b": (3, 2), "c": (0, 3), "d": (3, 3)}, "abcd"),
+    ],
+)
+def test_shapes_come_in_reading_order(places, order):
+    slide = (show := pptx.Presentation()).slides.add_slide(show.slide_layouts[5])
+    for text, (x, y) in places.items():
+        slide.shapes.add_textbox(*map(pptx.util.Inches, (x, y, 2, 1))).text = text
+    (title := slide.shapes.title).text = "Steps"
+    title.element.getparent().append(title.element)
+    assert [line.lstrip("# ") for line in lines(file_of(show))[1:]] == ["Steps", *order]

@@ -82,3 +82,9 @@ def test_a_page_that_wrongly_declares_wide_characters():
 def test_a_stray_byte_spoils_only_itself():
     data = "<html><meta charset=utf-8>50 µg".encode() + b"\xa0"
     assert lines(data) == ["50 µg\ufffd"] and "do not fit" in warnings(data)
+
+
+def test_a_cells_colour():
+    page = b"""<html><table><tr bgcolor=navy><th>Who<th>Mon<tr><td>Al<td bgcolor=red>
+    <tr><td style="background:none">Bo<td style="background-color: rgb(0, 200, 0)">Late</table>"""
+    assert lines(page) == ["| Who | Mon |", "| Al | [red cell] |", "| Bo | Late [green cell] |"]

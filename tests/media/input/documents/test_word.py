@@ -235,3 +235,13 @@ def test_word_97(is_wide):
         "[Page header or footer] Invoice 77",
     ]
     assert "tracked changes" in warnings(data)
+
+
+def test_a_cells_colour():
+    table = (document := docx.Document()).add_table(3, 2)
+    for at, text in enumerate(["Who", "Mon", "Al", "", "Bo", "Late"]):
+        table.cell(at // 2, at % 2).text = text
+    for row, colour in (1, "00B050"), (2, "FF0000"):
+        shading = docx.oxml.OxmlElement("w:shd", {docx.oxml.ns.qn("w:fill"): colour})
+        table.cell(row, 1)._tc.get_or_add_tcPr().append(shading)
+    assert lines(file_of(document))[-2:] == ["| Al | [green cell] |", "| Bo | Late [red cell] |"]

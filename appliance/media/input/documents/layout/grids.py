@@ -13,6 +13,7 @@ from appliance.media.input.documents.layout.phrases import Phrase, Row, Rules
 MAX_COLUMNS = 64
 _NEAR, _FAR = 1.7, 3.2  # ems between baselines
 _MAX_LONE_ROWS = 4  # in a row, within a table that has no rules
+_MAX_MARGIN_LINES = 4  # of a page's header or footer
 _FIGURES = re.compile(r"[^A-Za-z\d]*+\d[^A-Za-z]*+")
 _YEAR = re.compile(r"(19|20)\d\d(?![\d.,])")
 
@@ -26,15 +27,52 @@ class _Column:
     rows: set[int] = field(default_factory=set)
 
 
-def written(rows: list[Row], level: Rules, upright: Rules) -> Iterator[str]:
+class Headings:
+    """Those of the table at a page's foot, for the part of it that is on the next page."""
+
+    def __init__(self) -> None:
+        self._above: list[tuple[_Column, str]] = []
+        self._last: list[tuple[_Column, str]] = []
+
+    def turn_page(self) -> None:
+        self._above, self._last = self._last, []
+
+    def completed(
+        self, table: list[list[str]], columns: list[_Column], before: int, after: int
+    ) -> list[list[str]]:
+        """`before` and `after` count the lines around it."""
+        headed, has_amounts = [*zip(columns, table[0], strict=True)], any(map(_is_amount, table[0]))
+        met = [
+            [at for at, (old, _) in enumerate(self._above) if old.left < new.right and new.left < old.right]
+            for new in columns
+        ]
+        places = [each[0] for each in met if len(each) == 1]
+        if (
+            has_amounts
+            and before <= _MAX_MARGIN_LINES
+            and len({*places}) == len(columns) >= len(self._above) / 2
+        ):
+            headed, self._above, has_amounts = self._above, [], False
+            rows = (dict(zip(places, cells, strict=True)) for cells in table)
+            table = [
+                [text for _, text in headed],
+                *([row.get(at, "") for at in range(len(headed))] for row in rows),
+            ]
+        if after <= _MAX_MARGIN_LINES and len(table) > 2:
+            self._last = [] if has_amounts or len(headed) < 3 else headed  # two columns may be a form
+        return table
+
+
+def written(rows: list[Row], level: Rules, upright: Rules, headings: Headings) -> Iterator[str]:
     start = 0
     while start < len(rows):
         end = _table_end(rows, start, upright)
-        table = _table(rows[start:end], level, upright) if end - start > 1 else None
+        columns = _columns(rows[start:end], upright) if end - start > 1 else []
+        table = _table(rows[start:end], columns, level, upright)
         if start and (table or _gap(rows[start - 1], rows[start]) > _NEAR):
             yield ""
         if table:
-            yield from (tables.table(table), "")
+            yield from (tables.table(headings.completed(table, columns, start, len(rows) - end)), "")
         else:
             yield from (" ".join(phrase.text for phrase in row) for row in rows[start:end])
         start = end
@@ -159,8 +197,7 @@ def _with_headings_joined(columns: list[_Column], rows: list[Row], upright: Rule
     return joined
 
 
-def _table(rows: list[Row], level: Rules, upright: Rules) -> list[list[str]] | None:
-    columns = _columns(rows, upright)
+def _table(rows: list[Row], columns: list[_Column], level: Rules, upright: Rules) -> list[list[str]] | None:
     if len(columns) < 2 or sum(len(row) > 1 for row in rows) < 1 + (len(rows[0]) < 3):
         return None
     lines, misfits = [], 0

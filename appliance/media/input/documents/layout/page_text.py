@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 
 from appliance.media.input.documents.layout.columns import regions
-from appliance.media.input.documents.layout.grids import written
+from appliance.media.input.documents.layout.grids import Headings, written
 from appliance.media.input.documents.layout.phrases import (
     Phrase,
     Rule,
@@ -26,8 +26,9 @@ _MAX_LABEL_LENGTH = 40
 _MIN_RULE_LENGTH = 16  # points; the sides of a check box are shorter
 
 
-def page_text(words: list[Word], strokes: Iterable[Stroke] = ()) -> str:
+def page_text(words: list[Word], strokes: Iterable[Stroke] = (), headings: Headings | None = None) -> str:
     """Most of the text sets what is upright. What runs another way, as a watermark does, comes after it."""
+    (headings := headings or Headings()).turn_page()
     if not words:
         return ""
     (angle, main), *others = _by_direction(words)
@@ -45,13 +46,13 @@ def page_text(words: list[Word], strokes: Iterable[Stroke] = ()) -> str:
                 phrases.append(label)
             else:
                 apart.append(phrase)
-        after += [_text(apart, none, none)] if apart else []
-    return "\n\n".join([_text(phrases, level, upright), *after])
+        after += [_text(apart, none, none, Headings())] if apart else []
+    return "\n\n".join([_text(phrases, level, upright, headings), *after])
 
 
-def _text(phrases: list[Phrase], level: Rules, upright: Rules) -> str:
+def _text(phrases: list[Phrase], level: Rules, upright: Rules, headings: Headings) -> str:
     parts = (
-        "\n".join(written([with_markers_joined(row, upright) for row in rows], level, upright))
+        "\n".join(written([with_markers_joined(row, upright) for row in rows], level, upright, headings))
         for rows in regions(phrases, level)
     )
     return re.sub(r"\n{3,}", "\n\n", "\n\n".join(parts)).strip()

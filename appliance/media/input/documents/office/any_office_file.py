@@ -38,7 +38,7 @@ _LOCKED = "The document needs a password, or is protected against copying."
 _IRREGULAR = "It is damaged, so symbols, minus signs, raised text and deletions may be misread."
 _LEFT_OUT = {  # by anydoc's names, in which xls and xlsb are xlsx
     "doc": "In this older format, any charts, equations and embedded objects are left out.",
-    "xlsx": "In this format, any comments, charts, text boxes and hidden cells are left out. "
+    "xlsx": "In this format, any comments, charts, text boxes, colours and hidden cells are left out. "
     "Save it as xlsx to keep them.",
     "ppt": "In this older format, any comments, charts and equations are left out. "
     "Save it as pptx to keep them.",

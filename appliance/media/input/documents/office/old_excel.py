@@ -7,13 +7,13 @@ import struct
 
 from olefile import OleFileIO
 
-from appliance.media.input.documents.office.old_excel_text import Record, spelled_out
+from appliance.media.input.documents.office.old_excel_text import FORMAT, Record, spelled_out
 from appliance.media.input.documents.office.parts.cell_formats import SIGN
 from appliance.media.input.documents.office.parts.package import Package
 
 PLAIN_LETTERS = "Its raised text and symbol fonts read as plain letters."
 
-_FORMAT, _SHEET, _PASSWORD = 0x041E, 0x0085, 0x002F
+_SHEET, _PASSWORD = 0x0085, 0x002F
 _SECTOR, _MAX_TABLES, _LAST, _FREE, _TABLE = 4096, 109, -2, -1, -3
 _BINARY_FORMAT, _BINARY_SHEET = 44, 156
 _COLOUR = re.compile(r"(?i)\[(red|blue|green|black|white|cyan|magenta|yellow|color ?\d+)\]")
@@ -52,7 +52,7 @@ def prepare_xls(data: bytes, warnings: list[str]) -> tuple[bytes, str]:
     moved = dict(zip(old, itertools.accumulate((4 + len(r) for _, r in records), initial=0), strict=False))
     output = bytearray()
     for kind, record in records:
-        if kind == _FORMAT and len(record) > 5:
+        if kind == FORMAT and len(record) > 5:
             encoding = "utf-16-le" if record[4] & 1 else "latin-1"
             code = _with_minus(record[5:].decode(encoding, "replace")).encode(encoding)
             record = record[:5] + code[: len(record) - 5]

@@ -1,15 +1,17 @@
-"""The texts of an xls whose fonts change what they say: symbols, and raised and struck text."""
+"""The cells of an xls that anydoc would misread: symbols, raised and struck text, and split seconds."""
 
 import io
 import itertools
 import struct
 from collections.abc import Iterator
 
+from appliance.media.input.documents.office.parts.cell_formats import Format, stopwatch
 from appliance.media.input.documents.office.sheet_cells import Font, in_cell_font
 
 Record = tuple[int, bytes]
 
 _FONT, _STYLE, _STRINGS, _MORE, _SHARED_TEXT, _TEXT = 0x31, 0xE0, 0xFC, 0x3C, 0xFD, 0x204
+FORMAT, _NUMBER, _FORMULA = 0x41E, 0x203, 0x06
 _PLAIN: Font = "", 0, False
 _MAX_TEXT_BYTES = 65_000  # in a record
 
@@ -22,17 +24,38 @@ def spelled_out(records: list[Record], warnings: list[str]) -> Iterator[Record]:
     styles = dict(enumerate(int.from_bytes(data[:2], "little") for kind, data in records if kind == _STYLE))
     if any(special.get(font, _PLAIN)[2] for font in styles.values()):
         warnings.append("Numbers that are struck out read as plain ones.")
+    formats = _formats(records)
     strings = dict(enumerate(_shared_strings(records))) if special else {}
     for kind, data in records:
+        if kind in (_NUMBER, _FORMULA):
+            style, number = struct.unpack_from("<4xHd", data)  # NaN, for a formula that gives a text
+            if time := stopwatch(str(number), formats.get(style, 0)):
+                yield _text_cell(data, time.encode("utf-16-le"))
+                continue
         if kind == _SHARED_TEXT and strings:
             style, index = struct.unpack_from("<4xHI", data)
             units, runs = strings.get(index, (b"", []))
             runs = [(0, styles.get(style, 0)), *runs]
             if any(font in special for _, font in runs):
                 units = _shown(units, [(start, special.get(font, _PLAIN)) for start, font in runs])
-                yield _TEXT, data[:6] + struct.pack("<HB", len(units) // 2, 1) + units
+                yield _text_cell(data, units)
                 continue
         yield kind, data
+
+
+def _text_cell(cell: bytes, units: bytes) -> Record:
+    return _TEXT, cell[:6] + struct.pack("<HB", len(units) // 2, 1) + units
+
+
+def _formats(records: list[Record]) -> dict[int, Format]:
+    """By the style's number."""
+    codes = {
+        data[:2]: data[5:].decode("utf-16-le" if data[4] & 1 else "latin-1", "replace")
+        for kind, data in records
+        if kind == FORMAT and len(data) > 5
+    }
+    used = (data[2:4] for kind, data in records if kind == _STYLE)
+    return {style: codes.get(each, int.from_bytes(each, "little")) for style, each in enumerate(used)}
 
 
 def _font(data: bytes) -> Font:

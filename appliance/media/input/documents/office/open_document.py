@@ -16,13 +16,15 @@ from appliance.media.input.documents.office.parts.package import (
     tag,
     words,
 )
+from appliance.media.input.documents.office.parts.reading_order import Box, sort_shapes
 from appliance.media.input.documents.typography import HIDDEN_TEXT, check_box, struck, styled
 
 OFFICE, TEXT, DRAW, TABLE, STYLE, PRESENTATION = (
     f"{{urn:oasis:names:tc:opendocument:xmlns:{name}:1.0}}"
     for name in ("office", "text", "drawing", "table", "style", "presentation")
 )
-_PROPERTIES = "font-name", "text-position", "display", "text-line-through-style"
+_PROPERTIES = "font-name", "text-position", "display", "text-line-through-style", "background-color"
+_POINTS = {"cm": 72 / 2.54, "mm": 72 / 25.4, "in": 72, "pt": 1}
 _MARGINS = {"header": "Page header", "footer": "Page footer"}
 
 
@@ -44,9 +46,19 @@ def prepare(package: Package, kind: str) -> None:
                 text[index] = Element(f"{TEXT}p")
                 text[index].append(child)
     for number, page in enumerate(root.iter(f"{DRAW}page"), 1):
+        sort_shapes(page, _box)
         page.insert(0, frame := Element(f"{DRAW}frame", {f"{PRESENTATION}class": "title"}))
         _fill(frame, f"[Slide {number}]")
     package.rewrite("content.xml", root)
+
+
+def _box(shape: Element) -> Box | None:
+    sizes = [
+        re.fullmatch(r"(-?\d+\.?\d*)(cm|mm|in|pt)", attribute(shape, name))
+        for name in ("x", "y", "width", "height")
+    ]
+    points = [float(size[1]) * _POINTS[size[2]] for size in sizes if size]
+    return Box(*points) if len(points) == len(sizes) and words(shape) else None
 
 
 def _fill(frame: Element, text: str) -> None:

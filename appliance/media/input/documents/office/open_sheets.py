@@ -27,6 +27,7 @@ _VALUES = (
     "boolean-value",
     "string-value",
 )  # for a cell that shows nothing
+_MAX_COLOURED = 400  # columns, enough for the days of a year
 _MAX_GAP = 1000  # empty rows that are hidden
 
 
@@ -94,6 +95,7 @@ class _Reader:
 
     def _add_row(self, row: Element) -> None:
         texts: dict[int, str] = {}
+        fills: dict[int, str] = {}
         x, y, count = 1, self._y, _count(row, f"{TABLE}number-rows-repeated")
         for cell in row:
             width = _count(cell, _REPEATED)
@@ -107,18 +109,27 @@ class _Reader:
                         min(_count(cell, _WIDTH), MAX_COLUMNS),
                     )
                     self._sheet.merges.append((range(y, y + down), range(x, x + across)))
+            # The cells that pad a row to the sheet's edge come as one.
+            for at in range(x, x + width) if x + width <= _MAX_COLOURED else ():
+                if (colour := self._style(cell, at).get("background-color", "")).startswith("#"):
+                    fills[at] = colour[1:].upper()
             x += width
         self._y += count
         for number in range(y, self._y) if texts or count <= _MAX_GAP else ():
             if texts:
                 self._sheet.cells[number] = texts
+                if fills:
+                    self._sheet.fills[number] = fills
             if _is_hidden(row):
                 self._sheet.hidden_rows.add(number)
+
+    def _style(self, cell: Element, x: int) -> dict[str, str]:
+        return self._speller.style(cell.get(_STYLE) or "".join(self._column_styles[x - 1 : x]))
 
     def _content(self, cell: Element, x: int) -> str:
         if not len(cell):
             return next(filter(None, (cell.get(OFFICE + name) for name in _VALUES)), "")
-        style = self._speller.style(cell.get(_STYLE) or "".join(self._column_styles[x - 1 : x]))
+        style = self._style(cell, x)
         if len(cell) == 1 and not len(only := cell[0]) and only.tag == _PARAGRAPH:
             text = self._speller.shown(only.text, style) or ""
         else:

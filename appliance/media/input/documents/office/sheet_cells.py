@@ -6,6 +6,7 @@ from xml.etree.ElementTree import Element
 
 from appliance.media.input.contents import require_length
 from appliance.media.input.documents.office.parts import cell_formats
+from appliance.media.input.documents.office.parts.fills import fill_colours
 from appliance.media.input.documents.office.parts.package import Package, attribute, integer
 from appliance.media.input.documents.office.parts.sheet import MAX_COLUMNS, Area, Sheet
 from appliance.media.input.documents.typography import struck, styled
@@ -81,11 +82,19 @@ class SheetReader:
             each.get("numFmtId"): each.get("formatCode", "") for each in styles.iterfind(f"{S}numFmts/*")
         }
         fonts = dict(enumerate(map(_font, styles.iterfind(f"{S}fonts/*"))))
+        theme = package.link(main, "theme")
+        fills = fill_colours(styles, package.xml(theme) if package.read(theme) else Element(""))
+        self._fills: dict[str | None, str] = {}
+        self._text_formats: dict[str, list[str]] = {}
         self._formats: dict[str, cell_formats.Format] = {}
         self._fonts: dict[str, Font] = {}  # only those that change a text
         for index, style in enumerate(styles.iterfind(f"{S}cellXfs/*")):
             code = codes.get(style.get("numFmtId"), integer(style.get("numFmtId")))
             self._formats[str(index)] = 0 if code == "General" else code
+            if fill := fills.get(integer(style.get("fillId"))):
+                self._fills[str(index)] = fill
+            if around := cell_formats.around_text(code):
+                self._text_formats[str(index)] = around
             if (font := fonts.get(integer(style.get("fontId")))) and in_cell_font("a", font) != "a":
                 self._fonts[str(index)] = font
 
@@ -102,6 +111,8 @@ class SheetReader:
                 row = sheet.cells.setdefault(y, {})
                 for cell in element:
                     x = _column(cell.get("r", "").rstrip("0123456789")) or x + 1
+                    if self._fills and (fill := self._fills.get(cell.get("s"))):
+                        sheet.fills.setdefault(y, {})[x] = fill
                     if isinstance(content := self._content(cell), tuple):
                         waiting.append((row, x, cell.get("s", "0"), content))
                     elif content:
@@ -138,13 +149,15 @@ class SheetReader:
                 else ""
             )
             if index in self._rich:
-                return value
+                return value.join(self._text_formats.get(style, ("", "")))
         elif kind == "b":
             return "TRUE" if value in YES else "FALSE"
         elif kind == "n":
             code = self._formats.get(style, 0)
             if (code or not value.isdigit()) and cell_formats.is_number(value):
                 return value, code
+        if value and kind != "e" and style in self._text_formats:
+            value = value.join(self._text_formats[style])
         return in_cell_font(value, self._fonts[style]) if style in self._fonts else value
 
     def _display(self, waiting: list[tuple[dict[int, str], int, str, cell_formats.Number]]) -> None:

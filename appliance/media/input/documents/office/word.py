@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from xml.etree.ElementTree import Element, SubElement
 
 from appliance.media.input.contents import require_length
+from appliance.media.input.documents.cell_colours import colour_notes
 from appliance.media.input.documents.office.parts import chart_data
 from appliance.media.input.documents.office.parts.converter import kept_whole
 from appliance.media.input.documents.office.parts.package import (
@@ -45,6 +46,8 @@ def prepare(package: Package) -> None:
                 pieces += _spell_out(run, [*own, *inherited], package, links)
             shift_texts(pieces)
             _fill_symbol_fields(paragraph)
+        for table in root.iter(f"{W}tbl"):
+            _note_colours(table)
         for element in (root, *root):
             if label := _REMARKS.get(tag(element)):
                 package.remark(label, words(element))
@@ -122,6 +125,22 @@ def _unwrap_controls(root: Element) -> None:
                 for child in table
                 for row in (child.findall(f"{W}sdtContent/*") if tag(child) == "sdt" else [child])
             ]
+
+
+def _note_colours(table: Element) -> None:
+    rows = [row.findall(f"{W}tc") for row in table.findall(f"{W}tr")]
+    fills = {
+        y: {x: _value(cell, "tcPr/shd", "fill") for x, cell in enumerate(row)} for y, row in enumerate(rows)
+    }
+    if any(fill not in ("", "auto") for row in fills.values() for fill in row.values()):
+        texts = {
+            y: {x: "".join(cell.itertext()).strip() for x, cell in enumerate(row)}
+            for y, row in enumerate(rows)
+        }
+        for y, notes in colour_notes(texts, fills).items():
+            for x, note in notes.items():
+                for paragraph in rows[y][x].findall(f"{W}p")[-1:]:
+                    SubElement(paragraph, f"{W}r").append(_text(f"\xa0{note}"))
 
 
 def _number(root: Element, styles: _Styles, numbering: Element) -> None:

@@ -22,6 +22,7 @@ from appliance.media.input.contents import (
     require_length,
     require_pages,
 )
+from appliance.media.input.documents.layout.grids import Headings
 from appliance.media.input.documents.layout.page_text import page_text
 from appliance.media.input.documents.layout.phrases import Word
 from appliance.media.input.documents.pdf.annotations import annotations, each_annotation
@@ -53,7 +54,7 @@ def read_pdf(data: bytes, max_pictures: int, for_ocr: bool = False) -> Contents:
 def _read(document: Any, max_pictures: int, for_ocr: bool) -> Contents:
     contents, length, is_counted = Contents([], has_text=False), 0, False
     marks: dict[bytes, int] = {}  # the first page with each
-    garbled, unclear, searchable = set(), [], set()
+    garbled, unclear, searchable, headings = set(), [], set(), Headings()
     if document.get_formtype() == raw.FORMTYPE_XFA_FULL:
         contents.warnings.append("It is an XFA form, whose fields were left out. Print it to a new PDF.")
     elif document.get_formtype() != raw.FORMTYPE_NONE:
@@ -70,7 +71,7 @@ def _read(document: Any, max_pictures: int, for_ocr: bool) -> Contents:
                 text = ""
             else:
                 unclear += [number] * (UNKNOWN in letters)
-                text = page_text(words + _ticks(words, drawings), drawings.strokes)
+                text = page_text(words + _ticks(words, drawings), drawings.strokes, headings)
             role = Role.SCAN if number in garbled else _picture_role(page, drawings, text)
             if drawings.has_hidden_text and role is Role.FIGURE:
                 searchable.add(number)

@@ -6,6 +6,7 @@ from xml.etree.ElementTree import Element
 
 from appliance.media.input.contents import require_length
 from appliance.media.input.documents import tables
+from appliance.media.input.documents.cell_colours import colour_notes
 
 MAX_ROWS, MAX_COLUMNS = 1 << 20, 16_384
 
@@ -15,6 +16,7 @@ Area = tuple[range, range]  # rows and columns, from 1
 @dataclass
 class Sheet:
     cells: tables.Cells = field(default_factory=dict)
+    fills: tables.Cells = field(default_factory=dict)  # colours, such as FF0000
     merges: list[Area] = field(default_factory=list)
     hidden_rows: set[int] = field(default_factory=set)
     hidden_columns: set[int] = field(default_factory=set)
@@ -29,9 +31,10 @@ def sheet_table(
     name: str, sheet: Sheet, warnings: list[str], boxes: Iterable[tuple[int, int, str]] = ()
 ) -> str:
     """`boxes` are texts that lie over cells, by row and column."""
-    cells = {y: dict(row) for y, row in sheet.cells.items()} if sheet.merges else sheet.cells
+    cells = {y: dict(row) for y, row in sheet.cells.items()} if sheet.merges or sheet.fills else sheet.cells
     _spread_merges(sheet, cells)
-    for y, x, text in boxes:
+    notes = colour_notes(cells, sheet.fills)
+    for y, x, text in [*boxes, *((y, x, note) for y, row in notes.items() for x, note in row.items())]:
         row = cells.setdefault(y, {})
         row[x] = f"{row.get(x, '')} {text}".strip()
     rows, columns = sheet.hidden_rows, sheet.hidden_columns
