@@ -35,6 +35,17 @@ def _install_uv(folder: Path) -> None:
     run_logged("Installing uv", [sys.executable, "-m", "pip", "install", "--target", folder, _UV])
 
 
+def _requirements(extra: str) -> list[str]:
+    """The project's own, and those of this extra and of the extras that it names."""
+    project = project_table()
+    listed: list[str] = [*project["dependencies"], *project["optional-dependencies"][extra]]
+    for own in [each for each in listed if each.startswith(f"{project['name']}[")]:
+        listed.remove(own)
+        for name in re.findall(r"\w+", own.partition("[")[2]):
+            listed += project["optional-dependencies"][name]
+    return listed
+
+
 def _make(layer: Path) -> None:
     _unpack_python(layer)
     site = layer / SITE_PACKAGES
@@ -46,10 +57,11 @@ def _make(layer: Path) -> None:
             *("--python-platform=x86_64-pc-windows-msvc", "--python-version=3.13"),
             *("--only-binary=:all:", f"--no-binary={project_table()['name']}"),
             *(f"--overrides={scratch / 'overrides.txt'}", f"--constraints={scratch / 'pins.txt'}"),
-            *(f"--editable={ROOT}[dev]", *_EXTRA),
         ]
         uv = cached("uv", _UV, _install_uv) / "bin" / "uv"
-        run_logged("Installing the packages for Windows", [uv, "pip", "install", *options])
+        # Apart, or uv gives Windows the Linux wheels that it fetched to build the project.
+        for wanted in (["--no-deps", f"--editable={ROOT}"], [*_requirements("dev"), *_EXTRA]):
+            run_logged("Installing the packages for Windows", [uv, "pip", "install", *options, *wanted])
     (link,) = site.glob("*llm_appliance.pth")
     link.write_text(f"C:\\{CHECKOUT}\n")
 

@@ -36,11 +36,9 @@ def test_it_serves_the_sdk_schemas_and_tools(machine):
         chat = server.sdk.chat.completions
         chunks = chat.create(model="default", messages=JAPAN, temperature=0, stream=True)
         assert "Tokyo" in "".join(chunk.choices[0].delta.content or "" for chunk in chunks)
-        assert (
-            chat.parse(model="default", messages=JAPAN, response_format=Weather, temperature=0)
-            .choices[0]
-            .message.parsed
-        )
+        plain = {"temperature": 0, "extra_body": {"sogni_tools": False}}  # or the starter calls one
+        answer = chat.parse(model="default", messages=JAPAN, response_format=Weather, **plain)
+        assert answer.choices[0].message.parsed
         assert server.chat(tool_choice=named("house_environment"), max_tokens=40)["sogni_tool_results"][0][
             "ok"
         ]
