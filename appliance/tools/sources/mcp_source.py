@@ -28,6 +28,7 @@ FIRST_WAIT_SECONDS = 10.0
 MIN_START_SECONDS = 60  # npx may have to download it
 MAX_PAGES = 200
 _RELIST_PAUSE_SECONDS = 0.2
+_NEVER = float("inf")
 
 
 class McpSource:
@@ -72,7 +73,7 @@ class McpSource:
 
     async def close(self) -> None:
         """For good, so that a turn that still holds its tools cannot start it again."""
-        self._retry_at = float("inf")
+        self._retry_at = _NEVER
         if self._task:
             self._task.cancel()
             await asyncio.wait([self._task])
@@ -100,6 +101,8 @@ class McpSource:
                         await self._list(connection.client)
                     await asyncio.sleep(_RELIST_PAUSE_SECONDS)
         except Exception as error:
+            if self._retry_at == _NEVER:  # the SDK fails if it is closed while a message arrives
+                return
             self._retry_at = max(self._retry_at, 0 if was_open else time.monotonic() + RETRY_SECONDS)
             self._connection = None
             self.problem = await asyncio.to_thread(connection.explain, error)
