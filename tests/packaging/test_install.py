@@ -4,7 +4,6 @@ import os
 import subprocess
 import sys
 import sysconfig
-import venv
 from pathlib import Path
 
 import pytest
@@ -54,7 +53,8 @@ def pip(python, *arguments):
 @pytest.fixture(scope="module")
 def new_python(tmp_path_factory):
     """That of an empty environment."""
-    venv.create(folder := tmp_path_factory.mktemp("environment"), with_pip=True)
+    folder = tmp_path_factory.mktemp("environment")
+    subprocess.run([sys.executable, "-m", "venv", folder], check=True)
     return folder / PYTHON.relative_to(VENV)
 
 
