@@ -115,7 +115,7 @@ def test_disk_space_is_checked_first(pull, hub, monkeypatch):
         ("lab/none", "no repository"),
         ("lab/tiny:Q2_K", "Name one of the files of lab/tiny: tiny-Q4_K_M.gguf"),
         ("lab/tiny/../out.gguf", "has no file"),
-        ("nonsense", "not a file, a folder"),
+        ("nonsense", "not a file or a folder on the server"),
     ],
 )
 def test_a_bad_source(pull, source, words):

@@ -127,7 +127,7 @@ def test_rounds_run_on_the_server(house, stream):
 
 
 def test_rounds_are_capped(house):
-    house.will_say(*["Again. " + call("house_temperature", room=f"room {n}") for n in range(9)])
+    house.will_say(*["Again. " + call("lights", who="me", room=f"room{n}") for n in range(9)])
     reply = house.chat()
     assert (len(reply["sogni_tool_results"]), len(house.prompts)) == (3, 4)
     assert reply["choices"][0]["finish_reason"] == "stop"
