@@ -9,7 +9,9 @@ MAX_GAP = 36 * 3600
 
 def uptime() -> float:
     """It goes on during sleep, and nobody can set it."""
-    return time.clock_gettime(time.CLOCK_BOOTTIME) if sys.platform == "linux" else time.monotonic()
+    if sys.platform == "linux":
+        return time.clock_gettime(time.CLOCK_BOOTTIME)
+    return time.monotonic()
 
 
 class Clock:
