@@ -34,8 +34,8 @@ def drafting(request, rig):
 async def test_the_model_sees_the_same_context_through_hits_and_misses(rig, drafting):
     passage = rig.text(0, 30)
     prompt = rig.start + rig.text(1, rig.long - 40) + passage + passage[:4]
-    with rig.engine() as engine:
-        own = await generate(engine, prompt, max_tokens=8, ignore_eos=True)
+    with rig.engine() as engine:  # long enough for a draft model to have read both prompts
+        own = await generate(engine, prompt, max_tokens=32, ignore_eos=True)
     # One reply repeats the prompt with a change; the other begins as the model itself would.
     replies = [passage[4:14] + rig.text(2, 3) + passage[10:24], own + rig.text(3, 6)]
     with rig.engine(speculator=drafting) as engine:
