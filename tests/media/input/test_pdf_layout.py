@@ -85,10 +85,10 @@ def test_columns_are_read_one_after_the_other(count, across):
 def test_a_header_and_a_table_stay_whole_beside_columns():
     def header(canvas):
         canvas.drawString(40, 770, "Village news")
-        canvas.drawString(500, 770, "Issue 4")
+        canvas.drawString(500, 770, "No. 4")
 
     text = read(columns(STORIES[:2]), header, table(LEDGER, width=132))
-    assert flat(text).startswith(f"Village news Issue 4 {STORIES[0]} {STORIES[1]} | Item")
+    assert flat(text).startswith(f"Village news No. 4 {STORIES[0]} {STORIES[1]} | Item")
     assert cells(text) == LEDGER
 
 
